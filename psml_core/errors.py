@@ -1,0 +1,45 @@
+"""What can go wrong, and the wording that messages share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class PsmlError(Exception):
+    """A failure whose message is meant for the user."""
+
+
+class InputError(PsmlError, ValueError):
+    """The job or its data is at fault. `field` is the path of the job's field, if there is one."""
+
+    def __init__(self, message: str, field: str | None = None) -> None:
+        super().__init__(message, field)
+        self.message = message
+        self.field = field
+
+    def __str__(self) -> str:
+        return f"{self.field}: {self.message}" if self.field else self.message
+
+
+class FitError(PsmlError):
+    """The input was acceptable, but the computation gave no usable answer."""
+
+
+def quote(text: object, limit: int = 60) -> str:
+    """Users' text as a message shows it: quoted, short, and without control characters."""
+    shown = str(text)
+    if len(shown) > limit:
+        shown = shown[:limit] + "…"
+    return '"' + "".join(c if c.isprintable() else repr(c)[1:-1] for c in shown) + '"'
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or lists them when none is near."""
+    names = list(known)
+    by_folded = {candidate.casefold(): candidate for candidate in reversed(names)}
+    nearest = difflib.get_close_matches(name.casefold()[:100], by_folded, n=1)
+    if nearest:
+        return f"Did you mean {quote(by_folded[nearest[0]])}?"
+    if not names:
+        return "There are none to choose from."
+    more = ", …" if len(names) > 20 else ""
+    return f"Choose from {', '.join(quote(candidate) for candidate in names[:20])}{more}."

@@ -1,0 +1,103 @@
+"""The base of every part of a job: strict fields, and errors that name the one at fault."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, TypeVar, get_args
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+)
+from pydantic_core import ErrorDetails
+
+from psml_core.errors import InputError, quote, suggest
+
+# Names the arms of a union in pydantic's error paths; users never wrote it, so it is left out.
+ARM = "arm:"
+
+
+class Spec(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, strict=True, allow_inf_nan=False, serialize_by_alias=True
+    )
+
+
+def expecting(description: str) -> WrapValidator:
+    """Give a union one complaint in place of one for each of its arms."""
+
+    def validate(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return handler(value)
+        except ValidationError:
+            raise ValueError(f"must be {description}, not {quote(value)}") from None
+
+    return WrapValidator(validate)
+
+
+def _printable(text: str) -> str:
+    if any(c < " " or "\ud800" <= c <= "\udfff" for c in text):
+        raise ValueError(f"{quote(text)} holds a control character")
+    return text
+
+
+Text = Annotated[str, AfterValidator(_printable)]
+Formula = Annotated[str | float, expecting("a finite number or an expression in quotes")]
+
+SpecT = TypeVar("SpecT", bound=Spec)
+
+
+def validate(spec: type[SpecT], value: object, field: str = "") -> SpecT:
+    """Check plain JSON or TOML values against `spec`; `field` is where they stand in a job."""
+    try:
+        return spec.model_validate(value)
+    except ValidationError as failure:
+        # A misspelt key also makes the right one missing; the misspelling is the cause.
+        error = min(failure.errors(), key=lambda found: found["type"] != "extra_forbidden")
+        path = [part for part in error["loc"] if not str(part).startswith((ARM, "[key]"))]
+        where = field + "".join(_segment(part) for part in path)
+        raise InputError(_explain(spec, path, error), where.lstrip(".") or None) from None
+
+
+def _segment(part: str | int) -> str:
+    return f"[{part}]" if isinstance(part, int) else "." + quote(part)[1:-1]
+
+
+def _explain(spec: type[Spec], path: list[str | int], error: ErrorDetails) -> str:
+    given = error["input"]
+    match error["type"]:
+        case "extra_forbidden":
+            return f"unknown key. {suggest(str(path[-1]), _keys_at(spec, path[:-1]))}"
+        case "missing":
+            return "this field is required."
+        case "literal_error":
+            choices = error["ctx"]["expected"].split("'")[1::2]
+            return f"{quote(given)} is not known. {suggest(str(given), choices)}"
+        case "value_error":
+            return f"{error['ctx']['error']}".rstrip(".") + "."
+        case "finite_number":
+            return f"must be a finite number, not {quote(given)} (NaN and Infinity are refused)."
+        case "model_type" | "dict_type":
+            return f"must be an object with named keys, not {quote(given)}."
+        case "too_long" | "too_short":
+            return f"{error['msg'].replace(' after validation', '')}."
+    return f"{error['msg'].replace('Input should', 'must')}, not {quote(given)}."
+
+
+def _keys_at(spec: type[Spec], path: list[str | int]) -> list[str]:
+    fields = {field.alias or name: field for name, field in spec.model_fields.items()}
+    if not path:
+        return list(fields)
+    inner, depth = next(_specs_within(fields[str(path[0])].annotation))
+    return _keys_at(inner, path[1 + depth :])
+
+
+def _specs_within(annotation: Any, depth: int = 0) -> Iterator[tuple[type[Spec], int]]:
+    """Each Spec in a type, with the number of lists and dicts around it."""
+    if isinstance(annotation, type) and issubclass(annotation, Spec):
+        yield annotation, depth
+    is_container = getattr(annotation, "__origin__", None) in (list, dict)
+    for argument in get_args(annotation):
+        yield from _specs_within(argument, depth + is_container)
