@@ -1,0 +1,1 @@
+"""Models are data: descriptions, their expressions, and how columns measure their states."""

@@ -1,0 +1,41 @@
+"""Call a generated kernel from numba code, by its address."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from psml_core.codegen.routine import BUFFERS
+
+
+def _call_kernel(_context: Any, address: Any, packs: Any, steps: Any, buffers: Any) -> Any:
+    """call_kernel(address, packs, steps, (address of each buffer, ...))"""
+
+    def generate(_target: Any, builder: Any, _signature: Any, args: Any) -> None:
+        word, pointer = ir.IntType(64), ir.DoubleType().as_pointer()
+        function = ir.FunctionType(ir.VoidType(), [word, word] + [pointer] * BUFFERS)
+        given = [
+            builder.inttoptr(builder.extract_value(args[3], i), pointer)
+            for i in range(len(buffers))
+        ]
+        unused = [pointer(None)] * (BUFFERS - len(given))
+        kernel = builder.inttoptr(args[0], function.as_pointer())
+        builder.call(kernel, [args[1], args[2], *given, *unused])
+
+    return types.void(types.int64, types.int64, types.int64, buffers), generate
+
+
+def _row_address(_context: Any, array: Any, _row: Any) -> Any:
+    """row_address(array, i) is the address of array[i], without the cost of making a view."""
+
+    def generate(target: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        fields = target.make_array(array)(target, builder, args[0])
+        offset = builder.mul(args[1], builder.extract_value(fields.strides, 0))
+        return builder.add(builder.ptrtoint(fields.data, ir.IntType(64)), offset)
+
+    return types.int64(array, types.int64), generate
+
+
+call_kernel = intrinsic(_call_kernel)
+row_address = intrinsic(_row_address)

@@ -1,0 +1,57 @@
+"""exp, log and pow in terms of arithmetic and bit operations.
+
+The C library's versions take one number at a time and differ between systems in the last digit.
+These run on whole vectors and give the same bits on every processor.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+from psml_core.codegen.expr import Expr, apply, equal, lift, maximum, minimum, where
+
+# log 2 in two parts; the first has so few digits that its product with an exponent is exact.
+_LOG2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
+_LOG2_LOW = 1.9082149292705877e-10
+
+
+def polynomial(x: Expr, coefficients: Sequence[float]) -> Expr:
+    """Estrin's scheme, lowest power first: unlike Horner's, its terms do not wait on each other."""
+    terms = [lift(c) for c in coefficients]
+    while len(terms) > 1:
+        odd_one = terms[-1:] if len(terms) % 2 else []
+        terms = [a + b * x for a, b in zip(terms[::2], terms[1::2], strict=False)] + odd_one
+        x = x * x
+    return terms[0]
+
+
+def _exp(x: Expr) -> Expr:
+    bounded = minimum(maximum(x, -746), 710)
+    doublings = apply("floor", bounded * (1 / math.log(2)) + 0.5)
+    rest = bounded - doublings * _LOG2_HIGH - doublings * _LOG2_LOW
+    series = 1 + rest * polynomial(rest, [1 / math.factorial(n) for n in range(1, 14)])
+    # Two factors, because 2^doublings itself can be out of range when the result is not.
+    half = apply("floor", doublings * 0.5)
+    return series * apply("two_to", half) * apply("two_to", doublings - half)
+
+
+def _log(x: Expr) -> Expr:
+    subnormal = x < 2.0**-1022
+    normal = where(subnormal, x * 2.0**54, x)
+    mantissa = apply("mantissa", normal)
+    high = mantissa > math.sqrt(2)
+    doublings = apply("exponent", normal) + where(high, 1, 0) - where(subnormal, 54, 0)
+    mantissa = where(high, mantissa * 0.5, mantissa)
+    s = (mantissa - 1) / (mantissa + 1)
+    series = s * polynomial(s * s, [2 / n for n in range(1, 23, 2)])
+    value = doublings * _LOG2_HIGH + (series + doublings * _LOG2_LOW)
+    return where(x > 0, where(x < math.inf, value, x), where(equal(x, 0), -math.inf, math.nan))
+
+
+def _pow(base: Expr, exponent: Expr) -> Expr:
+    parity = exponent - 2 * apply("floor", exponent * 0.5)
+    sign = where(equal(parity, 0), 1, where(equal(parity, 1), -1, math.nan))
+    size = _exp(exponent * _log(abs(base)))
+    return where(equal(exponent, 0), 1, where(base < 0, sign * size, size))
+
+
+EXPANSIONS: dict[str, Callable[..., Expr]] = {"exp": _exp, "log": _log, "pow": _pow}

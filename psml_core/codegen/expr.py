@@ -1,0 +1,227 @@
+"""Formulas as graphs.
+
+Arithmetic on an `Expr` records the operation instead of doing it. Users' expressions and the
+samplers' algebra are both written this way, so one graph can be differentiated, evaluated with
+NumPy or compiled. Constants fold and zeros drop out as the graph is built, which is what makes
+sparse models cheap.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "neg": np.negative,
+    "pow": np.power,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "floor": np.floor,
+    "exp": np.exp,
+    "log": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "less": np.less,
+    "equal": np.equal,
+    "where": np.where,
+}
+
+
+class Expr:
+    """A constant, a symbol, or an operation on other nodes. `value` is the number or the key."""
+
+    __slots__ = ("args", "op", "value")
+
+    def __init__(self, op: str, args: tuple[Expr, ...] = (), value: Any = None) -> None:
+        self.op, self.args, self.value = op, args, value
+
+    def equals(self, number: float) -> bool:
+        return self.op == "constant" and bool(self.value == number)
+
+    def __add__(self, other: Operand) -> Expr:
+        return apply("add", self, other)
+
+    def __radd__(self, other: float) -> Expr:
+        return apply("add", other, self)
+
+    def __sub__(self, other: Operand) -> Expr:
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: float) -> Expr:
+        return apply("sub", other, self)
+
+    def __mul__(self, other: Operand) -> Expr:
+        return apply("mul", self, other)
+
+    def __rmul__(self, other: float) -> Expr:
+        return apply("mul", other, self)
+
+    def __truediv__(self, other: Operand) -> Expr:
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: float) -> Expr:
+        return apply("div", other, self)
+
+    def __neg__(self) -> Expr:
+        return apply("neg", self)
+
+    def __abs__(self) -> Expr:
+        return apply("abs", self)
+
+    def __lt__(self, other: Operand) -> Expr:
+        return apply("less", self, other)
+
+    def __gt__(self, other: Operand) -> Expr:
+        return apply("less", other, self)
+
+    def __bool__(self) -> bool:
+        raise TypeError("a formula has no truth value; use where()")
+
+
+Operand = Expr | float
+
+
+def lift(value: Operand) -> Expr:
+    return value if isinstance(value, Expr) else Expr("constant", value=float(value))
+
+
+def symbol(key: Hashable) -> Expr:
+    return Expr("symbol", value=key)
+
+
+ZERO, ONE = lift(0), lift(1)
+
+
+def apply(op: str, *operands: Operand) -> Expr:
+    args = tuple(map(lift, operands))
+    if op in NUMPY_OPERATIONS and all(arg.op == "constant" for arg in args):
+        with np.errstate(all="ignore"):
+            return lift(float(NUMPY_OPERATIONS[op](*(arg.value for arg in args))))
+    simpler = _simplify(op, args)
+    return Expr(op, args) if simpler is None else simpler
+
+
+def _simplify(op: str, args: tuple[Expr, ...]) -> Expr | None:
+    first, last = args[0], args[-1]
+    if op == "mul" and (first.equals(0) or last.equals(0)):
+        return ZERO
+    if (op == "add" and first.equals(0)) or (op == "mul" and first.equals(1)):
+        return last
+    if (op in ("add", "sub") and last.equals(0)) or (op in ("mul", "div") and last.equals(1)):
+        return first
+    if (op == "sub" and first.equals(0)) or (op == "mul" and first.equals(-1)):
+        return -last
+    if op == "div" and first.equals(0):
+        return ZERO
+    if op == "sqrt" and is_square(first):
+        return abs(first.args[0])
+    if op == "pow" and last.op == "constant":
+        return _constant_power(first, last.value)
+    if op == "where" and first.op == "constant":
+        return args[1] if first.value else last
+    if op == "where" and args[1].equals(0) and last.equals(0):
+        return ZERO
+    return None
+
+
+def is_square(node: Expr) -> bool:
+    return node.op == "mul" and node.args[0] is node.args[1]
+
+
+def _constant_power(base: Expr, exponent: float) -> Expr | None:
+    if exponent == 0.5:
+        return sqrt(base)
+    if not exponent.is_integer() or abs(exponent) > 16:
+        return None
+    product = ONE
+    for _ in range(int(abs(exponent))):
+        product = product * base
+    return product if exponent >= 0 else 1 / product
+
+
+def sqrt(x: Operand) -> Expr:
+    return apply("sqrt", x)
+
+
+def exp(x: Operand) -> Expr:
+    return apply("exp", x)
+
+
+def log(x: Operand) -> Expr:
+    return apply("log", x)
+
+
+def equal(a: Operand, b: Operand) -> Expr:
+    return apply("equal", a, b)
+
+
+def where(condition: Expr, if_true: Operand, if_false: Operand) -> Expr:
+    """A comparison with NaN is false."""
+    return apply("where", condition, if_true, if_false)
+
+
+def maximum(a: Operand, b: Operand) -> Expr:
+    """NaN in `a` is kept; NaN in `b` is not."""
+    return where(lift(a) < b, b, a)
+
+
+def minimum(a: Operand, b: Operand) -> Expr:
+    """NaN in `a` is kept; NaN in `b` is not."""
+    return where(lift(a) > b, b, a)
+
+
+def is_finite(x: Expr) -> Expr:
+    return abs(x) < np.inf
+
+
+def total(terms: Iterable[Operand]) -> Expr:
+    return sum(map(lift, terms), ZERO)
+
+
+def nodes(roots: Iterable[Expr]) -> Iterator[Expr]:
+    """Every node once, each after its arguments. Not recursive: graphs can be deep."""
+    seen: set[Expr] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            yield node
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(node.args))
+
+
+def symbols(roots: Iterable[Expr]) -> set[Any]:
+    return {node.value for node in nodes(roots) if node.op == "symbol"}
+
+
+def substitute(roots: Iterable[Expr], bindings: Mapping[Any, Expr]) -> list[Expr]:
+    roots = list(roots)
+    copies: dict[Expr, Expr] = {}
+    for node in nodes(roots):
+        if node.args:
+            copies[node] = apply(node.op, *(copies[arg] for arg in node.args))
+        else:
+            copies[node] = bindings.get(node.value, node) if node.op == "symbol" else node
+    return [copies[root] for root in roots]
+
+
+def evaluate(roots: Iterable[Expr], values: Mapping[Any, Any]) -> list[Any]:
+    """Compute with NumPy; `values` holds a number or an array for each symbol."""
+    roots = list(roots)
+    found: dict[Expr, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in nodes(roots):
+            if node.args:
+                found[node] = NUMPY_OPERATIONS[node.op](*(found[arg] for arg in node.args))
+            else:
+                found[node] = values[node.value] if node.op == "symbol" else node.value
+    return [found[root] for root in roots]

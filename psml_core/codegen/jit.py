@@ -1,0 +1,93 @@
+"""Compile routines with LLVM, and keep the machine code on disk for other processes."""
+
+import contextlib
+import hashlib
+import os
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import llvmlite
+import llvmlite.binding as llvm
+import platformdirs
+
+from psml_core.codegen.emit import ENTRY_POINT, emit
+from psml_core.codegen.routine import Routine
+
+_DIGEST_BYTES = hashlib.sha256().digest_size
+
+
+class _Clock(threading.local):
+    seconds = 0.0
+
+
+# Time that this thread has spent compiling, for a result's `timing`.
+compile_clock = _Clock()
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("PSML_CACHE_DIR") or platformdirs.user_cache_path("psml"))
+
+
+class Kernel:
+    """A routine's machine code, at `address` for as long as this object lives."""
+
+    def __init__(self, routine: Routine) -> None:
+        self._source = emit(routine)
+        identity = "\n".join([llvmlite.__version__, *_host(), self._source])
+        path = cache_folder() / "kernels" / hashlib.sha256(identity.encode()).hexdigest()
+        code = _read(path)
+        if code is None:
+            started = time.perf_counter()
+            code = _machine().emit_object(self._module())
+            compile_clock.seconds += time.perf_counter() - started
+            _write(path, code)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        self.address: int = self._engine.get_function_address(ENTRY_POINT)
+
+    def assembly(self) -> str:
+        return str(_machine().emit_assembly(self._module()))
+
+    def _module(self) -> llvm.ModuleRef:
+        module = llvm.parse_assembly(self._source, llvm.create_context())
+        module.triple = llvm.get_process_triple()
+        module.verify()
+        return module
+
+
+def _host() -> tuple[str, str, str]:
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on every system; the processor's name implies them.
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+def _machine() -> llvm.TargetMachine:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    triple, processor, features = _host()
+    target = llvm.Target.from_triple(triple)
+    return target.create_target_machine(cpu=processor, features=features, opt=2, jit=True)
+
+
+def _read(path: Path) -> bytes | None:
+    """The cached code, if it is there and whole: damaged code would crash, or worse, not crash."""
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    digest, code = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+    return code if hashlib.sha256(code).digest() == digest else None
+
+
+def _write(path: Path, code: bytes) -> None:
+    # A cache that cannot be written costs only time.
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
+            file.write(hashlib.sha256(code).digest() + code)
+        os.replace(file.name, path)

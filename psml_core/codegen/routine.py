@@ -1,0 +1,77 @@
+"""The one shape that every generated function has.
+
+    for each pack of paths:
+        carried = their initial values
+        for each step:
+            store `step_stores`; carried = their next values
+        store `final_stores`
+
+It is called as f(packs, steps, *buffers), always with BUFFERS addresses of doubles.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+from psml_core.codegen.expr import Expr, symbol
+
+# Paths move in packs of this many: one AVX-512 vector, or two of AVX2.
+LANES = 8
+BUFFERS = 8
+
+
+@dataclass(frozen=True)
+class Buffer:
+    """Argument number `position`, as rows of `width` values.
+
+    With `per_step` there is a row for each step. With `per_path` there are rows for each pack,
+    and each value is a vector with a lane for each path.
+    """
+
+    position: int
+    width: int
+    per_step: bool = False
+    per_path: bool = False
+
+    def row(self) -> list[Expr]:
+        return [symbol(Slot(self, index)) for index in range(self.width)]
+
+    def store(self, values: Iterable[Expr]) -> list["Store"]:
+        return [(Slot(self, index), value) for index, value in enumerate(values)]
+
+
+@dataclass(frozen=True)
+class Slot:
+    buffer: Buffer
+    index: int
+
+
+Store = tuple[Slot, Expr]
+
+
+@dataclass(eq=False)
+class Carried:
+    """A value that passes from step to step."""
+
+    initial: Expr
+    next: Expr | None = None
+
+
+@dataclass
+class Routine:
+    lanes: int = LANES
+    # The loop stops one row short, and `final_stores` see that last row.
+    last_step_apart: bool = False
+    backwards: bool = False
+    carried: list[Carried] = field(default_factory=list)
+    step_stores: list[Store] = field(default_factory=list)
+    final_stores: list[Store] = field(default_factory=list)
+
+    def carry(self, initial: Iterable[Expr]) -> list[Expr]:
+        added = [Carried(value) for value in initial]
+        self.carried += added
+        return [symbol(carried) for carried in added]
+
+    def update(self, current: Sequence[Expr], following: Iterable[Expr]) -> None:
+        """Say what symbols from `carry` become at the end of a step."""
+        for variable, value in zip(current, following, strict=True):
+            variable.value.next = value

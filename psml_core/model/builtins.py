@@ -1,0 +1,17 @@
+"""The models that a job can ask for by name."""
+
+import tomllib
+from importlib.resources import files
+
+from psml_core.model.spec import ModelSpec, ParameterSpec
+from psml_core.schema import Spec
+
+
+class Builtin(Spec):
+    summary: str
+    model: ModelSpec
+    parameters: dict[str, ParameterSpec]
+
+
+_TEXT = files("psml_core.model").joinpath("builtins.toml").read_text(encoding="utf-8")
+BUILTINS = {name: Builtin.model_validate(entry) for name, entry in tomllib.loads(_TEXT).items()}

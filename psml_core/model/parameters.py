@@ -1,0 +1,53 @@
+"""The parameters of a job: which are estimated, from where, and within what bounds."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from psml_core.arrays import Floats
+from psml_core.errors import InputError
+from psml_core.model.spec import ParameterSpec
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    start: float
+    lower: float = -math.inf
+    upper: float = math.inf
+    fixed: bool = False
+
+
+def resolve_parameters(
+    names: Sequence[str], given: Mapping[str, ParameterSpec], defaults: Mapping[str, ParameterSpec]
+) -> list[Parameter]:
+    nothing = ParameterSpec()
+    return [_resolve(name, given.get(name, nothing), defaults.get(name, nothing)) for name in names]
+
+
+def starting_values(parameters: Sequence[Parameter]) -> Floats:
+    return np.array([parameter.start for parameter in parameters], dtype=float)
+
+
+def _resolve(name: str, given: ParameterSpec, default: ParameterSpec) -> Parameter:
+    field = f"parameters.{name}"
+    # A bound given as null lifts a built-in's.
+    spec = default.model_copy(update=given.model_dump(exclude_unset=True))
+    start = spec.start if spec.fixed is None or isinstance(spec.fixed, bool) else spec.fixed
+    if start is None:
+        raise InputError('give a value, as {"start": …} or {"fixed": …}.', field)
+    lower = -math.inf if spec.lower is None else spec.lower
+    upper = math.inf if spec.upper is None else spec.upper
+    if lower >= upper:
+        raise InputError(
+            f"lower ({lower:g}) must be below upper ({upper:g}). To hold a value, use fixed.", field
+        )
+    fixed = spec.fixed is not None and spec.fixed is not False
+    if not lower <= start <= upper:
+        what = "fixed value" if fixed else "start" if given.start is not None else "default start"
+        raise InputError(
+            f"the {what} {start:g} is outside its bounds, {lower:g} to {upper:g}.", field
+        )
+    return Parameter(name, start, lower, upper, fixed)
