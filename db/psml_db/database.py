@@ -1,0 +1,102 @@
+"""Connections and transactions that behave alike on SQLite and PostgreSQL."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from sqlalchemy import URL, Connection, Engine, create_engine, event, func, make_url, select
+from sqlalchemy.exc import ArgumentError, InterfaceError, OperationalError
+from sqlalchemy.exc import TimeoutError as PoolTimeoutError
+
+from psml_core.errors import InputError, PsmlError
+from psml_db.settings import Settings
+
+# The database is away or busy: worth trying again.
+UNAVAILABLE = (OperationalError, InterfaceError, PoolTimeoutError)
+
+MIGRATION_LOCK = 0x70736D6C01
+DISPATCH_LOCK = 0x70736D6C02
+
+
+class Database:
+    """Belongs to one process: make it after a fork, never before."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.engine = _engine(_url(settings))
+
+    @contextmanager
+    def read(self) -> Iterator[Connection]:
+        with self.engine.connect() as connection:
+            yield connection
+
+    @contextmanager
+    def write(self) -> Iterator[Connection]:
+        with self.engine.begin() as connection:
+            if connection.dialect.name == "sqlite":
+                # A transaction that reads before it takes the write lock can lose updates.
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+
+    def ping(self) -> None:
+        with self.read() as connection:
+            connection.execute(select(1))
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+
+def now(connection: Connection) -> float:
+    """Seconds since 1970 by the database's clock, since workers' clocks may disagree."""
+    if connection.dialect.name == "sqlite":
+        return time.time()
+    return float(
+        connection.exec_driver_sql("SELECT extract(epoch FROM clock_timestamp())").one()[0]
+    )
+
+
+def take_lock(connection: Connection, key: int) -> None:
+    """Wait for other holders, and hold until the commit. SQLite has one writer anyway."""
+    if connection.dialect.name == "postgresql":
+        connection.execute(select(func.pg_advisory_xact_lock(key)))
+
+
+def _url(settings: Settings) -> URL:
+    if settings.database_url is None:
+        path = settings.home / "psml.sqlite"
+        try:
+            settings.home.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # Only when absent: closing a file drops the locks that SQLite holds on it.
+            if not path.exists():
+                path.touch(mode=0o600)
+        except OSError as error:
+            raise PsmlError(f"Cannot use {settings.home} as the home: {error.strerror}.") from None
+        return URL.create("sqlite", database=str(path))
+    try:
+        url = make_url(settings.database_url)
+    except (ArgumentError, ValueError):
+        url = URL.create("unknown")
+    if url.get_backend_name() in ("postgres", "postgresql"):
+        return url.set(drivername="postgresql+psycopg")
+    if url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:"):
+        return url
+    raise InputError(
+        "must look like postgresql://USER:PASSWORD@HOST/NAME or sqlite:///FILE.",
+        "PSML_DATABASE_URL",
+    )
+
+
+def _engine(url: URL) -> Engine:
+    if url.get_backend_name() == "postgresql":
+        return create_engine(
+            url, hide_parameters=True, pool_pre_ping=True, connect_args={"connect_timeout": 5}
+        )
+    engine = create_engine(
+        url, hide_parameters=True, connect_args={"timeout": 30, "isolation_level": None}
+    )
+
+    @event.listens_for(engine, "connect")
+    def enforce_foreign_keys(connection: Any, _record: object) -> None:
+        connection.execute("PRAGMA foreign_keys = ON")
+
+    return engine

@@ -1,0 +1,149 @@
+"""The schema. A change here needs a migration.
+
+Times are seconds since 1970 by the database's clock. JSON is kept as text, because the order of
+a job's keys matters. Large values stay out of the rows that change often.
+"""
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+)
+
+metadata = MetaData(
+    naming_convention={
+        "pk": "pk_%(table_name)s",
+        "fk": "fk_%(table_name)s_%(column_0_name)s",
+        "uq": "uq_%(table_name)s_%(column_0_N_name)s",
+        "ix": "ix_%(table_name)s_%(column_0_N_name)s",
+    }
+)
+
+users = Table(
+    "users",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("name", Text, nullable=False, unique=True),
+    Column("created_at", Double, nullable=False),
+)
+
+tokens = Table(
+    "tokens",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("user_id", Integer, ForeignKey("users.id", ondelete="CASCADE"), nullable=False),
+    Column("digest", Text, nullable=False, unique=True),
+    Column("created_at", Double, nullable=False),
+)
+
+datasets = Table(
+    "datasets",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("user_id", Integer, ForeignKey("users.id"), nullable=False, index=True),
+    Column("name", Text, nullable=False),
+    Column("size", BigInteger, nullable=False),
+    Column("sha256", Text, nullable=False),
+    # Gone for its owner, but kept while a job refers to it.
+    Column("deleted", Boolean, nullable=False),
+    Column("created_at", Double, nullable=False),
+    Column("content", LargeBinary, nullable=False),
+)
+
+models = Table(
+    "models",
+    metadata,
+    Column("user_id", Integer, ForeignKey("users.id"), primary_key=True),
+    Column("name", Text, primary_key=True),
+    Column("created_at", Double, nullable=False),
+    Column("description", Text, nullable=False),
+)
+
+jobs = Table(
+    "jobs",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("user_id", Integer, ForeignKey("users.id"), nullable=False),
+    Column("dataset_id", Text, ForeignKey("datasets.id"), index=True),
+    Column("name", Text),
+    Column("kind", Text, nullable=False),
+    Column("seed", Integer, nullable=False),
+    Column("version", Text, nullable=False),
+    Column("status", Text, nullable=False, index=True),
+    Column("error", Text),
+    Column("stage_number", Integer, nullable=False),
+    Column("stage_name", Text, nullable=False),
+    Column("stage_units", Integer, nullable=False),
+    Column("stage_done", Integer, nullable=False),
+    # The stage's units from here on are in no batch yet.
+    Column("next_unit", Integer, nullable=False),
+    # What one unit of this stage has lately taken; null until measured.
+    Column("unit_seconds", Double),
+    Column("units_before", Integer, nullable=False),
+    Column("units_after", Integer, nullable=False),
+    Column("units_abandoned", Integer, nullable=False),
+    Column("created_at", Double, nullable=False),
+    Column("dispatched_at", Double),
+    Column("started_at", Double),
+    Column("finished_at", Double),
+    Index(None, "user_id", "created_at"),
+)
+
+documents = Table(
+    "documents",
+    metadata,
+    Column("job_id", Text, ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True),
+    # "job" or "result".
+    Column("role", Text, primary_key=True),
+    Column("content", Text, nullable=False),
+)
+
+stages = Table(
+    "stages",
+    metadata,
+    Column("job_id", Text, ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True),
+    Column("number", Integer, primary_key=True),
+    Column("description", Text, nullable=False),
+)
+
+# Unfinished work only, so the table stays small. A batch of no units closes its stage.
+batches = Table(
+    "batches",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("job_id", Text, ForeignKey("jobs.id", ondelete="CASCADE"), nullable=False, index=True),
+    Column("first_unit", Integer, nullable=False),
+    Column("units", Integer, nullable=False),
+    # "waiting" for the dispatcher, "queued" in the broker, or "running" under a lease.
+    Column("state", Text, nullable=False),
+    Column("attempts", Integer, nullable=False),
+    Column("token", Text),
+    Column("expires_at", Double),
+)
+
+outputs = Table(
+    "outputs",
+    metadata,
+    Column("job_id", Text, ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True),
+    Column("stage_number", Integer, primary_key=True),
+    Column("first_unit", Integer, primary_key=True),
+    # A JSON list: the outputs of consecutive units.
+    Column("content", Text, nullable=False),
+)
+
+# One row for each live worker process.
+workers = Table(
+    "workers",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("version", Text, nullable=False),
+    Column("expires_at", Double, nullable=False),
+)
