@@ -1,0 +1,1 @@
+"""The Celery workers that run units, and the dispatcher that feeds them."""

@@ -1,0 +1,73 @@
+"""Where the broker is, and Celery's settings for it. It holds nothing that SQL does not."""
+
+import hashlib
+import os
+import re
+import stat
+import tempfile
+from pathlib import Path
+
+from celery import Celery
+
+from psml_core.errors import InputError, PsmlError
+from psml_core.version import __version__
+from psml_db.settings import Settings
+
+TASK = "psml.run_batch"
+
+
+def embedded_socket(home: Path) -> Path:
+    """The socket of the broker embedded in this home's service, in a private folder.
+
+    It is not in the home itself, as a socket's path ends at about 100 bytes and goes into a URL.
+    """
+    parent = tempfile.gettempdir()
+    if not re.fullmatch(r"[\w/.-]{1,60}", parent, re.ASCII):
+        parent = "/tmp"
+    digest = hashlib.sha256(os.fsencode(home)).hexdigest()[:12]
+    folder = Path(parent, f"psml-{os.getuid()}-{digest}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    found = folder.lstat()
+    if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.getuid() or found.st_mode & 0o077:
+        raise PsmlError(f"{folder} is not a private folder of yours. Remove it, or set TMPDIR.")
+    return folder / "broker"
+
+
+def make_app(settings: Settings) -> Celery:
+    url = settings.broker_url or f"redis+socket://{embedded_socket(settings.home)}"
+    if not url.startswith(("redis://", "rediss://", "redis+socket://")):
+        raise InputError("must look like redis://HOST:PORT/NUMBER.", "PSML_BROKER_URL")
+    app = Celery("psml", broker=url)
+    app.conf.update(
+        # A worker of another release never sees this release's tasks.
+        task_default_queue=f"batches-{__version__}",
+        task_ignore_result=True,
+        task_publish_retry=False,
+        broker_connection_retry_on_startup=True,
+        broker_connection_max_retries=None,
+        broker_transport_options={
+            "global_keyprefix": settings.broker_prefix,
+            "socket_timeout": 5,
+            "socket_connect_timeout": 5,
+        },
+        # A busy worker must not sit on a task that an idle one could run.
+        worker_prefetch_multiplier=1,
+        task_acks_late=True,
+        worker_enable_remote_control=False,
+        worker_cancel_long_running_tasks_on_connection_loss=False,
+        worker_hijack_root_logger=False,
+        worker_redirect_stdouts=False,
+        worker_proc_alive_timeout=60,
+    )
+    return app
+
+
+def ping(app: Celery) -> None:
+    with app.connection_for_write() as connection:
+        try:
+            connection.ensure_connection(max_retries=0)
+        except Exception as error:
+            raise PsmlError(
+                f"Cannot reach the broker at {connection.as_uri()}: {error}\n"
+                "Is `psml serve` running with the same home, or the same PSML_BROKER_URL?"
+            ) from None
