@@ -1,0 +1,73 @@
+"""Turn a request's body into a job that is known to be runnable, or say what is wrong."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from anyio import CapacityLimiter, to_thread
+
+from psml_core.errors import InputError, quote, suggest
+from psml_core.job import Job, parse_job, parse_json
+from psml_core.model.builtins import BUILTINS
+from psml_core.model.spec import ModelSpec
+from psml_core.plan import Plan
+from psml_core.schema import validate
+from psml_db import datasets, models
+from psml_db.database import Database
+from psml_db.errors import NotFoundError
+
+T = TypeVar("T")
+
+_HEAVY_REQUESTS = CapacityLimiter(2)
+
+
+async def heavy(work: Callable[[], T]) -> T:
+    """Parse and compile on a few threads of their own, to bound memory and keep polls quick."""
+    return await to_thread.run_sync(work, limiter=_HEAVY_REQUESTS)
+
+
+def admit(database: Database, user_id: int, body: bytes) -> tuple[Job, Plan]:
+    """The job comes back seeded, and with a saved model written out in place of its name."""
+    job = parse_job(parse_json(body))
+    if job.data.path is not None:
+        raise InputError(
+            "the server reads no paths. Put the text in data.csv, or upload the file to "
+            "/v1/datasets and put its id in data.dataset; `psml submit` does that for you.",
+            "data.path",
+        )
+    job = _with_saved_model(database, user_id, job).seeded()
+    name, content = None, None
+    if job.data.dataset is not None:
+        try:
+            name, content = datasets.read(database, user_id, job.data.dataset)
+        except NotFoundError as error:
+            raise InputError(str(error), "data.dataset") from None
+    if job.data.csv is not None:
+        _require_unicode(job.data.csv)
+    plan = Plan(job, content, name)
+    plan.preflight()
+    return job, plan
+
+
+def _with_saved_model(database: Database, user_id: int, job: Job) -> Job:
+    if not isinstance(job.model, str) or job.model in BUILTINS:
+        return job
+    try:
+        saved = models.get(database, user_id, job.model)
+    except NotFoundError:
+        hint = suggest(job.model, [*models.names(database, user_id), *BUILTINS])
+        raise InputError(
+            f"{quote(job.model)} is neither built in nor saved by you. {hint}", "model"
+        ) from None
+    model = validate(ModelSpec, parse_json(saved.description), "model")
+    return job.model_copy(update={"model": model})
+
+
+def _require_unicode(text: str) -> None:
+    """JSON can spell half of a surrogate pair, which cannot be stored."""
+    try:
+        text.encode()
+    except UnicodeEncodeError as error:
+        row = text.count("\n", 0, error.start) + 1
+        raise InputError(
+            f"row {row} holds {quote(text[error.start])}, which is not a character.", "data.csv"
+        ) from None

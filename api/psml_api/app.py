@@ -1,0 +1,37 @@
+"""Put the API together."""
+
+from fastapi import Depends, FastAPI
+from fastapi.responses import RedirectResponse
+from fastapi_offline import FastAPIOffline
+
+from psml_api import problems
+from psml_api.dependencies import authenticate
+from psml_api.openapi import add_schemas
+from psml_api.routes import datasets, health, jobs, models
+from psml_core.job import Job
+from psml_core.version import __version__
+from psml_db.database import Database
+
+
+def make_app(database: Database) -> FastAPI:
+    app: FastAPI = FastAPIOffline(
+        title="psml",
+        version=__version__,
+        summary="Fit stochastic differential equations to sparse time series.",
+        generate_unique_id_function=lambda route: route.name,
+        # The default would send the document's address to an outside validator.
+        swagger_ui_parameters={"validatorUrl": None},
+    )
+    app.state.database = database
+    problems.install(app)
+    for resource in (jobs, datasets, models):
+        app.include_router(
+            resource.router,
+            prefix="/v1",
+            dependencies=[Depends(authenticate)],
+            responses=problems.documented(401, 422, 503),
+        )
+    app.include_router(health.router)
+    app.add_api_route("/", lambda: RedirectResponse("docs"), include_in_schema=False)
+    add_schemas(app, Job, models.NewModel, problems.Problem)
+    return app

@@ -1,0 +1,37 @@
+"""Describe the bodies that routes parse for themselves, which FastAPI cannot see."""
+
+from typing import Any
+
+from fastapi import FastAPI
+from pydantic import BaseModel
+from pydantic.json_schema import models_json_schema
+
+_REFERENCE = "#/components/schemas/{model}"
+
+
+def json_body(shape: type[BaseModel], example: dict[str, Any]) -> dict[str, Any]:
+    schema = {"$ref": _REFERENCE.format(model=shape.__name__)}
+    content = {"application/json": {"schema": schema, "example": example}}
+    return {"requestBody": {"required": True, "content": content}}
+
+
+def file_body() -> dict[str, Any]:
+    file = {"type": "string", "format": "binary"}
+    form = {"type": "object", "properties": {"file": file}, "required": ["file"]}
+    content = {
+        "multipart/form-data": {"schema": form},
+        "application/octet-stream": {"schema": file},
+    }
+    return {"requestBody": {"required": True, "content": content}}
+
+
+def add_schemas(app: FastAPI, *shapes: type[BaseModel]) -> None:
+    generate = app.openapi
+    _, found = models_json_schema([(s, "validation") for s in shapes], ref_template=_REFERENCE)
+
+    def complete() -> dict[str, Any]:
+        document = generate()
+        document["components"]["schemas"].update(found["$defs"])
+        return document
+
+    app.openapi = complete  # type: ignore[method-assign]

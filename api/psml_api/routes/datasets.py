@@ -1,0 +1,77 @@
+"""Upload, list, read and delete data files."""
+
+from typing import Any
+from urllib.parse import quote
+
+from fastapi import APIRouter, Response
+from psml_core.data.reading import read_table
+
+from psml_api.admission import heavy
+from psml_api.bodies import Upload, UploadBody
+from psml_api.dependencies import Db, Paging, UserId
+from psml_api.openapi import file_body
+from psml_api.problems import documented
+from psml_api.views import Dataset, Page, UploadedDataset
+from psml_core.data.spec import DataSpec
+from psml_core.errors import InputError
+from psml_db import datasets
+from psml_db.keys import storable
+
+router = APIRouter(prefix="/datasets", tags=["data sets"])
+
+
+@router.post("", status_code=201, responses=documented(413, 415), openapi_extra=file_body())
+async def upload_dataset(
+    database: Db, user_id: UserId, upload: UploadBody, response: Response
+) -> UploadedDataset:
+    """Store a text table or an xlsx file. A job names it by its id, in `data.dataset`."""
+
+    def store() -> UploadedDataset:
+        preview = _preview(upload)
+        stored = datasets.add(database, user_id, upload.name, upload.content)
+        return UploadedDataset(**vars(stored), **preview)
+
+    dataset = await heavy(store)
+    response.headers["Location"] = f"/v1/datasets/{dataset.id}"
+    return dataset
+
+
+@router.get("")
+def list_datasets(database: Db, user_id: UserId, paging: Paging) -> Page[Dataset]:
+    found = datasets.page(database, user_id, paging.limit, paging.offset)
+    return Page(items=[Dataset(**vars(dataset)) for dataset in found])
+
+
+@router.get("/{id}", responses=documented(404))
+def read_dataset(database: Db, user_id: UserId, id: str) -> Dataset:
+    return Dataset(**vars(datasets.get(database, user_id, id)))
+
+
+@router.get(
+    "/{id}/content",
+    response_class=Response,
+    responses={200: {"content": {"application/octet-stream": {}}}, **documented(404)},
+)
+def download_dataset(database: Db, user_id: UserId, id: str) -> Response:
+    """The file, byte for byte."""
+    name, content = datasets.read(database, user_id, id)
+    headers = {
+        "Content-Disposition": f"attachment; filename*=UTF-8''{quote(name, safe='')}",
+        "X-Content-Type-Options": "nosniff",
+    }
+    return Response(content, headers=headers, media_type="application/octet-stream")
+
+
+@router.delete("/{id}", status_code=204, responses=documented(404))
+def delete_dataset(database: Db, user_id: UserId, id: str) -> None:
+    """Jobs that were already accepted keep their data."""
+    datasets.remove(database, user_id, id)
+
+
+def _preview(upload: Upload) -> dict[str, Any]:
+    try:
+        table = read_table(upload.content, upload.name, DataSpec())
+    except InputError as error:
+        # Not a refusal: a job may give the option that makes the file readable.
+        return {"note": storable(str(error))}
+    return {"columns": list(table.columns), "rows": len(table.rows)}

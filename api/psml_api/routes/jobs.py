@@ -1,0 +1,79 @@
+"""Submit, follow and end jobs."""
+
+import logging
+from typing import Any
+
+from fastapi import APIRouter, Response
+
+from psml_api.admission import admit, heavy
+from psml_api.bodies import JobBody
+from psml_api.dependencies import Db, Paging, UserId
+from psml_api.openapi import json_body
+from psml_api.problems import documented
+from psml_api.views import JobStatus, Page
+from psml_core.job import Job
+from psml_core.result import Result
+from psml_db import jobs
+
+router = APIRouter(tags=["jobs"])
+logger = logging.getLogger(__name__)
+
+_BODY = json_body(
+    Job,
+    {
+        "kind": "fit",
+        "model": "ou",
+        "data": {"csv": "t,X\n0,1\n1,0.7\n2,0.6\n3,0.3\n4,0.4\n5,0.1\n6,0.3\n7,0.2\n", "time": "t"},
+        "seed": 1,
+    },
+)
+
+
+@router.post("/jobs", status_code=202, responses=documented(413), openapi_extra=_BODY)
+async def submit_job(database: Db, user_id: UserId, body: JobBody, response: Response) -> JobStatus:
+    """Check a job and queue it. A refusal names the field, row or expression at fault."""
+
+    def accept() -> jobs.JobRecord:
+        job, plan = admit(database, user_id, body)
+        return jobs.add(database, user_id, job, plan.first_stage())
+
+    accepted = await heavy(accept)
+    logger.info("job %s accepted", accepted.id)
+    response.headers["Location"] = f"/v1/jobs/{accepted.id}"
+    return JobStatus.of(accepted)
+
+
+@router.post("/check", responses=documented(413), openapi_extra=_BODY)
+async def check_job(database: Db, user_id: UserId, body: JobBody) -> dict[str, Any]:
+    """Make the checks of a submission and show what was understood, without queueing."""
+    return await heavy(lambda: admit(database, user_id, body)[1].summary())
+
+
+@router.get("/jobs")
+def list_jobs(database: Db, user_id: UserId, paging: Paging) -> Page[JobStatus]:
+    """Your jobs, newest first."""
+    found = jobs.page(database, user_id, paging.limit, paging.offset)
+    return Page(items=[JobStatus.of(job) for job in found])
+
+
+@router.get("/jobs/{id}", responses=documented(404))
+def read_job(database: Db, user_id: UserId, id: str) -> JobStatus:
+    return JobStatus.of(jobs.get(database, user_id, id))
+
+
+@router.get("/jobs/{id}/result", response_model=Result, responses=documented(404, 409))
+def read_result(database: Db, user_id: UserId, id: str) -> Response:
+    """409 until there is a result, and for a job that failed or was cancelled."""
+    return Response(jobs.result(database, user_id, id), media_type="application/json")
+
+
+@router.post("/jobs/{id}/cancel", responses=documented(404))
+def cancel_job(database: Db, user_id: UserId, id: str) -> JobStatus:
+    """Stop a job. One that has already ended stays as it is."""
+    return JobStatus.of(jobs.cancel(database, user_id, id))
+
+
+@router.delete("/jobs/{id}", status_code=204, responses=documented(404))
+def delete_job(database: Db, user_id: UserId, id: str) -> None:
+    """Stop a job if it is running, and remove it with its result."""
+    jobs.remove(database, user_id, id)

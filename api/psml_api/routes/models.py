@@ -1,0 +1,83 @@
+"""Save, list, read and delete models."""
+
+import json
+from urllib.parse import quote as url_quote
+
+from fastapi import APIRouter, Response
+
+from psml_api.admission import heavy
+from psml_api.bodies import ModelBody
+from psml_api.dependencies import Db, Paging, UserId
+from psml_api.openapi import json_body
+from psml_api.problems import documented
+from psml_api.views import Page, SavedModel
+from psml_core.errors import InputError, quote
+from psml_core.job import parse_json
+from psml_core.model.build import build_model
+from psml_core.model.builtins import BUILTINS
+from psml_core.model.spec import ModelSpec
+from psml_core.schema import Spec, Text, validate
+from psml_db import models
+
+router = APIRouter(prefix="/models", tags=["models"])
+
+
+class NewModel(Spec):
+    name: Text
+    model: ModelSpec
+
+
+_BODY = json_body(
+    NewModel,
+    {
+        "name": "decay",
+        "model": {
+            "states": ["X"],
+            "parameters": ["k", "sigma"],
+            "drift": {"X": "-k*X"},
+            "diffusion": {"X": "sigma"},
+        },
+    },
+)
+
+
+@router.post("", status_code=201, responses=documented(409, 413), openapi_extra=_BODY)
+async def save_model(
+    database: Db, user_id: UserId, body: ModelBody, response: Response
+) -> SavedModel:
+    """Check a model and save it. Your jobs can then give its name as their `model`."""
+
+    def save() -> models.Model:
+        new = validate(NewModel, parse_json(body))
+        if new.name in BUILTINS:
+            raise InputError(f"{quote(new.name)} is a built-in model. Choose another name.", "name")
+        build_model(new.model, field="model")
+        return models.add(
+            database, user_id, new.name, new.model.model_dump_json(exclude_unset=True)
+        )
+
+    saved = await heavy(save)
+    response.headers["Location"] = f"/v1/models/{url_quote(saved.name)}"
+    return _view(saved)
+
+
+@router.get("")
+def list_models(database: Db, user_id: UserId, paging: Paging) -> Page[SavedModel]:
+    """Your saved models, by name."""
+    found = models.page(database, user_id, paging.limit, paging.offset)
+    return Page(items=[_view(model) for model in found])
+
+
+@router.get("/{name}", responses=documented(404))
+def read_model(database: Db, user_id: UserId, name: str) -> SavedModel:
+    return _view(models.get(database, user_id, name))
+
+
+@router.delete("/{name}", status_code=204, responses=documented(404))
+def delete_model(database: Db, user_id: UserId, name: str) -> None:
+    """Jobs that were already accepted keep their model."""
+    models.remove(database, user_id, name)
+
+
+def _view(saved: models.Model) -> SavedModel:
+    return SavedModel.model_validate({**vars(saved), "model": json.loads(saved.description)})

@@ -1,0 +1,28 @@
+"""What the service says about a job."""
+
+from datetime import datetime
+
+from pydantic import BaseModel
+
+
+class Progress(BaseModel):
+    done: int
+    total: int
+    stage: str
+
+
+class JobStatus(BaseModel):
+    id: str
+    name: str | None
+    kind: str
+    seed: int
+    status: str
+    progress: Progress
+    error: str | None
+    created_at: datetime
+    started_at: datetime | None
+    finished_at: datetime | None
+
+    @property
+    def ended(self) -> bool:
+        return self.status not in ("queued", "running")
