@@ -1,0 +1,1 @@
+"""The `psml` command and the embedded service."""

@@ -1,0 +1,3 @@
+from psml_cli.main import main
+
+main()

@@ -1,0 +1,98 @@
+"""The commands that talk to a service: submit, jobs, result and cancel."""
+
+import json
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from psml_cli.exits import exit_codes
+from psml_core.errors import InputError
+
+if TYPE_CHECKING:
+    from psml_client import Client
+    from psml_core.result import Result
+
+_JobId = Annotated[str, typer.Argument(metavar="ID", help="The job's id.")]
+_Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on stdout.")]
+_Wait = Annotated[bool, typer.Option("--wait", help="Wait for the job, and print its result.")]
+
+
+def register(app: typer.Typer) -> None:
+    for command in (submit, jobs, result, cancel):
+        app.command(rich_help_panel="Use a service (PSML_URL, PSML_TOKEN)")(command)
+
+
+def submit(
+    job: Annotated[Path, typer.Argument(help="A job file, JSON or TOML.")],
+    wait: _Wait = False,
+    as_json: _Json = False,
+) -> None:
+    """Send a job and its data file to the service, and print the job's id."""
+    from psml_cli.waiting import wait_with_progress
+
+    with exit_codes(), _connect() as client:
+        status = client.submit_file(job)
+        if wait:
+            typer.echo(f"Job {status.id} is queued. Ctrl-C stops waiting, not the job.", err=True)
+            _show(wait_with_progress(client, status.id), as_json)
+        else:
+            typer.echo(json.dumps(status.model_dump(mode="json")) if as_json else status.id)
+
+
+def jobs(
+    limit: Annotated[int, typer.Option(min=1, max=1000, help="How many to list.")] = 100,
+    as_json: _Json = False,
+) -> None:
+    """List your jobs, newest first."""
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    with exit_codes(), _connect() as client:
+        found = client.jobs(limit)
+    if as_json:
+        typer.echo(json.dumps([job.model_dump(mode="json") for job in found]))
+        return
+    table = Table(Column("id", min_width=16), "status", "done", "submitted", "name", box=None)
+    for job in found:
+        name = "".join(c if c.isprintable() else repr(c)[1:-1] for c in job.name or job.kind)
+        progress = f"{job.progress.done}/{job.progress.total}"
+        submitted = f"{job.created_at.astimezone():%Y-%m-%d %H:%M}"
+        table.add_row(*map(Text, (job.id, job.status, progress, submitted, name)))
+    Console().print(table)
+
+
+def result(job_id: _JobId, wait: _Wait = False, as_json: _Json = False) -> None:
+    """Print a job's result."""
+    from psml_cli.waiting import wait_with_progress
+
+    with exit_codes(), _connect() as client:
+        _show(wait_with_progress(client, job_id) if wait else client.result(job_id), as_json)
+
+
+def cancel(job_id: _JobId) -> None:
+    """Stop a job, and print its status."""
+    with exit_codes(), _connect() as client:
+        typer.echo(client.cancel(job_id).status)
+
+
+def _connect() -> "Client":
+    from psml_client import Client
+
+    token = os.environ.get("PSML_TOKEN", "").strip()
+    if not token:
+        raise InputError("set it to the token that `psml user add NAME` printed.", "PSML_TOKEN")
+    return Client(os.environ.get("PSML_URL") or "http://127.0.0.1:8000", token)
+
+
+def _show(found: "Result", as_json: bool) -> None:
+    if as_json:
+        typer.echo(found.model_dump_json())
+        return
+    from rich.console import Console
+
+    from psml_cli.display import show_result
+
+    show_result(found, Console())
