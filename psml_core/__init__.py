@@ -1,0 +1,41 @@
+"""Fit stochastic differential equations by simulated maximum likelihood.
+
+The names in `__all__` are the public interface; every module below is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from psml_core.errors import FitError, InputError, PsmlError
+from psml_core.version import __version__
+
+if TYPE_CHECKING:
+    from psml_core.library import bootstrap, fit, loglik, simulate
+    from psml_core.result import Result
+    from psml_core.runner import run
+
+__all__ = [
+    "FitError",
+    "InputError",
+    "PsmlError",
+    "Result",
+    "__version__",
+    "bootstrap",
+    "fit",
+    "loglik",
+    "run",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that the client and `psml --help` do not wait for numba.
+    if name not in __all__:
+        raise AttributeError(f"module 'psml_core' has no attribute {name!r}")
+    return getattr(
+        import_module("psml_core.result" if name == "Result" else "psml_core.library"), name
+    )
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -54,6 +54,7 @@ class MethodSpec(Spec):
     ] = Field(None, alias="lambda")
     search: SearchSpec | None = None
     max_evaluations: int | None = Field(None, ge=10, le=1_000_000)
+    budget: float | None = Field(None, gt=0, le=limits.BUDGET)
 
 
 class BootstrapSpec(Spec):

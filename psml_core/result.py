@@ -1,8 +1,11 @@
 """What a job answers. Strict JSON: a value that is not finite is null."""
 
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class _Record(BaseModel):
@@ -19,12 +22,16 @@ class Notice(_Record):
 
 
 class MethodUsed(_Record):
-    """What ran. `substeps` is the most that any gap between rows had."""
+    """What ran. Rows are `substeps` steps apart, or more where `max_step` asks for it."""
 
     name: str
     paths: int
     substeps: int
     max_step: float | None = None
+    resampled: bool = False
+    # What `auto` measured: how far each moves the estimate, in standard errors.
+    monte_carlo_error: float | None = None
+    euler_bias: float | None = None
 
 
 class LambdaPoint(_Record):
@@ -66,6 +73,19 @@ class Simulations(_Record):
     time: list[float]
     states: dict[str, list[float | None]]
     observations: dict[str, list[float | None]]
+
+    def to_frame(self) -> "DataFrame":
+        """One table. A state whose name a column has taken gets `_state` after its own."""
+        from pandas import DataFrame
+
+        labels = {"repeat": self.repeat, "series": self.series, "time": self.time}
+        frame = DataFrame({name: column for name, column in labels.items() if column is not None})
+        for suffix, columns in (("_observed", self.observations), ("_state", self.states)):
+            for name, column in columns.items():
+                while name in frame:
+                    name += suffix
+                frame[name] = [float("nan") if value is None else value for value in column]
+        return frame
 
 
 class Result(_Record):

@@ -1,12 +1,31 @@
-"""Call a generated kernel from numba code, by its address."""
+"""Compile our own loops with numba, and let them call generated kernels by address."""
 
-from typing import Any
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 from llvmlite import ir
-from numba import types
+from numba import njit, typeof, types
 from numba.extending import intrinsic
 
+from psml_core.codegen.jit import compile_clock
 from psml_core.codegen.routine import BUFFERS
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiled(function: Function) -> Function:
+    """For loops that allocate nothing, so that they need no reference counting."""
+    options = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return cast(Function, njit(function, _nrt=False, **options))
+
+
+def bound(function: Function, *example: object) -> Function:
+    """`function` for arguments typed like `example`, without numba's dispatch on every call."""
+    started = time.perf_counter()
+    entry_point = cast(Any, function).compile(tuple(map(typeof, example)))
+    compile_clock.seconds += time.perf_counter() - started
+    return cast(Function, entry_point)
 
 
 def _call_kernel(_context: Any, address: Any, packs: Any, steps: Any, buffers: Any) -> Any:

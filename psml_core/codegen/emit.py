@@ -39,8 +39,22 @@ class _Value:
     element: str = "double"
 
 
-def emit(routine: Routine) -> str:
-    return _Emitter(routine).module()
+@dataclass(frozen=True)
+class Listing:
+    """The IR, and how many instructions a pack runs in each step and besides its steps."""
+
+    text: str
+    per_step: int
+    per_pack: int
+
+
+def emit(routine: Routine) -> Listing:
+    emitter = _Emitter(routine)
+    text = emitter.module()
+    counts = {block: len(lines) for block, lines in emitter.code.items()}
+    per_step = counts[_Block.STEP]
+    per_pack = counts[_Block.PACK] + counts[_Block.FINAL] - routine.last_step_apart * per_step
+    return Listing(text, per_step, per_pack)
 
 
 def _literal(number: float) -> _Value:

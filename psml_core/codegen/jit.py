@@ -34,8 +34,8 @@ class Kernel:
     """A routine's machine code, at `address` for as long as this object lives."""
 
     def __init__(self, routine: Routine) -> None:
-        self._source = emit(routine)
-        identity = "\n".join([llvmlite.__version__, *_host(), self._source])
+        self._listing = emit(routine)
+        identity = "\n".join([llvmlite.__version__, *_host(), self._listing.text])
         path = cache_folder() / "kernels" / hashlib.sha256(identity.encode()).hexdigest()
         code = _read(path)
         if code is None:
@@ -48,11 +48,15 @@ class Kernel:
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address(ENTRY_POINT)
 
+    def work(self, steps: int, gaps: int) -> float:
+        """The instructions that one pack runs through."""
+        return float(steps * self._listing.per_step + gaps * self._listing.per_pack)
+
     def assembly(self) -> str:
         return str(_machine().emit_assembly(self._module()))
 
     def _module(self) -> llvm.ModuleRef:
-        module = llvm.parse_assembly(self._source, llvm.create_context())
+        module = llvm.parse_assembly(self._listing.text, llvm.create_context())
         module.triple = llvm.get_process_triple()
         module.verify()
         return module
@@ -61,7 +65,9 @@ class Kernel:
 def _host() -> tuple[str, str, str]:
     try:
         features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot list them on every system; the processor's name implies them.
+    except (
+        RuntimeError
+    ):  # LLVM cannot list them on every system; the processor's name implies them.
         features = ""
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 

@@ -35,8 +35,12 @@ def product(factors: Iterable[Expr]) -> Expr:
     return math.prod(factors, start=ONE)
 
 
+def diagonal(entries: Sequence[Expr]) -> Matrix:
+    return [[x if i == j else ZERO for j in range(len(entries))] for i, x in enumerate(entries)]
+
+
 def identity(size: int) -> Matrix:
-    return [[ONE if i == j else ZERO for j in range(size)] for i in range(size)]
+    return diagonal([ONE] * size)
 
 
 def transpose(matrix: Matrix) -> Matrix:
@@ -76,9 +80,7 @@ def packed_size(size: int) -> int:
 
 def unpack(entries: Sequence[Expr]) -> Matrix:
     size = math.isqrt(2 * len(entries))
-    return [
-        [entries[packed_size(max(i, j)) + min(i, j)] for j in range(size)] for i in range(size)
-    ]
+    return [[entries[packed_size(max(i, j)) + min(i, j)] for j in range(size)] for i in range(size)]
 
 
 @dataclass(frozen=True)
@@ -112,9 +114,7 @@ class Triangle:
         return solution
 
 
-def cholesky(
-    matrix: Matrix, *, definite: bool = False, silent: Iterable[int] = ()
-) -> Triangle:
+def cholesky(matrix: Matrix, *, definite: bool = False, silent: Iterable[int] = ()) -> Triangle:
     """L with L Lᵀ = matrix, which may be singular unless `definite`.
 
     A zero pivot gives a zero column; `silent` lists pivots known to be zero. A matrix that is not

@@ -16,7 +16,7 @@ from psml_core.codegen.expr import Expr, symbol
 
 # Paths move in packs of this many: one AVX-512 vector, or two of AVX2.
 LANES = 8
-BUFFERS = 8
+BUFFERS = 9
 
 
 @dataclass(frozen=True)

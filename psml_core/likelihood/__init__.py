@@ -1,0 +1,1 @@
+"""The simulated likelihood: generated kernels that move paths, and the filter around them."""

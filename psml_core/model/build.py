@@ -161,7 +161,9 @@ def _covariance(
         for i, row in enumerate(rows)
     ]
     # Equal formulas can be written differently, so compare their values.
-    points = dict(zip(names, np.random.default_rng(0).lognormal(0, 1, (len(names), 32)), strict=True))
+    points = dict(
+        zip(names, np.random.default_rng(0).lognormal(0, 1, (len(names), 32)), strict=True)
+    )
     places = [(i, j) for i in range(size) for j in range(i)]
     mirror = transpose(matrix)
     for i, j in places:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
+from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.expr import ZERO, Expr, symbols
 from psml_core.errors import InputError, quote, suggest
 from psml_core.job import ErrorName, ObservationSpec
@@ -34,6 +35,10 @@ class Observation:
     @property
     def field(self) -> str:
         return f"observe.{self.column}"
+
+    def is_linear_in(self, state: str, states: Collection[str]) -> bool:
+        slope = jacobian([self.of], [state])[0]
+        return symbols(slope).isdisjoint(states) and state not in symbols([self.spread])
 
 
 def read_observations(

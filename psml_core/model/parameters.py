@@ -4,9 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from psml_core.arrays import Floats
 from psml_core.errors import InputError
 from psml_core.model.spec import ParameterSpec
 
@@ -25,10 +22,6 @@ def resolve_parameters(
 ) -> list[Parameter]:
     nothing = ParameterSpec()
     return [_resolve(name, given.get(name, nothing), defaults.get(name, nothing)) for name in names]
-
-
-def starting_values(parameters: Sequence[Parameter]) -> Floats:
-    return np.array([parameter.start for parameter in parameters], dtype=float)
 
 
 def _resolve(name: str, given: ParameterSpec, default: ParameterSpec) -> Parameter:

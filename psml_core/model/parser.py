@@ -1,9 +1,9 @@
 """Read users' expressions. The grammar is the whitelist; no text is ever evaluated.
 
-    sum     = product {("+" | "-") product}
-    product = signed {("*" | "/") signed}
-    signed  = ("+" | "-") signed | atom [("^" | "**") signed]
-    atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
+sum     = product {("+" | "-") product}
+product = signed {("*" | "/") signed}
+signed  = ("+" | "-") signed | atom [("^" | "**") signed]
+atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
 """
 
 import math

@@ -1,0 +1,83 @@
+"""Pick the sampler with the least variance for its work. Work is counted, so a seed fixes it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from psml_core.arrays import Floats
+from psml_core.inference.settings import default_rho
+from psml_core.inference.workspace import Workspace
+from psml_core.likelihood.filter import Sampling
+from psml_core.likelihood.noise import child
+
+# Below this variance no other sampler is worth a trial.
+_NEGLIGIBLE = 1e-4
+# A smooth surface takes about this many times fewer evaluations.
+_SMOOTH_ADVANTAGE = 3.0
+# Weights that build up over a series have tails that a pilot misses, unless they vary this little.
+_SAFE_WITHOUT_RESAMPLING = 0.05
+
+
+@dataclass(frozen=True)
+class Trial:
+    sampling: Sampling
+    mean: float
+    variance: float
+    work: float
+
+
+def try_sampler(
+    workspace: Workspace,
+    sampling: Sampling,
+    theta: Floats,
+    repeats: int,
+    seed: np.random.SeedSequence,
+) -> Trial:
+    likelihood, values = workspace.likelihood(sampling, seed, reused=False), []
+    for repeat in range(repeats):
+        likelihood.reseed(child(seed, repeat))
+        values.append(likelihood.at(theta, default_rho(sampling.name)))
+    finite = np.array([value for value in values if value > -np.inf])
+    if len(finite) < 2:
+        return Trial(sampling, -np.inf, np.inf, likelihood.work)
+    # A likelihood of zero in a share p of the repeats is a relative variance of p / (1 - p).
+    zeros = repeats / len(finite) - 1
+    with np.errstate(over="ignore"):
+        variance = float(finite.var(ddof=1)) + 4 * zeros
+    return Trial(sampling, float(finite.mean()) - 2 * zeros, variance, likelihood.work)
+
+
+def choose_sampler(
+    workspace: Workspace, sampling: Sampling, theta: Floats, seed: np.random.SeedSequence
+) -> Sampling:
+    steps, _ = workspace.route.step_counts(sampling.stepping)
+    paths, repeats = (128, 16) if steps < 5_000 else (16, 8)
+    trials = []
+    for number, (name, resample) in enumerate(_candidates(workspace)):
+        candidate = Sampling(name, paths, sampling.stepping, resample)
+        trials.append(try_sampler(workspace, candidate, theta, repeats, child(seed, number)))
+        if trials[-1].variance < _NEGLIGIBLE and trials[-1].mean >= max(t.mean for t in trials):
+            break
+    best_mean = max(trial.mean for trial in trials)
+    best = min(trials, key=lambda trial: _cost(trial, best_mean, repeats))
+    return replace(best.sampling, paths=sampling.paths)
+
+
+def _candidates(workspace: Workspace) -> list[tuple[str, bool]]:
+    names = ["guided", "mbb", "regularized"]
+    if all(o.error != "exact" for o in workspace.data.observations):
+        names.append("pedersen")
+    smooth = [("guided", False)] if workspace.route.has_hidden_states else []
+    return smooth + [(name, True) for name in names]
+
+
+def _cost(trial: Trial, best_mean: float, repeats: int) -> float:
+    if trial.mean == -np.inf or not np.isfinite(trial.variance):
+        return np.inf
+    # Collapsed weights can be steadily wrong. A log-likelihood falls short by half its variance.
+    shortfall = best_mean - trial.mean - 3 * np.sqrt(trial.variance / repeats)
+    variance = max(trial.variance, 2 * shortfall)
+    if trial.sampling.resample:
+        return float(variance * trial.work)
+    safe = variance < _SAFE_WITHOUT_RESAMPLING
+    return float(variance * trial.work / _SMOOTH_ADVANTAGE) if safe else np.inf

@@ -1,0 +1,110 @@
+"""Rough fits from scattered starts, to find the hill that the maximum is on."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from pydantic import BaseModel
+
+from psml_core.arrays import Floats
+from psml_core.auto.pilot import try_sampler
+from psml_core.inference.coordinates import make_coordinates
+from psml_core.inference.maximize import maximize
+from psml_core.inference.objective import Objective
+from psml_core.inference.workspace import Workspace
+from psml_core.inference.zero import require_positive
+from psml_core.likelihood.filter import Sampling
+from psml_core.likelihood.noise import child, generator
+from psml_core.problem.problem import Problem
+
+MOST_STARTS = 8
+ROUGH_PATHS = 32
+# Starts are scattered up to this many times either way.
+_SCATTER = 5.0
+_DRAWS = 4
+_ROUGH_TOLERANCE = 0.02
+_EVALUATIONS_PER_PARAMETER = 100
+
+
+class Summit(BaseModel):
+    """Where one start led. `loglik` is from fresh numbers, so summits can be compared."""
+
+    theta: list[float]
+    loglik: float
+    loglik_se: float
+    sampling: Sampling
+
+
+def affordable_starts(problem: Problem, steps: float, budget: float) -> int:
+    per_start = steps * 300 * len(problem.model.states) * 100 * len(problem.free)
+    return int(min(max(budget / 2 / per_start, 1), MOST_STARTS))
+
+
+def explore(
+    workspace: Workspace,
+    sampling: Sampling,
+    may_refine: bool,
+    scattered: bool,
+    seed: np.random.SeedSequence,
+) -> Summit:
+    theta, sampling = foothold(workspace, sampling, may_refine, scattered, seed)
+    space = make_coordinates(workspace.data.parameters)
+    for attempt in range(2):
+        likelihood = workspace.likelihood(sampling, child(seed, 1))
+        objective = Objective(likelihood, space, np.append(theta, 1.0))
+        limit = _EVALUATIONS_PER_PARAMETER * (1 + len(space.places))
+        optimum = maximize(objective, space.of(theta), limit, _ROUGH_TOLERANCE)
+        theta = objective.arguments(optimum.point)[:-1]
+        wider = [replace(sampling, name=name, paths=4 * ROUGH_PATHS) for name in ("guided", "mbb")]
+        trials = [try_sampler(workspace, s, theta, 4, child(seed, 2, attempt)) for s in wider]
+        best = max(trials, key=lambda trial: trial.mean - math.sqrt(trial.variance))
+        # The sampler that coped with a poor start need not be the one that suits the optimum.
+        if best.sampling.name == sampling.name and optimum.converged:
+            break
+        sampling = replace(sampling, name=best.sampling.name)
+    if not math.isfinite(best.variance):
+        return Summit(theta=theta.tolist(), loglik=-1e300, loglik_se=0, sampling=sampling)
+    return Summit(
+        theta=theta.tolist(),
+        loglik=best.mean,
+        loglik_se=math.sqrt(best.variance / 4),
+        sampling=sampling,
+    )
+
+
+def foothold(
+    workspace: Workspace,
+    sampling: Sampling,
+    may_refine: bool,
+    scattered: bool,
+    seed: np.random.SeedSequence,
+) -> tuple[Floats, Sampling]:
+    """A start and a sampler whose likelihood is not zero, with more paths and steps if need be."""
+    data = workspace.data
+    thetas = list(_scatter(data, generator(child(seed, 0)))) if scattered else [data.start]
+    ladder = [sampling, replace(sampling, paths=8 * sampling.paths)]
+    if may_refine and workspace.route.step_counts(sampling.stepping)[0] < 100_000:
+        ladder += [replace(sampling, stepping=sampling.stepping.refined(f)) for f in (4, 16)]
+    for rung in ladder:
+        found = []
+        for name in ("guided", "mbb"):
+            likelihood = workspace.likelihood(replace(rung, name=name), child(seed, 1))
+            found += [(likelihood.at(theta), theta, likelihood.sampling) for theta in thetas]
+        value, theta, chosen = max(found, key=lambda entry: entry[0])
+        if value > -np.inf:
+            return theta, chosen
+    require_positive(likelihood, thetas[0])
+    raise AssertionError("a zero likelihood was not reported")
+
+
+def _scatter(problem: Problem, rng: np.random.Generator) -> Iterator[Floats]:
+    for _ in range(_DRAWS):
+        theta = problem.start
+        for i in problem.free:
+            p, move = problem.parameters[i], rng.uniform(-1, 1)
+            value = p.start * _SCATTER**move if p.start else move
+            # Past a bound, land between it and the start: on the bound, a fit can stick.
+            edge = min(max(value, p.lower), p.upper)
+            theta[i] = value if edge == value else p.start + abs(move) * (edge - p.start)
+        yield theta

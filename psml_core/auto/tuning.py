@@ -1,0 +1,117 @@
+"""Raise J and M until Monte Carlo error and Euler bias are negligible, or the budget runs out."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+from psml_core import limits
+from psml_core.inference.accuracy import Accuracy
+from psml_core.inference.settings import given_stepping
+from psml_core.inference.workload import memory_needed
+from psml_core.inference.workspace import Workspace
+from psml_core.job import MethodSpec
+from psml_core.likelihood.filter import Sampling
+from psml_core.result import Notice
+
+# In billions of kernel instructions.
+DEFAULT_BUDGET = 100.0
+FEWEST_PATHS = 16
+_ROUNDS = 10
+# The most that one round multiplies by, since early measurements are rough.
+_PATHS_GROWTH, _STEPS_GROWTH = 16, 8
+_LARGEST_LOGLIK_SD = 0.5
+
+
+@dataclass(frozen=True)
+class Goal:
+    monte_carlo_error: float
+    euler_bias: float
+    unit: str
+
+
+ESTIMATE_GOAL = Goal(0.05, 0.05, "standard errors")
+LOGLIK_GOAL = Goal(0.1, 0.05, "log-likelihood units")
+
+
+def budget_of(method: MethodSpec) -> float:
+    return 1e9 * (method.budget or DEFAULT_BUDGET)
+
+
+def tune(
+    workspace: Workspace,
+    method: MethodSpec,
+    sampling: Sampling,
+    budget: float,
+    goal: Goal,
+    attempt: Callable[[Sampling, int], Accuracy],
+) -> tuple[Sampling, Accuracy]:
+    """The last sampling that was attempted, and its accuracy."""
+    for number in range(_ROUNDS):
+        before = workspace.tally.work
+        accuracy = attempt(sampling, number)
+        affordable = (budget - workspace.tally.work) / (workspace.tally.work - before)
+        more_paths = 1 if method.paths else _paths_needed(accuracy, goal)
+        more_steps = 1 if given_stepping(method) else _steps_needed(accuracy, goal)
+        while more_paths * more_steps > 1:
+            wanted = replace(
+                sampling,
+                paths=sampling.paths * more_paths,
+                stepping=sampling.stepping.refined(more_steps),
+            )
+            if more_paths * more_steps <= affordable and _within_limits(workspace, wanted):
+                break
+            # Give up on whichever error would stay the smaller.
+            noise = accuracy.monte_carlo_error / math.sqrt(more_paths)
+            if more_steps == 1 or (more_paths > 1 and noise < accuracy.euler_bias / more_steps):
+                more_paths //= 2
+            else:
+                more_steps //= 2
+        if more_paths * more_steps == 1 or number == _ROUNDS - 1:
+            break
+        sampling = wanted
+    return sampling, accuracy
+
+
+def _power_of_two(factor: float, largest: int) -> int:
+    return 1 if factor <= 1 else 1 << math.ceil(math.log2(min(factor, largest)))
+
+
+def _paths_needed(accuracy: Accuracy, goal: Goal) -> int:
+    excess = max(
+        accuracy.monte_carlo_error / goal.monte_carlo_error, accuracy.loglik_sd / _LARGEST_LOGLIK_SD
+    )
+    return _power_of_two(excess * excess, _PATHS_GROWTH)
+
+
+def _steps_needed(accuracy: Accuracy, goal: Goal) -> int:
+    if accuracy.euler_bias == math.inf:  # The longer step was unstable, which says little of this.
+        return 2
+    return _power_of_two(accuracy.euler_bias / goal.euler_bias, _STEPS_GROWTH)
+
+
+def _within_limits(workspace: Workspace, sampling: Sampling) -> bool:
+    return (
+        sampling.paths <= limits.PATHS
+        and sampling.stepping.substeps <= limits.SUBSTEPS
+        and memory_needed(workspace.route, workspace.data, sampling) <= limits.MEMORY_BYTES / 2
+    )
+
+
+def shortfalls(method: MethodSpec, accuracy: Accuracy, goal: Goal) -> Iterator[Notice]:
+    """A warning for each goal that tuning did not reach."""
+    errors = [
+        ("Monte Carlo error", accuracy.monte_carlo_error, goal.monte_carlo_error, method.paths),
+        ("Euler bias", accuracy.euler_bias, goal.euler_bias, given_stepping(method)),
+    ]
+    for (name, error, wanted, given), setting in zip(errors, ("paths", "steps"), strict=True):
+        if error <= wanted:
+            continue
+        size = f"is about {error:.2g} {goal.unit}" if error < math.inf else "could not be measured"
+        if given:
+            code, advice = name.lower().replace(" ", "_"), f"Leave the {setting} to auto."
+        else:
+            code = "budget_exhausted"
+            advice = (
+                f"Raise method.budget from {method.budget or DEFAULT_BUDGET:g} for more {setting}."
+            )
+        yield Notice(code=code, message=f"{name} {size}; the aim is {wanted:g}. {advice}")

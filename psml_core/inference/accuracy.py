@@ -1,0 +1,101 @@
+"""Measure Monte Carlo error and Euler bias.
+
+Monte Carlo error is the spread over fresh random numbers. Euler bias is proportional to the step,
+so it follows from the change when the step is four times as long (or as short).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from psml_core.arrays import Floats
+from psml_core.inference.coordinates import make_coordinates
+from psml_core.inference.curvature import SLOPE_REACH, axes_of, measure_axes, slopes
+from psml_core.inference.objective import Objective
+from psml_core.inference.workspace import Workspace
+from psml_core.likelihood.filter import Likelihood, Sampling
+from psml_core.likelihood.grid import Stepping
+from psml_core.likelihood.noise import child
+
+_REPEATS = 8
+_CONTRAST = 4
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Infinite where the likelihood was zero too often to tell."""
+
+    monte_carlo_error: float
+    euler_bias: float
+    loglik_sd: float
+
+
+def loglik_accuracy(
+    workspace: Workspace, sampling: Sampling, arguments: Floats, seed: np.random.SeedSequence
+) -> Accuracy:
+    """Of one evaluation of the log-likelihood, in its own units."""
+
+    def measure(likelihood: Likelihood) -> Floats:
+        return np.full(2, likelihood.at(arguments[:-1], arguments[-1]))
+
+    return _accuracy(workspace, sampling, measure, seed)
+
+
+def estimate_accuracy(
+    workspace: Workspace,
+    sampling: Sampling,
+    arguments: Floats,
+    curvature: Floats | None,
+    seed: np.random.SeedSequence,
+) -> Accuracy:
+    """Of the maximum at `arguments`, in standard errors, in the direction where each is largest."""
+    space = make_coordinates(workspace.data.parameters)
+    point = space.of(arguments)
+    objective = Objective(workspace.likelihood(sampling, child(seed, 2)), space, arguments)
+    guess = 25 * np.eye(len(point)) if curvature is None else curvature
+    axes = axes_of(objective, point, guess)
+    if curvature is None:
+        axes = measure_axes(objective, point, axes, 1.0)
+
+    def measure(likelihood: Likelihood) -> Floats:
+        fresh = Objective(likelihood, space, arguments)
+        return np.append(fresh(point), slopes(fresh, point, axes, SLOPE_REACH))
+
+    return _accuracy(workspace, sampling, measure, seed)
+
+
+def _accuracy(
+    workspace: Workspace,
+    sampling: Sampling,
+    measure: Callable[[Likelihood], Floats],
+    seed: np.random.SeedSequence,
+) -> Accuracy:
+    """`measure` gives the log-likelihood, and then the quantities whose errors are wanted."""
+
+    def repeated(settings: Sampling, stream: int, repeats: int) -> Floats:
+        likelihood, rows = workspace.likelihood(settings, child(seed, stream, 0)), []
+        for repeat in range(repeats):
+            if repeat:
+                likelihood.reseed(child(seed, stream, repeat))
+            rows.append(measure(likelihood))
+        return np.array(rows)
+
+    here = repeated(sampling, 0, _REPEATS)
+    if not np.isfinite(here).all():
+        return Accuracy(np.inf, 0.0, np.inf)
+    stepping = sampling.stepping
+    if stepping.substeps % _CONTRAST == 0:
+        coarser = stepping.max_step and stepping.max_step * _CONTRAST
+        other, repeats = Stepping(stepping.substeps // _CONTRAST, coarser), _REPEATS
+        share = 1 / (_CONTRAST - 1)
+    else:
+        other, repeats, share = stepping.refined(_CONTRAST), _REPEATS // 2, 1 / (1 - 1 / _CONTRAST)
+    there = repeated(replace(sampling, stepping=other), 1, repeats)
+    with np.errstate(all="ignore"):
+        spread = here.std(axis=0, ddof=1)
+        change = (there.mean(axis=0) - here.mean(axis=0))[1:]
+        noise = (spread**2 / _REPEATS + there.var(axis=0, ddof=1) / repeats)[1:]
+        square = float(change @ change - noise.sum())
+    bias = share * np.sqrt(max(square, 0.0)) if np.isfinite(square) else np.inf
+    return Accuracy(float(spread[1:].max(initial=0)), float(bias), float(spread[0]))

@@ -1,0 +1,53 @@
+"""Fit one data set with a named sampler."""
+
+import numpy as np
+
+from psml_core.arrays import Floats
+from psml_core.inference.coordinates import make_coordinates
+from psml_core.inference.estimate import Estimate
+from psml_core.inference.maximize import maximize
+from psml_core.inference.objective import Objective
+from psml_core.inference.penalty import PREDICTION_PATHS
+from psml_core.inference.settings import PENALIZED, rho_of
+from psml_core.inference.workspace import Workspace
+from psml_core.inference.zero import require_positive
+from psml_core.job import MethodSpec
+from psml_core.likelihood.filter import Sampling
+from psml_core.likelihood.noise import child
+
+
+class Fitter:
+    """Every λ sees the same random numbers, in the likelihood and in the prediction error."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        method: MethodSpec,
+        sampling: Sampling,
+        seed: np.random.SeedSequence,
+    ) -> None:
+        self._max_evaluations, self._rho = method.max_evaluations, rho_of(method)
+        self._coordinates = make_coordinates(workspace.data.parameters, self._rho)
+        self._likelihood = workspace.likelihood(sampling, child(seed, 0))
+        self._predictor = None
+        if method.name in PENALIZED:
+            self._predictor = workspace.simulator(sampling, PREDICTION_PATHS, child(seed, 1))
+
+    def check_start(self, theta: Floats) -> None:
+        require_positive(self._likelihood, theta, self._rho.start if self._rho else 1.0)
+
+    def fit(self, theta: Floats, penalty: float) -> Estimate:
+        start = np.append(theta, self._rho.start if self._rho else 1.0)
+        objective = Objective(self._likelihood, self._coordinates, start, penalty)
+        optimum = maximize(objective, self._coordinates.of(start), self._max_evaluations)
+        if optimum.value == -np.inf:
+            self.check_start(theta)
+        found = objective.arguments(optimum.point)
+        error = self._predictor.prediction_error(found[:-1]) if self._predictor else np.inf
+        return Estimate(
+            theta=found[:-1].tolist(),
+            rho=found[-1],
+            penalty=penalty,
+            prediction_error=error if error < np.inf else None,
+            converged=optimum.converged,
+        )

@@ -1,0 +1,178 @@
+"""The simulated log-likelihood as a function of the parameters, for fixed random numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from psml_core.arrays import Floats, Integers
+from psml_core.codegen.call import bound
+from psml_core.codegen.expr import symbols
+from psml_core.codegen.routine import LANES
+from psml_core.likelihood import routines
+from psml_core.likelihood.grid import Grid, Stepping
+from psml_core.likelihood.guide import Guide
+from psml_core.likelihood.noise import Normals, child, generator
+from psml_core.likelihood.route import Route, exponential_kernel, packs_for
+from psml_core.likelihood.sweeps import GAP_REPORT, GuideWork, Swarm, build_guide, filter_gaps
+from psml_core.problem.problem import Problem
+from psml_core.stage import Checkpoint
+
+_KERNEL_OF = {"psml-reg": "regularized"}
+# What the filter does for a pack of paths after each gap, in kernel instructions.
+_WEIGHING_WORK = 100
+_RESAMPLING_WORK = 250
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Without `resample`, paths keep their weights through a series, and the surface is smooth."""
+
+    name: str
+    paths: int
+    stepping: Stepping
+    resample: bool = True
+
+
+@dataclass
+class Tally:
+    """`work` counts kernel instructions. Unlike time, it is the same on every run."""
+
+    evaluations: int = 0
+    work: float = 0.0
+
+
+def keep_going() -> None:
+    """The checkpoint of work that nobody can cancel."""
+
+
+class Likelihood:
+    """`data` is the route's problem, or a bootstrap copy of it. Not for sharing between threads."""
+
+    def __init__(
+        self,
+        route: Route,
+        data: Problem,
+        sampling: Sampling,
+        seed: np.random.SeedSequence,
+        checkpoint: Checkpoint,
+        tally: Tally,
+        reused: bool,
+    ) -> None:
+        self.data, self.sampling, self.grid = data, sampling, route.grid(sampling.stepping)
+        self.tally = tally
+        self._route, self._checkpoint, self._reused = route, checkpoint, reused
+        self._course = route.course(data, self.grid, route.equations, restarts=True)
+        # The parameters, then ρ: what `evaluate` reads.
+        self.arguments = self._course.theta
+        hidden = bool((self._course.origin < 0).any())
+        self.smooth = not (hidden and sampling.resample)
+        self._guide = _guide_work(route, self.grid) if sampling.name == "guided" else None
+        self._passes = 3 if hidden else 2
+        self._swarm = self._make_swarm(looks_ahead=hidden and self._guide is not None)
+        self._filter = bound(filter_gaps, self._course, self._swarm, np.empty(0), 0, 0)
+        if self._guide is not None:
+            self._build_guide = bound(build_guide, self._course, self._guide, 0)
+        self.work = self._count_work()
+        self.reseed(seed)
+
+    def reseed(self, seed: np.random.SeedSequence) -> None:
+        generator(child(seed, 0)).random(out=self._swarm.uniforms)
+        self.normals = Normals(
+            child(seed, 1),
+            self.grid.first_step,
+            len(self._swarm.weights) * self._swarm.noises,
+            reused=self._reused,
+            mirrored=self._guide is not None,
+        )
+        self.tally.work += self.normals.work if self.normals.kept else 0
+
+    def at(self, theta: Floats, rho: float = 1.0) -> float:
+        self.arguments[:-1], self.arguments[-1] = theta, rho
+        return self.evaluate()[0]
+
+    def evaluate(self) -> tuple[float, float]:
+        """The log-likelihood and the summed cv of the weights, at `arguments`."""
+        self.tally.evaluations += 1
+        self.tally.work += self.work + (0 if self.normals.kept else self.normals.work)
+        if self._guide is not None:
+            self._build_guide(self._course, self._guide, self._passes)
+        loglik = variation = 0.0
+        for normals, first, stop in self.normals.blocks():
+            self._checkpoint()
+            part, cv = self._filter(self._course, self._swarm, normals, first, stop)
+            if part == -np.inf:
+                return part, 0.0
+            loglik += part
+            variation += cv
+        return loglik, variation
+
+    def by_gap(self, quantity: str) -> Floats:
+        """One of GAP_REPORT from the last evaluation, valid up to the first gap with no weight."""
+        return self._swarm.report[:, GAP_REPORT.index(quantity)]
+
+    def _count_work(self) -> float:
+        steps, gaps, kernels = len(self.grid.steps), len(self.grid.ends), self._route.kernels
+        sampler = _KERNEL_OF.get(self.sampling.name, self.sampling.name)
+        per_gap = _WEIGHING_WORK + (0 if self.smooth else _RESAMPLING_WORK)
+        work = len(self._swarm.paths) * (kernels[sampler].work(steps, gaps) + gaps * per_gap)
+        if self._guide is not None:
+            visits = {"predict": 1, "retrace": self._passes, "follow": self._passes - 1}
+            work += sum(times * kernels[name].work(steps, gaps) for name, times in visits.items())
+        return work
+
+    def _make_swarm(self, looks_ahead: bool) -> Swarm:
+        route, sampling, gaps = self._route, self.sampling, len(self.grid.ends)
+        sampler, equations = _KERNEL_OF.get(sampling.name, sampling.name), route.equations
+        kernel = route.kernel(sampler, lambda: routines.crossing(equations, sampler, looks_ahead))
+        packs, unguided = packs_for(sampling.paths), np.empty((0, 0))
+        return Swarm(
+            crossing=kernel.address,
+            exponential=exponential_kernel().address,
+            size=sampling.paths,
+            noises=equations.noises,
+            paths=np.zeros((packs, equations.size, LANES)),
+            spare_paths=np.zeros((packs, equations.size, LANES)),
+            log_weights=np.zeros(packs * LANES),
+            carried_weights=np.zeros(packs * LANES),
+            weights=np.zeros(packs * LANES),
+            outside=np.zeros(packs * LANES),
+            order=np.zeros(2 * sampling.paths + 1, dtype=np.int64),
+            buckets=np.zeros(2 * sampling.paths + 2, dtype=np.int64),
+            sort_state=np.full(gaps, -1) if self.smooth else self._sort_states(),
+            uniforms=np.zeros(gaps),
+            report=np.zeros((gaps, len(GAP_REPORT))),
+            outlooks=unguided if self._guide is None else self._guide.outlooks,
+            ahead=unguided if self._guide is None else self._guide.ahead,
+        )
+
+    def _sort_states(self) -> Integers:
+        """After each gap, the state not given exactly that acts most directly on what is seen."""
+        model, observations = self.data.model, self.data.observations
+        acts_on = {
+            state: symbols([drift, *row])
+            for state, drift, row in zip(model.states, model.drift, model.covariance, strict=True)
+        }
+        nearest = [state for state in model.states if state in symbols(o.of for o in observations)]
+        for state in nearest:  # Breadth first: the list grows as it is read.
+            nearest += [s for s in model.states if s in acts_on[state] and s not in nearest]
+        direct = {o.of.value for o in observations if o.direct and not o.increment}
+        active = symbols(model.formulas)
+        ranked = sorted(
+            dict.fromkeys(nearest + model.states), key=lambda s: (s not in active, s in direct)
+        )
+        order = np.array([model.states.index(state) for state in ranked])
+        return order[np.argmin(self._route.pinned[self.grid.ends][:, order], axis=1)]
+
+
+def _guide_work(route: Route, grid: Grid) -> GuideWork:
+    guide, steps, gaps = Guide(route.equations), len(grid.steps), len(grid.ends)
+    return GuideWork(
+        route.kernel("predict", guide.predict).address,
+        route.kernel("retrace", guide.retrace).address,
+        route.kernel("follow", guide.follow).address,
+        nominal=np.zeros((steps, guide.nominal.width)),
+        belief=np.zeros(guide.belief.width),
+        ends=np.zeros((gaps, guide.end.width)),
+        outlooks=np.zeros((steps, guide.outlooks.width)),
+        ahead=np.zeros((gaps + 1, guide.ahead.width // 2)),
+    )

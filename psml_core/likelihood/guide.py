@@ -1,0 +1,231 @@
+"""The guided sampler: steer by how well each state would explain the observations to come.
+
+That function of the state is approximated at every step by a Gaussian `Outlook`, shared by all
+paths. It comes from linearising the model along a nominal path and going backwards through the
+whole series. The nominal path is first an extended Kalman filter's mean, then the mean path under
+the guide itself. With a linear model, constant noise and Gaussian errors the guide is exact.
+
+An `increment` column's baseline joins the state for the length of a gap.
+"""
+
+from dataclasses import dataclass
+
+from psml_core.codegen.expr import ONE, ZERO, Expr, log, maximum, total, where
+from psml_core.codegen.matrix import (
+    Matrix,
+    Triangle,
+    Vector,
+    add,
+    cholesky,
+    dot,
+    gram,
+    identity,
+    minus,
+    pack,
+    packed_size,
+    plus,
+    product,
+    scaled,
+    subtract,
+    times,
+    transpose,
+    unpack,
+)
+from psml_core.codegen.routine import Buffer, Routine
+from psml_core.likelihood.conditioning import Proposal
+from psml_core.likelihood.equations import Equations, Target
+
+# An exact column's variance in the guide, beside that of one Euler step. It balances the error of
+# not being zero against the digits lost to its large reciprocal.
+_NEARLY_EXACT = 1e-8
+# The nominal path keeps at least this share of a nonnegative state in one move: at zero the model
+# often stands still, and the guide would learn nothing.
+_LEAST_KEPT = 0.1
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """exp(slopeᵀ d - dᵀ curvature d / 2), with d = x - centre."""
+
+    centre: Vector
+    slope: Vector
+    curvature: Matrix
+
+    @staticmethod
+    def width(size: int) -> int:
+        return 2 * size + packed_size(size)
+
+    @classmethod
+    def read(cls, values: Vector, size: int) -> "Outlook":
+        return cls(values[:size], values[size : 2 * size], unpack(values[2 * size :]))
+
+    def flat(self) -> Vector:
+        return self.centre + self.slope + pack(self.curvature)
+
+    def slope_at(self, x: Vector) -> Vector:
+        return minus(self.slope, times(self.curvature, minus(x, self.centre)))
+
+    def log_at(self, x: Vector) -> Expr:
+        return 0.5 * dot(plus(self.slope, self.slope_at(x)), minus(x, self.centre))
+
+    def tilt(self, mean: Vector, loading: Matrix) -> tuple[Triangle, Vector]:
+        """C and u such that, weighted by this outlook, ε is C⁻ᵀ (u + z) in mean + loading ε."""
+        size, by_noise = len(loading), transpose(loading)
+        block = [row[:size] for row in self.curvature[:size]]
+        precision = add(identity(len(by_noise)), _sandwich(by_noise, block))
+        root = cholesky(precision, definite=True)
+        return root, root.solve(times(by_noise, self.slope_at(mean)[:size]))
+
+
+def _sandwich(outer: Matrix, inner: Matrix) -> Matrix:
+    """A S Aᵀ for symmetric S."""
+    halves = [times(inner, row) for row in outer]
+    return unpack([dot(a, b) for i, a in enumerate(halves) for b in outer[: i + 1]])
+
+
+class Guide:
+    """The buffers of the guide, and the formulas that write and read them."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations, size = equations, equations.size
+        self._counted = [c for c, col in enumerate(equations.columns) if col.observation.increment]
+        self._extended = size + len(self._counted)
+        self.nominal = Buffer(3, size, per_step=True)
+        self.belief = Buffer(4, size + packed_size(size))
+        self.end = Buffer(5, size)
+        # Each step's outlook on the state that it leads to.
+        self.outlooks = Buffer(7, Outlook.width(self._extended), per_step=True)
+        # The outlook on later gaps alone, at this gap's start and at its end.
+        self.ahead = Buffer(8, 2 * Outlook.width(size))
+        both, half = self.ahead.row(), Outlook.width(size)
+        self.at_start, self._at_end = (
+            Outlook.read(both[:half], size),
+            Outlook.read(both[half:], size),
+        )
+
+    def propose(
+        self, mean: Vector, loading: Matrix, normals: Vector, baselines: Vector
+    ) -> Proposal:
+        outlook = Outlook.read(self.outlooks.row(), self._extended)
+        root, pull = outlook.tilt(self._extend(mean, baselines), loading)
+        return Proposal(root.solve_transposed(plus(pull, normals)), product(root.reciprocals))
+
+    def look_ahead(self, mean: Vector, loading: Matrix) -> tuple[Vector, Matrix, Expr]:
+        """The law of a gap's last step when weighted by later gaps, and the log of its mass."""
+        root, pull = self._at_end.tilt(mean, loading)
+        tilted = [root.solve(row) for row in loading]
+        log_mass = (
+            self._at_end.log_at(mean) + 0.5 * dot(pull, pull) + log(product(root.reciprocals))
+        )
+        return plus(mean, times(tilted, pull)), tilted, log_mass
+
+    def predict(self) -> Routine:
+        """One gap of the extended Kalman filter, from `belief` to `belief`."""
+        equations, size, routine = self.equations, self.equations.size, Routine(lanes=1)
+        belief = self.belief.row()
+        start, baselines = belief[:size], equations.baselines(belief[:size])
+        x = routine.carry(start)
+        spread = routine.carry(pack(_sandwich(self._extension(start), unpack(belief[size:]))))
+        routine.step_stores = self.nominal.store(x)
+        routine.update(x, self._kept(x, plus(x, equations.advance(x))))
+        noise = self._padded([scaled(equations.length, row) for row in equations.covariance(x)])
+        routine.update(spread, pack(add(_sandwich(self._transition(x), unpack(spread)), noise)))
+
+        shift, covariance = [ZERO] * self._extended, unpack(spread)
+        for target in self._targets(x, baselines):
+            link = times(covariance, target.gradient)
+            variance = dot(target.gradient, link) + target.variance
+            gain = scaled(where(variance > 0, 1 / variance, 0), link)
+            shift = plus(shift, scaled(target.residual - dot(target.gradient, shift), gain))
+            covariance = subtract(covariance, [scaled(entry, link) for entry in gain])
+        end = self._kept(x, plus(x, shift[:size]))
+        routine.final_stores = self.end.store(end) + self.belief.store(
+            end + pack(covariance)[: packed_size(size)]
+        )
+        return routine
+
+    def retrace(self) -> Routine:
+        """Carry the outlook back through one gap, along the nominal path."""
+        equations, size = self.equations, self.equations.size
+        routine = Routine(lanes=1, backwards=True)
+        x = self.nominal.row()
+        # Before the loop, a buffer with a row for each step shows its first.
+        carried = routine.carry(self._final_outlook(equations.baselines(x)).flat())
+        later = Outlook.read(carried, self._extended)
+        routine.step_stores = self.outlooks.store(carried)
+
+        baselines, loading = later.centre[size:], equations.loading(x)
+        mean = plus(x, equations.advance(x)) + baselines
+        root, pull = later.tilt(mean, loading)
+        absorbed = [root.solve(times(transpose(loading), row[:size])) for row in later.curvature]
+        back = transpose(self._transition(x))
+        slope = times(back, minus(later.slope_at(mean), times(absorbed, pull)))
+        curvature = _sandwich(back, subtract(later.curvature, gram(absorbed)))
+        routine.update(carried, Outlook(x + baselines, slope, curvature).flat())
+
+        start = later.centre[:size]
+        fold = transpose(self._extension(start))
+        earlier = Outlook(start, times(fold, later.slope), _sandwich(fold, later.curvature))
+        routine.final_stores = self.ahead.store(earlier.flat())
+        return routine
+
+    def follow(self) -> Routine:
+        """The mean path through one gap under the guide, from `belief`'s mean."""
+        equations, routine = self.equations, Routine(lanes=1)
+        start = self.belief.row()[: equations.size]
+        x = routine.carry(start)
+        routine.step_stores = self.nominal.store(x)
+        mean, loading = plus(x, equations.advance(x)), equations.loading(x)
+        noise = self.propose(mean, loading, [ZERO] * equations.noises, equations.baselines(start))
+        routine.update(x, self._kept(x, plus(mean, times(loading, noise.noise))))
+        routine.final_stores = self.end.store(x) + self.belief.store(x)
+        return routine
+
+    def _final_outlook(self, baselines: Vector) -> Outlook:
+        equations, end = self.equations, self.end.row()
+        slope = self._at_end.slope_at(end) + [ZERO] * len(self._counted)
+        curvature, covariance = self._padded(self._at_end.curvature), equations.covariance(end)
+        for column, target in zip(equations.columns, self._targets(end, baselines), strict=True):
+            variance, state = target.variance, column.observation.state
+            if state is not None and column.observation.error == "exact":
+                variance = _NEARLY_EXACT * equations.length * covariance[state][state]
+                variance = where(variance > 0, variance, column.usual_change * column.usual_change)
+            weighted = scaled(1 / variance, target.gradient)
+            slope = plus(slope, scaled(target.residual, weighted))
+            curvature = add(curvature, [scaled(entry, weighted) for entry in target.gradient])
+        return Outlook(self._extend(end, baselines), slope, curvature)
+
+    def _targets(self, x: Vector, baselines: Vector) -> list[Target]:
+        """The columns at x, with gradients that include the baselines."""
+        found = []
+        for c, column in enumerate(self.equations.columns):
+            target = self.equations.target(
+                column, baselines[c], x, [ZERO] * len(x), lowest_mean=0.5
+            )
+            steers = where(total(abs(slope) for slope in target.gradient) > 0, -ONE, 0)
+            gradient = target.gradient + [steers if c == other else ZERO for other in self._counted]
+            found.append(Target(target.residual, gradient, target.variance))
+        return found
+
+    def _extend(self, x: Vector, baselines: Vector) -> Vector:
+        return x + [baselines[c] for c in self._counted]
+
+    def _extension(self, start: Vector) -> Matrix:
+        """The derivative of the state and its baselines by the state at a gap's start."""
+        equations = self.equations
+        slopes = [equations.gradient(equations.columns[c], start) for c in self._counted]
+        return identity(equations.size) + slopes
+
+    def _padded(self, matrix: Matrix) -> Matrix:
+        extra = len(self._counted)
+        return [row + [ZERO] * extra for row in matrix] + [[ZERO] * self._extended] * extra
+
+    def _transition(self, x: Vector) -> Matrix:
+        return add(identity(self._extended), self._padded(self.equations.sensitivity(x)))
+
+    def _kept(self, old: Vector, new: Vector) -> Vector:
+        model = self.equations.model
+        return [
+            maximum(after, _LEAST_KEPT * before) if state in model.nonnegative else after
+            for state, before, after in zip(model.states, old, new, strict=True)
+        ]

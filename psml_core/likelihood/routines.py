@@ -1,0 +1,96 @@
+"""The routines that are generated for a problem, apart from the guide's."""
+
+from psml_core.codegen.expr import (
+    ONE,
+    ZERO,
+    equal,
+    exp,
+    is_finite,
+    log,
+    sqrt,
+    substitute,
+    total,
+    where,
+)
+from psml_core.codegen.matrix import plus, times
+from psml_core.codegen.routine import Buffer, Routine
+from psml_core.likelihood.bridges import bridge
+from psml_core.likelihood.equations import Equations
+from psml_core.likelihood.guide import Guide
+from psml_core.likelihood.landing import land
+from psml_core.problem.initial import Initial
+
+
+def crossing(equations: Equations, sampler: str, looks_ahead: bool) -> Routine:
+    """Move paths across a gap. Gives their log weights, and their steps spent below zero.
+
+    A path that blew up has the log weight NaN.
+    """
+    routine = Routine(last_step_apart=True)
+    paths = Buffer(3, equations.size, per_path=True)
+    normals = Buffer(4, equations.noises, per_step=True, per_path=True).row()
+    start = paths.row()
+    baselines = equations.baselines(start)
+    guide = Guide(equations)
+
+    x = routine.carry(start)
+    # The look-ahead that the previous gap multiplied in is divided out again.
+    first_weight = -guide.at_start.log_at(start) if looks_ahead else ZERO
+    tally = log_weight, scale, outside = routine.carry([first_weight, ONE, ZERO])
+    advance, loading = equations.advance(x), equations.loading(x)
+    mean, outside = plus(x, advance), outside + equations.outside(x)
+    if sampler == "guided":
+        proposal = guide.propose(mean, loading, normals, baselines)
+    else:
+        proposal = bridge(equations, sampler, x, advance, loading, normals, baselines)
+    routine.update(x, plus(mean, times(loading, proposal.noise)))
+    following = log_weight + proposal.log_weight(normals), scale * proposal.scale, outside
+    routine.update(tally, following)
+
+    if looks_ahead:
+        mean, loading, log_mass = guide.look_ahead(mean, loading)
+        log_weight += log_mass
+    end, landing_weight = land(equations, mean, loading, normals, baselines)
+    log_weight += log(scale) + landing_weight
+    sound = is_finite(total([*mean, *end, *(entry for row in loading for entry in row)]))
+    routine.final_stores = [
+        *paths.store(end),
+        *Buffer(5, 1, per_path=True).store([where(sound, log_weight, float("nan"))]),
+        *Buffer(6, 1, per_path=True).store([outside]),
+    ]
+    return routine
+
+
+def simulation(equations: Equations) -> Routine:
+    """Move paths across a gap unsteered.
+
+    Records the states, each column's mean and spread, and the distance of the means from the data.
+    """
+    routine, columns = Routine(), equations.columns
+    paths = Buffer(3, equations.size, per_path=True)
+    normals = Buffer(4, equations.noises, per_step=True, per_path=True).row()
+    x = routine.carry(paths.row())
+    routine.update(x, plus(plus(x, equations.advance(x)), times(equations.loading(x), normals)))
+    baselines = equations.baselines(paths.row())
+    means = [equations.level(c, x) - b for c, b in zip(columns, baselines, strict=True)]
+    misses = [where(c.present, mean - c.value, 0) for c, mean in zip(columns, means, strict=True)]
+    record = [*x, *means, *(equations.spread(c, x) for c in columns)]
+    record.append(sqrt(total(miss * miss for miss in misses)))
+    routine.final_stores = paths.store(x) + Buffer(5, len(record), per_path=True).store(record)
+    return routine
+
+
+def starting(equations: Equations, initial: Initial) -> Routine:
+    """Each series' initial state, from its row of observed states followed by `initial.inputs`."""
+    row = Buffer(1, equations.size + len(initial.inputs), per_path=True).row()
+    observed, inputs = row[: equations.size], row[equations.size :]
+    bindings = dict(zip(initial.inputs, inputs, strict=True)) | equations.parameters
+    computed = substitute(initial.formulas, bindings)
+    states = [where(equal(x, x), x, other) for x, other in zip(observed, computed, strict=True)]
+    return Routine(lanes=1, final_stores=Buffer(2, equations.size, per_path=True).store(states))
+
+
+def exponential() -> Routine:
+    """exp of the first buffer, into the second."""
+    [x] = Buffer(0, 1, per_path=True).row()
+    return Routine(final_stores=Buffer(1, 1, per_path=True).store([exp(x)]))

@@ -1,0 +1,87 @@
+"""Run the model forwards from its initial states, with no regard to the data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from psml_core.arrays import Floats
+from psml_core.codegen.call import bound
+from psml_core.codegen.routine import LANES
+from psml_core.likelihood import routines
+from psml_core.likelihood.filter import keep_going
+from psml_core.likelihood.grid import Stepping
+from psml_core.likelihood.noise import Normals, child, generator
+from psml_core.likelihood.route import Route, packs_for
+from psml_core.likelihood.sweeps import simulate_gaps
+from psml_core.problem.problem import Problem
+from psml_core.stage import Checkpoint
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Paths by gaps by states, and paths by gaps by observed columns."""
+
+    states: Floats
+    observations: Floats
+
+
+class Simulator:
+    def __init__(
+        self,
+        route: Route,
+        data: Problem,
+        stepping: Stepping,
+        paths: int,
+        seed: np.random.SeedSequence,
+        checkpoint: Checkpoint = keep_going,
+    ) -> None:
+        self.grid = route.grid(stepping)
+        self._data, self._count, self._seed, self._checkpoint = data, paths, seed, checkpoint
+        self._route, equations = route, route.all_columns  # The route keeps the kernels alive.
+        self._course = route.course(data, self.grid, equations, restarts=False)
+        self._kernel = route.kernel("simulation", lambda: routines.simulation(equations)).address
+        self._paths = np.zeros((packs_for(paths), equations.size, LANES))
+        self._width = equations.size + 2 * len(equations.columns) + 1
+        per_step = packs_for(paths) * LANES * equations.noises
+        self._normals = Normals(child(seed, 0), self.grid.first_step, per_step, reused=True)
+        example = self._course, 0, self._paths, np.empty(0), 0, np.empty((0, 0, 0, 0))
+        self._simulate = bound(simulate_gaps, *example)
+
+    def prediction_error(self, theta: Floats) -> float:
+        """The paper's ε: the mean distance of paths from the data. Infinite if a path blows up."""
+        distance = sum(
+            float(records[:, :, -1].reshape(len(records), -1)[:, : self._count].sum())
+            for records in self._records(theta)
+        )
+        rows = int(self._data.scored.any(axis=1).sum())
+        return distance / (self._count * rows) if np.isfinite(distance) else np.inf
+
+    def draw(self, theta: Floats) -> Draws:
+        """States and observations, with their measurement errors, at the end of every gap."""
+        records = np.concatenate(list(self._records(theta))).transpose(1, 3, 0, 2)
+        records = records.reshape(-1, *records.shape[2:])[: self._count]
+        model, observations = self._data.model, self._data.observations
+        size, count = len(model.states), len(observations)
+        states, means, spreads, _ = np.split(
+            records, [size, size + count, size + 2 * count], axis=2
+        )
+        rng = generator(child(self._seed, 1))
+        with np.errstate(all="ignore"):
+            for c, observation in enumerate(observations):
+                seen = means[:, :, c]
+                if not observation.direct:
+                    seen[:] = observation.noise.draw(rng, seen, spreads[:, :, c])
+                elif observation.error == "rounded":
+                    if observation.of.value in model.nonnegative and not observation.increment:
+                        seen[:] = np.maximum(seen, 0)
+                    seen[:] = (seen / observation.resolution).round() * observation.resolution + 0.0
+        return Draws(states, means)
+
+    def _records(self, theta: Floats) -> Iterator[Floats]:
+        self._course.theta[:-1] = theta
+        for normals, first, stop in self._normals.blocks():
+            self._checkpoint()
+            records = np.empty((stop - first, len(self._paths), self._width, LANES))
+            self._simulate(self._course, self._kernel, self._paths, normals, first, records)
+            yield records

@@ -1,0 +1,1 @@
+"""A job's model and data, checked against each other and joined."""

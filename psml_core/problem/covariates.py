@@ -1,0 +1,99 @@
+"""Columns that expressions read as known inputs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from psml_core.arrays import Flags, Floats
+from psml_core.codegen.expr import symbols
+from psml_core.errors import InputError, quote
+from psml_core.model.build import Model
+from psml_core.model.observation import Observation
+from psml_core.problem.timeline import Timeline
+from psml_core.result import Notice
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Rows by names. Cells that nothing reads hold 1."""
+
+    names: list[str]
+    values: Floats
+    linear: bool
+
+
+def read_covariates(
+    timeline: Timeline,
+    names: list[str],
+    model: Model,
+    observations: list[Observation],
+    scored: Flags,
+    reached: Flags,
+    linear: bool,
+) -> tuple[Covariates, list[Notice]]:
+    """`reached` marks the rows that paths travel to."""
+    moving = reached & (timeline.elapsed > 0)
+    for_steps = np.zeros_like(reached)
+    for_steps[timeline.previous[moving]] = True
+    if linear:
+        for_steps |= moving
+    values, warnings = np.ones((len(timeline.time), len(names))), []
+    in_model = symbols(model.formulas)
+    for j, name in enumerate(names):
+        given = _column(timeline, name)
+        readers = [c for c, o in enumerate(observations) if name in symbols([o.of, o.spread])]
+        needed = scored[:, readers].any(axis=1) | (for_steps & (name in in_model))
+        column = _filled(timeline, given, linear) if name in model.covariates else given
+        _check_cover(timeline, name, needed & np.isnan(column))
+        if (filled := np.flatnonzero(needed & np.isnan(given))).size:
+            how = "interpolated" if linear else "given the value before them"
+            warnings.append(
+                Notice(
+                    code="covariate_filled",
+                    message=f"The covariate {quote(name)} has {filled.size} empty cell(s), first "
+                    f"at {timeline.where(filled[0])}; they were {how}. Fill them in if that is "
+                    "wrong.",
+                )
+            )
+        values[:, j] = np.nan_to_num(column, nan=1.0)
+    return Covariates(names, values, linear), warnings
+
+
+def _column(timeline: Timeline, name: str) -> Floats:
+    try:
+        return timeline.numbers(name, "model.covariates")
+    except InputError as error:
+        if timeline.panel.find(name) is not None:
+            raise
+        advice = f" If the covariate is a constant, set parameters.{name}.fixed."
+        raise InputError(error.message + advice, error.field) from None
+
+
+def _filled(timeline: Timeline, column: Floats, linear: bool) -> Floats:
+    """Fill empty cells that lie between two values of their series, or at the time of one."""
+    rows, given = np.arange(len(column)), ~np.isnan(column)
+    before = np.maximum.accumulate(np.where(given, rows, 0))
+    after = np.minimum.accumulate(np.where(given, rows, rows[-1])[::-1])[::-1]
+    time, series = timeline.time, timeline.series
+    low, high = (np.where(series[near] == series, column[near], np.nan) for near in (before, after))
+    with np.errstate(all="ignore"):
+        share = (time - time[before]) / (time[after] - time[before]) if linear else 0
+        between = low + share * (high - low)
+    at_low, at_high = (time[before] == time) & ~np.isnan(low), time[after] == time
+    return np.where(at_low, low, np.where(at_high, high, between))
+
+
+def _check_cover(timeline: Timeline, name: str, uncovered: Flags) -> None:
+    if not uncovered.any():
+        return
+    row = int(np.argmax(uncovered))
+    advice = (
+        "Add a row at that time, with the covariate and empty observations."
+        if timeline.added[row]
+        else f"Give it a value at {timeline.where(row)}."
+    )
+    raise InputError(
+        f"the covariate {quote(name)} does not cover {timeline.when(row)}{timeline.within(row)}. "
+        + advice,
+        "data",
+    )

@@ -1,0 +1,163 @@
+"""Direct observations that have no density.
+
+If S + I + R never changes, R says nothing once S and I are seen: it is checked and left unscored.
+If a state moves but has no noise of its own, an exact value of it has probability zero, and the
+job is refused. Both are found from the ranks of f and G at points scattered around the data.
+"""
+
+import numpy as np
+
+from psml_core.arrays import Flags, Floats, Integers
+from psml_core.codegen.expr import evaluate
+from psml_core.errors import InputError, quote
+from psml_core.model.observation import Observation
+from psml_core.model.parser import TIME
+from psml_core.problem.problem import Problem
+
+_POINTS = 64
+_RANK_TOLERANCE = 1e-9
+
+
+def independent_cells(problem: Problem) -> Flags:
+    """`problem.scored`, without the cells that others in their row determine."""
+    scored, observations = problem.scored.copy(), problem.observations
+    states = [o.state for o in observations if o.state is not None]
+    if not states:
+        return scored
+    drift, covariance = _sample(problem)
+    if not len(drift):
+        return scored  # The model is nowhere finite; the first evaluation says where it fails.
+    moves = _movements(problem, drift, covariance)
+    codes = scored[:, : len(states)] @ (1 << np.arange(len(states)))
+    for code in np.unique(codes):
+        rows, kept = np.flatnonzero(codes == code), []
+        for c in np.flatnonzero(scored[rows[0], : len(states)]).tolist():
+            weights = _combination(moves[[states[j] for j in kept]], moves[states[c]])
+            if weights is None:
+                kept.append(c)
+                _check_noise([observations[j] for j in kept], covariance)
+            else:
+                terms = {c: 1.0} | {j: -w for j, w in zip(kept, weights, strict=True) if w}
+                _check_total(problem, terms, rows)
+                scored[rows, c] = False
+    if not scored.any():
+        raise InputError("there is nothing to fit: the observed states never change.", "observe")
+    return scored
+
+
+def _jittered(problem: Problem, rng: np.random.Generator, size: int) -> dict[str, Floats]:
+    return {
+        p.name: np.full(size, p.start) if p.fixed else (p.start or 1) * rng.uniform(0.7, 1.3, size)
+        for p in problem.parameters
+    }
+
+
+def _sample(problem: Problem) -> tuple[Floats, Floats]:
+    """f (points by states) and G (points by states by states), where both are finite."""
+    model, rng = problem.model, np.random.default_rng(0)
+    typical = np.abs(problem.initial.states(problem.named(problem.start))).max(axis=0)
+    for observation, column in zip(problem.observations, problem.values.T, strict=True):
+        if observation.state is not None:
+            typical[observation.state] = max(typical[observation.state], np.nanmax(np.abs(column)))
+    signs = [[1] if state in model.nonnegative else [1, 1, -1] for state in model.states]
+    rows = np.linspace(0, len(problem.values) - 1, _POINTS).round().astype(int)
+    points = _jittered(problem, rng, _POINTS)
+    for state, size, choices in zip(model.states, typical, signs, strict=True):
+        points[state] = (size or 1) * rng.uniform(0.05, 1.5, _POINTS) * rng.choice(choices, _POINTS)
+    points |= zip(problem.covariates.names, problem.covariates.values[rows].T, strict=True)
+    points[TIME] = (
+        problem.timeline.time[rows] - rng.random(_POINTS) * problem.timeline.elapsed[rows]
+    )
+    formulas = [*model.drift, *(entry for row in model.covariance for entry in row)]
+    found = np.array([np.broadcast_to(x, _POINTS) for x in evaluate(formulas, points)]).T
+    found, size = found[np.isfinite(found).all(axis=1)], len(model.states)
+    return found[:, :size], found[:, size:].reshape(-1, size, size)
+
+
+def _movements(problem: Problem, drift: Floats, covariance: Floats) -> Floats:
+    """Columns that span the directions in which the states can move."""
+    if problem.model.stoichiometry is not None:
+        return np.array(problem.model.stoichiometry)
+    moves = np.concatenate([drift, covariance.reshape(-1, drift.shape[1])]).T
+    # Even out the columns, measuring each state in its own units.
+    for _ in range(3):
+        relative = np.abs(moves) / _or_one(np.abs(moves).max(axis=1, keepdims=True))
+        moves = moves / _or_one(relative.max(axis=0))
+    return moves
+
+
+def _or_one(sizes: Floats) -> Floats:
+    return np.where(sizes > 0, sizes, 1)
+
+
+def _combination(others: Floats, row: Floats) -> Floats | None:
+    """Weights with `weights @ others == row`, if there are any."""
+    sizes, size = np.linalg.norm(others, axis=1), np.linalg.norm(row)
+    scaled = np.linalg.lstsq(others.T / sizes, row)[0]
+    if np.linalg.norm(scaled / sizes @ others - row) > _RANK_TOLERANCE * size:
+        return None
+    return np.asarray(np.where(np.abs(scaled) > _RANK_TOLERANCE * size, scaled, 0) / sizes)
+
+
+def _check_noise(together: list[Observation], covariance: Floats) -> None:
+    latest = together[-1]
+    if latest.error != "exact":
+        return
+    states = [o.state for o in together]
+    block = covariance[:, states][:, :, states]
+    sizes = np.sqrt(_or_one(np.diagonal(block, axis1=1, axis2=2)))
+    smallest = np.linalg.eigvalsh(block / sizes[:, :, None] / sizes[:, None, :])[:, 0]
+    if (smallest > _RANK_TOLERANCE).any():
+        return
+    if smallest.max() < -1e-6:
+        raise InputError("this is not positive semidefinite at the start.", "model.covariance")
+    shared = " apart from that of the other exact columns" if block[:, -1, -1].any() else ""
+    raise InputError(
+        f"the state {quote(latest.text)} has no noise of its own{shared}, so an exact value of it "
+        'has no density. Give the column a measurement error, such as "normal" with the sd of its '
+        "precision, or give the state noise.",
+        latest.field,
+    )
+
+
+def _check_total(problem: Problem, terms: dict[int, float], rows: Integers) -> None:
+    """The model keeps this weighted sum of columns constant: check that the data do too."""
+    tied = [problem.observations[c] for c in terms]
+    weights, values = np.array(list(terms.values())), problem.values[:, list(terms)]
+    names, timeline = ", ".join(quote(o.column) for o in tied), problem.timeline
+    advice = "Leave one of them out of `observe`, or give it a noisy error."
+    if len({o.increment for o in tied}) > 1:
+        raise InputError(f"the model ties {names} together. {advice}", "observe")
+    expected = np.zeros(len(rows))
+    if not tied[0].increment:
+        other = {name: x[0] for name, x in _jittered(problem, np.random.default_rng(0), 1).items()}
+        expected, moved = (
+            problem.initial.states(theta)[timeline.series[rows]][:, [o.state for o in tied]]
+            @ weights
+            for theta in (problem.named(problem.start), other)
+        )
+        if np.abs(moved - expected).max() > 1e-9 * np.abs(values[rows] * weights).max():
+            raise InputError(
+                f"the model conserves a total of {names}, so the data fix that total, but "
+                f"`initial` estimates it. {advice}",
+                "observe",
+            )
+    precision = [o.resolution or _last_decimal(x) for o, x in zip(tied, values.T, strict=True)]
+    slack = np.abs(weights) @ precision / 2 + 1e-9 * np.abs(values[rows]) @ np.abs(weights)
+    found = values[rows] @ weights
+    if (wrong := np.flatnonzero(np.abs(found - expected) > slack)).size:
+        first = wrong[0]
+        raise InputError(
+            f"{timeline.where(rows[first])}: the model conserves a total of {names}, which should "
+            f"be {expected[first]:.10g} here but is {found[first]:.10g}. {advice}",
+            "observe",
+        )
+
+
+def _last_decimal(column: Floats) -> float:
+    """Twice the unit of the last decimal written (the start is rounded too); 0 for counts."""
+    given = column[~np.isnan(column)]
+    for decimals in range(9):
+        if (given.round(decimals) == given).all():
+            return 2 * 10.0**-decimals if decimals else 0.0
+    return 0.0

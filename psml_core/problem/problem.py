@@ -1,0 +1,56 @@
+"""Everything that the likelihood depends on, apart from the method."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from psml_core.arrays import Flags, Floats
+from psml_core.codegen.expr import Expr, evaluate
+from psml_core.model.build import Model
+from psml_core.model.observation import Observation
+from psml_core.model.parameters import Parameter
+from psml_core.problem.covariates import Covariates
+from psml_core.problem.initial import Initial
+from psml_core.problem.timeline import Timeline
+from psml_core.result import Notice
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`values` and `scored` are rows of the timeline by observations; empty cells are NaN.
+
+    Elsewhere, `theta` is an array with a value for each of `parameters`, fixed ones included.
+    """
+
+    model: Model
+    parameters: list[Parameter]
+    observations: list[Observation]
+    timeline: Timeline
+    values: Floats
+    scored: Flags
+    covariates: Covariates
+    initial: Initial
+    derived: dict[str, Expr]
+    warnings: list[Notice] = field(default_factory=list)
+
+    @property
+    def start(self) -> Floats:
+        return np.array([parameter.start for parameter in self.parameters], dtype=float)
+
+    @cached_property
+    def free(self) -> list[int]:
+        return [i for i, parameter in enumerate(self.parameters) if not parameter.fixed]
+
+    @property
+    def fixed_names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters if parameter.fixed]
+
+    def named(self, theta: Floats | list[float]) -> dict[str, float]:
+        return {p.name: float(value) for p, value in zip(self.parameters, theta, strict=True)}
+
+    def estimates(self, theta: Floats | list[float]) -> dict[str, float | None]:
+        """Parameters and derived quantities by name; None for one that is not finite."""
+        found = self.named(theta)
+        found |= zip(self.derived, evaluate(self.derived.values(), found), strict=True)
+        return {name: float(x) if np.isfinite(x) else None for name, x in found.items()}

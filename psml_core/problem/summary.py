@@ -1,0 +1,44 @@
+"""What was understood of a job and its data, for `psml check`."""
+
+from typing import Any
+
+import numpy as np
+
+from psml_core.codegen.expr import symbols
+from psml_core.problem.problem import Problem
+
+
+def summarize(problem: Problem) -> dict[str, Any]:
+    timeline, model = problem.timeline, problem.model
+    panel, seen = timeline.panel, symbols(o.of for o in problem.observations)
+    rows = len(panel.time)
+    series = zip(
+        panel.labels,
+        np.diff(panel.offsets).tolist(),
+        timeline.time[timeline.firsts].tolist(),
+        timeline.time[timeline.offsets[1:] - 1].tolist(),
+        strict=True,
+    )
+    present = (~np.isnan(problem.values)).sum(axis=0).tolist()
+    return {
+        "source": panel.name,
+        "rows": rows,
+        "series": [dict(zip(("name", "rows", "start", "end"), one, strict=True)) for one in series],
+        "columns": [
+            {
+                "name": o.column,
+                "of": o.text,
+                "error": o.error,
+                "increment": o.increment,
+                "present": count,
+                "missing": rows - count,
+            }
+            for o, count in zip(problem.observations, present, strict=True)
+        ],
+        "covariates": problem.covariates.names,
+        "hidden": [state for state in model.states if state not in seen],
+        "estimated": [problem.parameters[i].name for i in problem.free],
+        "fixed": problem.fixed_names,
+        "notes": panel.notes,
+        "warnings": [warning.model_dump() for warning in problem.warnings],
+    }

@@ -1,0 +1,76 @@
+"""The rows that the model runs through: the table's, after a start row where one is needed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from psml_core.arrays import Flags, Floats, Integers
+from psml_core.data.panel import Panel
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Series i is rows offsets[i]:offsets[i + 1], and its first row is its start time."""
+
+    panel: Panel
+    offsets: Integers
+    time: Floats
+    # Each row's place in the panel. An added start row points at the row after it.
+    source: Integers
+    added: Flags
+
+    @classmethod
+    def of(cls, panel: Panel) -> "Timeline":
+        firsts = panel.offsets[:-1]
+        starts = panel.time[firsts] if panel.starts is None else panel.starts
+        early = starts < panel.time[firsts]
+        places = firsts[early]
+        return cls(
+            panel,
+            panel.offsets + np.concatenate([[0], np.cumsum(early)]),
+            np.insert(panel.time, places, starts[early]),
+            np.insert(np.arange(len(panel.time)), places, places),
+            np.insert(np.zeros(len(panel.time), dtype=bool), places, True),
+        )
+
+    @property
+    def firsts(self) -> Integers:
+        return self.offsets[:-1]
+
+    @cached_property
+    def series(self) -> Integers:
+        """The series of each row."""
+        return np.repeat(np.arange(len(self.firsts)), np.diff(self.offsets))
+
+    @cached_property
+    def previous(self) -> Integers:
+        """The row before each row; a first row is its own."""
+        return np.maximum(np.arange(len(self.time)) - 1, self.firsts[self.series])
+
+    @cached_property
+    def elapsed(self) -> Floats:
+        """The time from the previous row."""
+        return self.time - self.time[self.previous]
+
+    def numbers(self, column: str, field: str) -> Floats:
+        return np.where(self.added, np.nan, self.panel.numbers(column, field)[self.source])
+
+    def up_to_last(self, marked: Flags) -> Flags:
+        """The rows at or before the last marked row of their series."""
+        rows = np.arange(len(self.time))
+        lasts = np.maximum.reduceat(np.where(marked, rows, -1), self.firsts)
+        return np.asarray(rows <= lasts[self.series])
+
+    def where(self, row: int) -> str:
+        return self.panel.where(int(self.source[row]))
+
+    def when(self, row: int) -> str:
+        if self.added[row]:
+            return f"the start time {self.time[row]:.10g}"
+        return self.panel.when(int(self.source[row]))
+
+    def within(self, row: int) -> str:
+        """Such as ` in herd "A"`; nothing when there is no series column."""
+        which = self.panel.which(int(self.series[row]))
+        return f" in {which}" if which else ""

@@ -1,0 +1,128 @@
+"""The observed values: what their errors allow, and which of them the likelihood scores."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from psml_core.arrays import Flags, Floats
+from psml_core.codegen.expr import symbols
+from psml_core.errors import InputError, quote
+from psml_core.model.build import Model
+from psml_core.model.observation import Observation
+from psml_core.problem.timeline import Timeline
+from psml_core.result import Notice
+
+
+def read_values(timeline: Timeline, observations: list[Observation], optional: bool) -> Floats:
+    """Rows by observed columns, NaN where empty. An `optional` column may be absent."""
+    values = np.full((len(timeline.time), len(observations)), np.nan)
+    for c, observation in enumerate(observations):
+        if optional and timeline.panel.find(observation.column) is None:
+            continue
+        column = timeline.numbers(observation.column, observation.field)
+        if not optional:
+            _check_support(timeline, observation, column)
+        if observation.direct or observation.increment:
+            column = _once_per_time(timeline, observation, column)
+        values[:, c] = column
+    return values
+
+
+def _check_support(timeline: Timeline, observation: Observation, column: Floats) -> None:
+    name = quote(observation.column)
+    if np.isnan(column).all():
+        raise InputError(f"the column {name} has no values.", observation.field)
+    if observation.direct:
+        return
+    refused = np.flatnonzero(~np.isnan(column) & ~observation.noise.allows(column))
+    if refused.size:
+        raise InputError(
+            f"{timeline.where(refused[0])}: {name} is {column[refused[0]]:.10g}, but the error "
+            f"{quote(observation.error)} gives {observation.noise.support}. Choose another error, "
+            "or leave the cell empty if it is missing.",
+            observation.field,
+        )
+
+
+def _once_per_time(timeline: Timeline, observation: Observation, column: Floats) -> Floats:
+    """Move each value to the first row at its time; only noisy levels can be measured twice."""
+    is_new = timeline.elapsed > 0
+    is_new[timeline.firsts] = True
+    leaders = np.maximum.accumulate(np.where(is_new, np.arange(len(column)), 0))
+    rows = np.flatnonzero(~np.isnan(column))
+    repeats = rows[1:][np.diff(leaders[rows]) == 0]
+    if repeats.size:
+        row = repeats[0]
+        advice = (
+            "An increment needs a period to cover."
+            if observation.increment
+            else f"If they are repeated measurements, give {quote(observation.column)} a noisy "
+            'error such as "normal".'
+        )
+        raise InputError(
+            f"{timeline.where(row)}: {timeline.when(row)} appears twice{timeline.within(row)}. "
+            f"If these are separate series, name their column in data.series. {advice}"
+        )
+    moved = np.full_like(column, np.nan)
+    moved[leaders[rows]] = column[rows]
+    return moved
+
+
+def scored_cells(timeline: Timeline, observations: list[Observation], present: Flags) -> Flags:
+    """At the start time a direct value is the state's start, and an increment covers no time."""
+    scored = present.copy()
+    scored[timeline.firsts] &= [not (o.direct or o.increment) for o in observations]
+    return scored
+
+
+def value_warnings(
+    timeline: Timeline, model: Model, observations: list[Observation], values: Floats
+) -> Iterator[Notice]:
+    pinned = {model.states[o.state] for o in observations if o.state is not None}
+    for observation, column in zip(observations, values.T, strict=True):
+        name = quote(observation.column)
+        if observation.increment:
+            unused = timeline.firsts[np.nan_to_num(column[timeline.firsts]) != 0]
+            if unused.size:
+                yield Notice(
+                    code="first_increment_unscored",
+                    message=f"{timeline.where(unused[0])}: {name} is an increment, and its value "
+                    "at the start of a series covers no time, so it is not scored. To use it, set "
+                    "data.start to the beginning of its period.",
+                )
+        if observation.state is None:
+            continue
+        given = column[~np.isnan(column)]
+        state = model.states[observation.state]
+        if state in model.nonnegative and not observation.increment and (given < 0).any():
+            yield Notice(
+                code="negative_value",
+                message=f"{timeline.where(int(np.argmax(column < 0)))}: {name} is below zero, but "
+                f"{quote(state)} is nonnegative. If the value means missing, empty the cell.",
+            )
+        if observation.error == "rounded":
+            steps = given / observation.resolution
+            if np.abs(steps - steps.round()).max(initial=0) > 1e-6:
+                yield Notice(
+                    code="not_rounded",
+                    message=f"{name} is not in multiples of its resolution, "
+                    f"{observation.resolution:g}. Set resolution to the step it was rounded to.",
+                )
+        elif (changes_of(timeline, observation, column) == 0).any():
+            sources = symbols([model.covariance[observation.state][observation.state]])
+            if (given % 1 == 0).all() or sources & (model.nonnegative - pinned):
+                yield Notice(
+                    code="exact_counts",
+                    message=f"{name} is taken as exact, but does not change between some rows. "
+                    "The density of no change has no upper bound as the noise vanishes, which can "
+                    f'mislead the fit. For counts, set {observation.field}.error to "rounded".',
+                )
+
+
+def changes_of(timeline: Timeline, observation: Observation, column: Floats) -> Floats:
+    """Each value's change from the one before it in its series; NaN where there is none."""
+    if observation.increment:
+        return np.where(timeline.elapsed > 0, column, np.nan)
+    rows, changes = np.flatnonzero(~np.isnan(column)), np.full_like(column, np.nan)
+    changes[rows[1:]] = np.where(np.diff(timeline.series[rows]) == 0, np.diff(column[rows]), np.nan)
+    return changes

@@ -1,0 +1,168 @@
+"""The stages of `auto`: several starts, then the choice of sampler, J and M."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from psml_core.arrays import Floats
+from psml_core.auto.climb import Peak, climb
+from psml_core.auto.pilot import choose_sampler
+from psml_core.auto.starts import ROUGH_PATHS, Summit, affordable_starts, explore, foothold
+from psml_core.auto.tuning import (
+    ESTIMATE_GOAL,
+    FEWEST_PATHS,
+    LOGLIK_GOAL,
+    budget_of,
+    shortfalls,
+    tune,
+)
+from psml_core.inference.accuracy import Accuracy, estimate_accuracy, loglik_accuracy
+from psml_core.inference.coordinates import make_coordinates
+from psml_core.inference.estimate import Estimate, ZeroLikelihoodError
+from psml_core.inference.settings import default_rho, given_stepping, sampling_of
+from psml_core.inference.workspace import Workspace
+from psml_core.likelihood.filter import Sampling
+from psml_core.result import Notice
+from psml_core.stage import Output
+from psml_core.stages.base import Findings, Step, finite_or_none, raise_failure
+
+# Log-likelihoods this close belong to the same optimum; this close, to a rival.
+_SAME, _RIVAL = 1.0, 2.0
+# A rival more than this many standard errors away is another optimum.
+_APART = 5.0
+
+
+class Starts(Step):
+    name = "starts"
+    tolerates_failures = True
+
+    def units(self) -> int:
+        steps, _ = self.route.step_counts(sampling_of(self.job, self.problem).stepping)
+        return affordable_starts(self.problem, steps, budget_of(self.job.method))
+
+    def run(self, findings: Findings, index: int, workspace: Workspace) -> Output:
+        return explore(workspace, *self._from(findings, index)).model_dump()
+
+    def check_start(self, findings: Findings, workspace: Workspace) -> None:
+        errors = []
+        for index in range(self.units()):
+            try:
+                foothold(workspace, *self._from(findings, index))
+                return
+            except ZeroLikelihoodError as error:
+                errors.append(error)
+        raise errors[0]
+
+    def _from(
+        self, findings: Findings, index: int
+    ) -> tuple[Sampling, bool, bool, np.random.SeedSequence]:
+        rough = replace(findings.sampling, paths=ROUGH_PATHS)
+        return rough, given_stepping(self.job.method) is None, index > 0, self.seed(index)
+
+    def collect(self, findings: Findings, outputs: list[Output]) -> None:
+        for output in outputs:
+            if not output.get("bad_start"):
+                raise_failure(output)
+        summits = [Summit.model_validate(out) for out in outputs if "failure" not in out]
+        if not summits:
+            raise_failure(outputs[0])
+        best = max(summits, key=lambda summit: summit.loglik - summit.loglik_se)
+        findings.estimate = Estimate(theta=best.theta)
+        findings.sampling = best.sampling
+        findings.rivals = [s.theta for s in summits if s.loglik > best.loglik - _RIVAL]
+        margin = _SAME + 3 * best.loglik_se
+        if sum(s.loglik + 3 * s.loglik_se > best.loglik - margin for s in summits) == 1:
+            found = f"Only one of {len(outputs)} starts reached this optimum"
+            if len(outputs) == 1:
+                found = "The budget allowed for one start only"
+            findings.warnings.append(
+                Notice(
+                    code="lone_optimum",
+                    message=f"{found}, so a higher one may exist. Run again from these estimates "
+                    "and from other starting values, and compare the log-likelihoods.",
+                )
+            )
+
+
+class Tuning(Step):
+    name = "tuning"
+
+    def units(self) -> int:
+        return 1
+
+    def check_start(self, findings: Findings, workspace: Workspace) -> None:
+        self._foothold(findings, workspace)
+
+    def _foothold(self, findings: Findings, workspace: Workspace) -> Sampling:
+        rough = replace(findings.sampling, paths=ROUGH_PATHS)
+        may_refine = given_stepping(self.job.method) is None
+        return foothold(workspace, rough, may_refine, False, self.seed(0))[1]
+
+    def run(self, findings: Findings, index: int, workspace: Workspace) -> Output:
+        method, fitting = self.job.method, self.job.kind != "loglik"
+        theta = np.array(findings.estimate.theta)
+        sampling = findings.sampling if fitting else self._foothold(findings, workspace)
+        sampling = choose_sampler(workspace, sampling, theta, self.seed(1))
+        rough = sampling.name != "guided" or sampling.paths > ROUGH_PATHS
+        first = replace(sampling, paths=method.paths or (256 if rough else FEWEST_PATHS))
+        peaks: list[Peak] = []
+
+        def attempt(trying: Sampling, number: int) -> Accuracy:
+            rho, seed = default_rho(trying.name), self.seed(3, number)
+            if not fitting:
+                return loglik_accuracy(workspace, trying, np.append(theta, rho), seed)
+            start, bend = (peaks[-1].theta, peaks[-1].curvature) if peaks else (theta, None)
+            peak = climb(workspace, trying, start, bend, self.seed(2), method.max_evaluations)
+            peaks.append(peak)
+            arguments = np.append(peak.theta, rho)
+            return estimate_accuracy(workspace, trying, arguments, peak.curvature, seed)
+
+        goal = ESTIMATE_GOAL if fitting else LOGLIK_GOAL
+        budget = max(budget_of(method) - findings.work, budget_of(method) / 2)
+        sampling, accuracy = tune(workspace, method, first, budget, goal, attempt)
+        found = findings.model_copy(deep=True)
+        found.sampling, found.warnings = sampling, list(shortfalls(method, accuracy, goal))
+        found.estimate = Estimate(theta=theta.tolist(), rho=default_rho(sampling.name))
+        if fitting:
+            peak = peaks[-1]
+            update = {"theta": peak.theta.tolist(), "converged": peak.converged}
+            found.estimate = found.estimate.model_copy(update=update)
+            found.curvature = peak.curvature.tolist()
+            found.warnings += self._other_optima(findings.rivals, peak)
+        found.method = {
+            "monte_carlo_error": finite_or_none(accuracy.monte_carlo_error),
+            "euler_bias": finite_or_none(accuracy.euler_bias),
+        }
+        return {"findings": found.model_dump()}
+
+    def collect(self, findings: Findings, outputs: list[Output]) -> None:
+        found = Findings.model_validate(outputs[0]["findings"])
+        findings.sampling, findings.estimate = found.sampling, found.estimate
+        findings.curvature, findings.method = found.curvature, found.method
+        findings.warnings += found.warnings
+        if found.sampling.name == "regularized":
+            findings.result["rho"] = found.estimate.rho
+
+    def _other_optima(self, rivals: list[list[float]], peak: Peak) -> list[Notice]:
+        space = make_coordinates(self.problem.parameters)
+        # Rough fits share an Euler bias, so they are compared with each other, not with the peak.
+        ends = np.array(rivals)
+        points = np.array([space.of(theta) for theta in ends])
+        home = points[np.argmin(_squares(points - space.of(peak.theta), peak.curvature))]
+        squares = _squares(points - home, peak.curvature)
+        if squares.max() <= _APART**2:
+            return []
+        other = self.problem.named(ends[np.argmax(squares)])
+        free = [self.problem.parameters[i].name for i in self.problem.free]
+        shown = ", ".join(f"{name} = {other[name]:.4g}" for name in free)
+        return [
+            Notice(
+                code="several_optima",
+                message=f"Quite different values fit about as well: {shown}. The data do not "
+                "settle every parameter; fix or bound those that you know something about.",
+            )
+        ]
+
+
+def _squares(moves: Floats, curvature: Floats) -> Floats:
+    return np.asarray(((moves @ curvature) * moves).sum(axis=1))

@@ -1,0 +1,71 @@
+"""What every stage works from, and what it passes on."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from psml_core.errors import FitError, InputError
+from psml_core.inference.estimate import Estimate
+from psml_core.inference.workspace import Workspace
+from psml_core.job import Job
+from psml_core.likelihood.filter import Sampling
+from psml_core.likelihood.route import Route
+from psml_core.problem.problem import Problem
+from psml_core.result import Notice
+from psml_core.stage import Output
+
+
+class Findings(BaseModel):
+    """All that earlier stages have settled. `result` holds fields of the Result to come."""
+
+    sampling: Sampling
+    estimate: Estimate
+    result: dict[str, Any] = {}
+    method: dict[str, float | None] = {}
+    warnings: list[Notice] = []
+    # For `auto`: the other starts' ends that fit nearly as well, and minus the Hessian.
+    rivals: list[list[float]] = []
+    curvature: list[list[float]] | None = None
+    evaluations: int = 0
+    work: float = 0.0
+    compile_s: float = 0.0
+    compute_s: float = 0.0
+
+
+@dataclass(frozen=True)
+class Step(ABC):
+    job: Job
+    problem: Problem
+    route: Route
+
+    name = ""
+    tolerates_failures = False
+
+    @abstractmethod
+    def units(self) -> int: ...
+
+    @abstractmethod
+    def run(self, findings: Findings, index: int, workspace: Workspace) -> Output: ...
+
+    @abstractmethod
+    def collect(self, findings: Findings, outputs: list[Output]) -> None:
+        """Add to `findings`."""
+
+    def check_start(self, findings: Findings, workspace: Workspace) -> None:  # noqa: B027
+        """For a first stage: raise ZeroLikelihoodError if it could not begin."""
+
+    def seed(self, *key: int) -> np.random.SeedSequence:
+        """Random numbers fixed by the job's seed, the kind of stage, and `key`."""
+        return np.random.SeedSequence(self.job.seed, spawn_key=(*self.name.encode(), *key))
+
+
+def raise_failure(output: Output) -> None:
+    if "failure" in output:
+        raise (InputError if output.get("bad_start") else FitError)(output["failure"])
+
+
+def finite_or_none(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None

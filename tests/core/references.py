@@ -1,0 +1,103 @@
+"""Answers found without psml: a Kalman filter, the paper's matrix formulas, and quadrature."""
+
+import numpy as np
+from scipy import stats
+
+
+def kalman_loglik(drift, offset, covariance, start, times, substeps, values, loads, variances):
+    """For the Euler chain of dX = (offset + drift X) dt + g dW, seen as loads X + noise.
+
+    `values` has a row for each time, NaN where missing; `substeps` is a number or one for each gap.
+    """
+    mean, spread, total = np.array(start, float), np.zeros_like(covariance), 0.0
+    counts = np.broadcast_to(substeps, len(times) - 1)
+    for gap, count, row in zip(np.diff(times, prepend=times[0]), [1, *counts], values, strict=True):
+        step = np.eye(len(mean)) + drift * gap / count
+        for _ in range(count):
+            mean = step @ mean + offset * gap / count
+            spread = step @ spread @ step.T + covariance * gap / count
+        for value, load, variance in zip(row, loads, variances, strict=True):
+            predicted = load @ spread @ load + variance
+            if np.isnan(value) or predicted == 0:
+                continue
+            total += stats.norm.logpdf(value, load @ mean, np.sqrt(predicted))
+            gain = spread @ load / predicted
+            mean, spread = (
+                mean + gain * (value - load @ mean),
+                spread - np.outer(gain, load @ spread),
+            )
+    return total
+
+
+def paper_path(name, rho, drift, covariance, x, target, length, normals):
+    """One path across a gap by the paper's η, Σ and V, with the observed states first.
+
+    Returns its end and log weight. Δ_obs has M - m, where the paper prints M - m - 1.
+    """
+    steps, seen, hidden = len(normals), slice(len(target)), slice(len(target), None)
+    delta, log_weight = length / steps, 0.0
+    for m, z in enumerate(normals[:-1]):
+        f, g, left = drift(x), covariance(x), steps - m
+        link = g[hidden, seen] @ np.linalg.inv(g[seen, seen])
+        miss = target - (x[seen] + f[seen] * left * delta)
+        eta = np.concatenate([target - x[seen], f[hidden] * delta * left + link @ miss])
+        eta /= delta * left
+        sigma = g * (left - 1) / left
+        sigma[hidden, hidden] = g[hidden, hidden] - link @ g[seen, hidden] / left
+        share = {"pedersen": 0, "mbb": 1, "psml-mbb": 1}.get(
+            name, left / (left + rho * (left - 1) ** 2)
+        )
+        mean = x + ((1 - share) * f + share * eta) * delta
+        spread = ((1 - share) * g + share * sigma) * delta * (rho if name == "psml-mbb" else 1)
+        moved = mean + np.linalg.cholesky(spread) @ z
+        log_weight += stats.multivariate_normal.logpdf(moved, x + f * delta, g * delta)
+        log_weight -= stats.multivariate_normal.logpdf(moved, mean, spread)
+        x = moved
+    mean, spread = x + drift(x) * delta, covariance(x) * delta
+    log_weight += stats.multivariate_normal.logpdf(target, mean[seen], spread[seen, seen])
+    link = spread[hidden, seen] @ np.linalg.inv(spread[seen, seen])
+    root = np.linalg.cholesky(spread[hidden, hidden] - link @ spread[seen, hidden])
+    rest = mean[hidden] + link @ (target - mean[seen]) + root @ normals[-1][hidden]
+    return np.concatenate([target, rest]), log_weight
+
+
+def quadrature_loglik(drift, sd, start, edges, step, substeps, likelihoods):
+    """For the Euler chain of one state, on cells with these edges. `likelihoods` has one function
+    of the state for each gap."""
+    x = (edges[1:] + edges[:-1]) / 2
+
+    def transition(points):
+        means, sds = points + drift(points) * step, sd(points) * np.sqrt(step)
+        return stats.norm.pdf(x, means[:, None], sds[:, None]) * np.diff(edges)
+
+    matrix, mass, total = transition(x), None, 0.0
+    for likelihood in likelihoods:
+        for _ in range(substeps):
+            mass = transition(np.array([start], float))[0] if mass is None else mass @ matrix
+        mass = mass * likelihood(x)
+        total += np.log(mass.sum())
+        mass /= mass.sum()
+    return total
+
+
+def ou_loglik(theta, times, x):
+    decay, level = np.exp(-theta[1] * np.diff(times)), theta[0] / theta[1]
+    sd = theta[2] * np.sqrt((1 - decay**2) / (2 * theta[1]))
+    return stats.norm.logpdf(x[1:], level + (x[:-1] - level) * decay, sd).sum()
+
+
+def ou_mle(x, gap=1.0):
+    """The exact maximum likelihood estimate, from the regression of each value on the last."""
+    slope, intercept = np.polyfit(x[:-1], x[1:], 1)
+    variance, speed = np.var(x[1:] - slope * x[:-1]), -np.log(slope) / gap
+    return np.array(
+        [speed * intercept / (1 - slope), speed, np.sqrt(2 * speed * variance / (1 - slope**2))]
+    )
+
+
+def cir_loglik(kappa, mu, sigma, times, x):
+    decay = np.exp(-kappa * np.diff(times))
+    scale = sigma**2 * (1 - decay) / (4 * kappa)
+    return stats.ncx2.logpdf(
+        x[1:], 4 * kappa * mu / sigma**2, x[:-1] * decay / scale, 0, scale
+    ).sum()
