@@ -115,13 +115,19 @@ def _cwd(counts, error):
         "observe": {"deaths": {"of": "C", "error": error}},
         "initial": {"S": "S0", "I": "I0"},
     }
-    return Study("cwd", ("beta", "mu"), lambda rng: cwd_data(rng, counts), lambda _: CWD_TRUTH, options)
+    return Study(
+        "cwd", ("beta", "mu"), lambda rng: cwd_data(rng, counts), lambda _: CWD_TRUTH, options
+    )
 
 
 def _lorenz(substeps):
     names = ("s", "r", "b", "sigma")
     return Study(
-        "lorenz63", names, lambda rng: lorenz_data(rng, substeps), lambda _: LORENZ_TRUTH, {"time": "t"}
+        "lorenz63",
+        names,
+        lambda rng: lorenz_data(rng, substeps),
+        lambda _: LORENZ_TRUTH,
+        {"time": "t"},
     )
 
 

@@ -121,7 +121,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def read_job(path: Path) -> Job:
     """Read a job file: TOML if its name ends in .toml, otherwise JSON."""
-    content = _read_file(path, None)
+    content = read_file(path, None)
     if path.suffix.lower() != ".toml":
         return parse_job(parse_json(content))
     marked_utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
@@ -136,10 +136,10 @@ def read_data_file(job: Job, folder: Path) -> bytes | None:
     """The bytes of `data.path`, relative to `folder`; None if the job names no file."""
     if job.data.path is None:
         return None
-    return _read_file(folder / Path(job.data.path).expanduser(), "data.path")
+    return read_file(folder / Path(job.data.path).expanduser(), "data.path")
 
 
-def _read_file(path: Path, field: str | None) -> bytes:
+def read_file(path: Path, field: str | None) -> bytes:
     try:
         with path.open("rb") as file:
             content = file.read(limits.FILE_BYTES + 1)

@@ -21,6 +21,7 @@ class Options(TypedDict, total=False):
     series: str
     start: float | str
     time_unit: str
+    date_format: str
     interpolation: str
     observe: Mapping[str, Mapping[str, Any]]
     initial: Mapping[str, float | str]
@@ -32,7 +33,7 @@ class Options(TypedDict, total=False):
     progress: Progress
 
 
-_DATA_FIELDS = ("time", "dt", "series", "start", "time_unit", "interpolation")
+_DATA_FIELDS = ("time", "dt", "series", "start", "time_unit", "date_format", "interpolation")
 
 
 def fit(model: Model, data: "DataFrame", **options: Unpack[Options]) -> Result:

@@ -1,10 +1,10 @@
 """The most that one job may ask for. docs/limits.md states the same figures."""
 
 FILE_BYTES = 64 * 2**20
-UNPACKED_BYTES = 256 * 2**20
+UNPACKED_BYTES = 128 * 2**20
 ROWS = 1_000_000
 COLUMNS = 1_000
-CELLS = 20_000_000
+CELLS = 10_000_000
 
 STATES = 32
 PARAMETERS = 100

@@ -13,6 +13,7 @@ import numpy as np
 from psml_core.codegen.jit import compile_clock
 from psml_core.data.panel import arrange
 from psml_core.data.reading import read_table, table_from_frame
+from psml_core.data.table import Table
 from psml_core.errors import FitError, InputError
 from psml_core.inference.estimate import Estimate, ZeroLikelihoodError
 from psml_core.inference.settings import check_method, rho_of, sampling_of
@@ -139,7 +140,7 @@ def _steps(job: Job) -> list[type[Step]]:
     return [*fit, Bootstrap] if job.kind == "bootstrap" else fit
 
 
-def _table(job: Job, data: "bytes | DataFrame | None", name: str | None) -> Any:
+def _table(job: Job, data: "bytes | DataFrame | None", name: str | None) -> Table:
     spec = job.data
     given = [key for key in ("path", "csv", "dataset") if getattr(spec, key) is not None]
     is_frame = data is not None and not isinstance(data, bytes)

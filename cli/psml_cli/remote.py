@@ -2,12 +2,12 @@
 
 import json
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from psml_cli.exits import exit_codes
+from psml_cli.exits import exit_codes, printable
+from psml_cli.local import AsJson, JobFile
 from psml_core.errors import InputError
 
 if TYPE_CHECKING:
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from psml_core.result import Result
 
 _JobId = Annotated[str, typer.Argument(metavar="ID", help="The job's id.")]
-_Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on stdout.")]
 _Wait = Annotated[bool, typer.Option("--wait", help="Wait for the job, and print its result.")]
 
 
@@ -25,9 +24,9 @@ def register(app: typer.Typer) -> None:
 
 
 def submit(
-    job: Annotated[Path, typer.Argument(help="A job file, JSON or TOML.")],
+    job: JobFile,
     wait: _Wait = False,
-    as_json: _Json = False,
+    as_json: AsJson = False,
 ) -> None:
     """Send a job and its data file to the service, and print the job's id."""
     from psml_cli.waiting import wait_with_progress
@@ -43,7 +42,7 @@ def submit(
 
 def jobs(
     limit: Annotated[int, typer.Option(min=1, max=1000, help="How many to list.")] = 100,
-    as_json: _Json = False,
+    as_json: AsJson = False,
 ) -> None:
     """List your jobs, newest first."""
     from rich.console import Console
@@ -57,14 +56,14 @@ def jobs(
         return
     table = Table(Column("id", min_width=16), "status", "done", "submitted", "name", box=None)
     for job in found:
-        name = "".join(c if c.isprintable() else repr(c)[1:-1] for c in job.name or job.kind)
+        name = printable(job.name or job.kind)
         progress = f"{job.progress.done}/{job.progress.total}"
         submitted = f"{job.created_at.astimezone():%Y-%m-%d %H:%M}"
         table.add_row(*map(Text, (job.id, job.status, progress, submitted, name)))
     Console().print(table)
 
 
-def result(job_id: _JobId, wait: _Wait = False, as_json: _Json = False) -> None:
+def result(job_id: _JobId, wait: _Wait = False, as_json: AsJson = False) -> None:
     """Print a job's result."""
     from psml_cli.waiting import wait_with_progress
 

@@ -29,16 +29,16 @@ def bound(function: Function, *example: object) -> Function:
 
 
 def _call_kernel(_context: Any, address: Any, packs: Any, steps: Any, buffers: Any) -> Any:
-    """call_kernel(address, packs, steps, (address of each buffer, ...))"""
+    """call_kernel(address, packs, steps, (address of scratch, then of each buffer, ...))"""
 
     def generate(_target: Any, builder: Any, _signature: Any, args: Any) -> None:
         word, pointer = ir.IntType(64), ir.DoubleType().as_pointer()
-        function = ir.FunctionType(ir.VoidType(), [word, word] + [pointer] * BUFFERS)
+        function = ir.FunctionType(ir.VoidType(), [word, word] + [pointer] * (1 + BUFFERS))
         given = [
             builder.inttoptr(builder.extract_value(args[3], i), pointer)
             for i in range(len(buffers))
         ]
-        unused = [pointer(None)] * (BUFFERS - len(given))
+        unused = [pointer(None)] * (1 + BUFFERS - len(given))
         kernel = builder.inttoptr(args[0], function.as_pointer())
         builder.call(kernel, [args[1], args[2], *given, *unused])
 

@@ -1,7 +1,7 @@
 """exp, log and pow in terms of arithmetic and bit operations.
 
 The C library's versions take one number at a time and differ between systems in the last digit.
-These run on whole vectors and give the same bits on every processor.
+These run on whole vectors and give the same bits on every processor that has fused multiply-add.
 """
 
 import math

@@ -1,19 +1,17 @@
 """Write a routine as LLVM IR.
 
 Values that differ between paths are explicit vectors, so vectorisation is certain rather than an
-optimiser's choice. The others stay scalars, and each is computed in the outermost loop that knows
-it. No fast-math flag is set: NaN is a result. The text holds numbers and our own names only.
+optimiser's choice. The others stay scalars, and are computed once for all packs: a first loop over
+the steps leaves them in a scratch table. No fast-math flag is set, because NaN is a result. The
+text holds numbers and our own names only.
 """
 
-import struct
-from dataclasses import dataclass
-from enum import IntEnum
+from dataclasses import dataclass, replace
 
-from psml_core import limits
 from psml_core.codegen.elementary import EXPANSIONS
 from psml_core.codegen.expr import Expr, nodes, symbol
+from psml_core.codegen.instructions import Block, Value, Writer, literal
 from psml_core.codegen.routine import BUFFERS, Carried, Routine, Slot, Store
-from psml_core.errors import InputError
 
 ENTRY_POINT = "kernel"
 
@@ -21,91 +19,77 @@ _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"less": "fcmp olt", "equal": "fcmp oeq"}
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "sin": "sin", "cos": "cos"}
 _C_FUNCTIONS = ("tanh", "lgamma")
-_TWO_TO_52 = 0x4330000000000000
-
-
-class _Block(IntEnum):
-    CALL = 0
-    PACK = 1
-    STEP = 2
-    FINAL = 3
-
-
-@dataclass(frozen=True)
-class _Value:
-    name: str
-    block: _Block
-    vector: bool
-    element: str = "double"
+_SHARED = {Block.STEP: Block.SHARED_STEP, Block.FINAL: Block.SHARED_FINAL}
 
 
 @dataclass(frozen=True)
 class Listing:
-    """The IR, and how many instructions a pack runs in each step and besides its steps."""
+    """The IR, its number of instructions in each block, and its scratch values for each step."""
 
     text: str
-    per_step: int
-    per_pack: int
+    instructions: dict[Block, int]
+    scratch_width: int
 
 
 def emit(routine: Routine) -> Listing:
     emitter = _Emitter(routine)
-    text = emitter.module()
-    counts = {block: len(lines) for block, lines in emitter.code.items()}
-    per_step = counts[_Block.STEP]
-    per_pack = counts[_Block.PACK] + counts[_Block.FINAL] - routine.last_step_apart * per_step
-    return Listing(text, per_step, per_pack)
-
-
-def _literal(number: float) -> _Value:
-    return _Value("0x" + struct.pack(">d", number).hex().upper(), _Block.CALL, False)
+    text, writer = emitter.module(), emitter.writer
+    counts = {block: len(lines) for block, lines in writer.code.items()}
+    return Listing(text, counts, len(writer.scratch))
 
 
 class _Emitter:
     def __init__(self, routine: Routine) -> None:
-        self.routine = routine
+        self.routine, self.writer = routine, Writer(routine.lanes)
         self.wide = routine.lanes > 1
-        self.code: dict[_Block, list[str]] = {block: [] for block in _Block}
-        self.written: dict[tuple[_Block, str], _Value] = {}
-        self.declarations: dict[str, None] = {}
         self.numbers = {carried: number for number, carried in enumerate(routine.carried)}
+        self.shared = set(routine.carried) - routine.varying() if self.wide else set()
 
     def module(self) -> str:
-        routine, double = self.routine, self._type(self.wide)
-        initial = self._lanes([carried.initial for carried in routine.carried], _Block.PACK)
-        following = self._lanes(
-            [symbol(c) if c.next is None else c.next for c in routine.carried], _Block.STEP
-        )
-        self._store(routine.step_stores, _Block.STEP)
-        self._store(routine.final_stores, _Block.FINAL)
-        phis = [
-            f"%c{number} = phi {double} [{first.name}, %pack], [{later.name}, %step]"
-            for number, (first, later) in enumerate(zip(initial, following, strict=True))
-        ]
+        routine, code = self.routine, self.writer.code
+        initial = self._carried([c.initial for c in routine.carried], Block.PACK)
+        following = self._carried([c.following for c in routine.carried], Block.STEP)
+        self._store(routine.step_stores, Block.STEP)
+        self._store(routine.final_stores, Block.FINAL)
+
+        def loop(index: str, before: str, body: Block, after: Block) -> list[str]:
+            head, inside = f"{index}.loop", f"{index}.step"
+            phis = [
+                f"%c{n} = phi {self.writer.type(a.vector)} [{a.name}, %{before}], [{b.name}, %{inside}]"
+                for n, (c, a, b) in enumerate(zip(routine.carried, initial, following, strict=True))
+                if (c in self.shared) == (body == Block.SHARED_STEP)
+            ]
+            return [
+                f"br label %{head}",
+                f"{head}:",
+                f"%{index} = phi i64 [0, %{before}], [%{index}.next, %{inside}]",
+                *phis,
+                f"%{index}.backwards = sub i64 %last, %{index}",
+                f"%{index}.more = icmp slt i64 %{index}, %{'last' if routine.last_step_apart else 'steps'}",
+                f"br i1 %{index}.more, label %{inside}, label %{index}.final",
+                f"{inside}:",
+                *code[body],
+                f"%{index}.next = add i64 %{index}, 1",
+                f"br label %{head}",
+                f"{index}.final:",
+                *code[after],
+            ]
+
         arguments = "".join(f", ptr %b{position}" for position in range(BUFFERS))
+        shared = loop("u", "call", Block.SHARED_STEP, Block.SHARED_FINAL) if self.wide else []
         lines = [
-            *self.declarations,
-            f"define void @{ENTRY_POINT}(i64 %packs, i64 %steps{arguments}) nounwind {{",
+            *self.writer.declarations,
+            f"define void @{ENTRY_POINT}(i64 %packs, i64 %steps, ptr %scratch{arguments}) nounwind {{",
             "call:",
             "%last = sub i64 %steps, 1",
-            *self.code[_Block.CALL],
+            f"%scratch.width = add i64 0, {len(self.writer.scratch)}",
+            *code[Block.CALL],
+            *shared,
             "br label %pack",
             "pack:",
-            "%p = phi i64 [0, %call], [%p.next, %final]",
-            *self.code[_Block.PACK],
-            "br label %loop",
-            "loop:",
-            "%s = phi i64 [0, %pack], [%s.next, %step]",
-            *phis,
-            "%s.backwards = sub i64 %last, %s",
-            f"%more = icmp slt i64 %s, {'%last' if routine.last_step_apart else '%steps'}",
-            "br i1 %more, label %step, label %final",
-            "step:",
-            *self.code[_Block.STEP],
-            "%s.next = add i64 %s, 1",
-            "br label %loop",
-            "final:",
-            *self.code[_Block.FINAL],
+            f"%p = phi i64 [0, %{'u.final' if shared else 'call'}], [%p.next, %s.final]",
+            *code[Block.PACK],
+            *loop("s", "pack", Block.STEP, Block.FINAL),
             "%p.next = add i64 %p, 1",
             "%again = icmp slt i64 %p.next, %packs",
             "br i1 %again, label %pack, label %done",
@@ -115,141 +99,94 @@ class _Emitter:
         ]
         return "\n".join(lines)
 
-    def _type(self, vector: bool, element: str = "double") -> str:
-        return f"<{self.routine.lanes} x {element}>" if vector else element
-
-    def _typed(self, value: _Value) -> str:
-        return f"{self._type(value.vector, value.element)} {value.name}"
-
-    def _write(self, text: str, block: _Block, vector: bool, element: str = "double") -> _Value:
-        """Add an instruction, unless the block has the same one already."""
-        if (block, text) not in self.written:
-            if len(self.written) >= limits.KERNEL_OPERATIONS:
-                raise InputError(
-                    f"one step of this model takes more than the limit of "
-                    f"{limits.KERNEL_OPERATIONS:,} operations. Use fewer states or observed "
-                    'columns, or the method "mbb", whose step is the simplest.',
-                    "model",
-                )
-            name = f"%v{len(self.written)}"
-            self.code[block].append(f"{name} = {text}")
-            self.written[block, text] = _Value(name, block, vector, element)
-        return self.written[block, text]
-
-    def _broadcast(self, value: _Value, vector: bool = True) -> _Value:
-        if value.vector or not (vector and self.wide):
-            return value
-        kind, place = self._type(True, value.element), (value.block, True, value.element)
-        one = self._write(f"insertelement {kind} poison, {self._typed(value)}, i32 0", *place)
-        everywhere = f"{self._type(True, 'i32')} zeroinitializer"
-        return self._write(f"shufflevector {kind} {one.name}, {kind} poison, {everywhere}", *place)
-
-    def _address(self, slot: Slot, block: _Block) -> _Value:
-        buffer = slot.buffer
-        home = block if buffer.per_step else _Block.PACK if buffer.per_path else _Block.CALL
-
-        def integer(text: str) -> str:
-            return self._write(text, home, False, "i64").name
-
+    def _address(self, slot: Slot, block: Block) -> Value:
+        buffer, writer = slot.buffer, self.writer
+        if not buffer.per_step:
+            block = Block.PACK if buffer.per_path else Block.CALL
+        elif self.wide and not buffer.per_path:
+            block = _SHARED[block]
         row = "%p" if buffer.per_path else "0"
         if buffer.per_step:
-            step = "%s.backwards" if self.routine.backwards else "%s"
-            first = integer(f"mul i64 {row}, %steps")
-            row = first if block == _Block.PACK else integer(f"add i64 {first}, {step}")
+            step = ("%u" if block < Block.PACK else "%s") + ".backwards" * self.routine.backwards
+            row = writer.write(f"mul i64 {row}, %steps", block, False, "i64").name
+            if block != Block.PACK:
+                row = writer.write(f"add i64 {row}, {step}", block, False, "i64").name
         lanes = self.routine.lanes if buffer.per_path else 1
         rows = f"[{buffer.width * lanes} x double], ptr %b{buffer.position}, i64 {row}"
-        return self._write(f"getelementptr {rows}, i64 {slot.index * lanes}", home, False, "ptr")
+        return writer.write(f"getelementptr {rows}, i64 {slot.index * lanes}", block, False, "ptr")
 
-    def _store(self, stores: list[Store], block: _Block) -> None:
+    def _store(self, stores: list[Store], block: Block) -> None:
         # Every load comes first, so a routine may overwrite the row that it reads.
-        values = self._lanes([value for _, value in stores], block)
+        values = list(map(self.writer.broadcast, self._values([x for _, x in stores], block)))
         for (slot, _), value in zip(stores, values, strict=True):
-            address = self._address(slot, block)
-            self.code[block].append(f"store {self._typed(value)}, ptr {address.name}, align 8")
+            self.writer.store(value, self._address(slot, block), block)
 
-    def _lanes(self, roots: list[Expr], block: _Block) -> list[_Value]:
-        return [self._broadcast(value) for value in self._values(roots, block)]
+    def _carried(self, roots: list[Expr], block: Block) -> list[Value]:
+        pairs = zip(self._values(roots, block), self.routine.carried, strict=True)
+        return [self.writer.broadcast(x, carried not in self.shared) for x, carried in pairs]
 
-    def _values(self, roots: list[Expr], block: _Block) -> list[_Value]:
-        found: dict[Expr, _Value] = {}
+    def _values(self, roots: list[Expr], block: Block) -> list[Value]:
+        found: dict[Expr, Value] = {}
         for node in nodes(roots):
             if node.op == "constant":
-                found[node] = _literal(node.value)
+                found[node] = literal(node.value)
             elif node.op == "symbol":
                 found[node] = self._read(node.value, block)
             else:
-                found[node] = self._operation(node.op, [found[arg] for arg in node.args], block)
+                found[node] = self._operation(node.op, [found[arg] for arg in node.args])
         return [found[root] for root in roots]
 
-    def _read(self, key: Slot | Carried | _Value, block: _Block) -> _Value:
-        if isinstance(key, _Value):
+    def _read(self, key: Slot | Carried | Value, block: Block) -> Value:
+        if isinstance(key, Value):
             return key
-        if isinstance(key, Carried):
-            return _Value(f"%c{self.numbers[key]}", block, self.wide)
-        address, vector = self._address(key, block), key.buffer.per_path and self.wide
-        text = f"load {self._type(vector)}, ptr {address.name}, align 8"
-        return self._write(text, address.block, vector)
+        if isinstance(key, Slot):
+            return self.writer.load(self._address(key, block), key.buffer.per_path and self.wide)
+        name = f"%c{self.numbers[key]}"
+        return (
+            Value(name, _SHARED[block], False)
+            if key in self.shared
+            else Value(name, block, self.wide)
+        )
 
-    def _operation(self, op: str, args: list[_Value], block: _Block) -> _Value:
+    def _operation(self, op: str, args: list[Value]) -> Value:
         if op in EXPANSIONS:
-            return self._values([EXPANSIONS[op](*map(symbol, args))], block)[0]
-        if op == "div" and args[0].vector and not args[1].vector:
-            # One scalar division and a vector product cost less than a vector division.
-            reciprocal = self._operation("div", [_literal(1), args[1]], block)
-            return self._operation("mul", [args[0], reciprocal], block)
-        if op == "where" and args[0].element != "i1":
-            raise TypeError("where() needs a comparison")
-        vector, home = any(arg.vector for arg in args), max(arg.block for arg in args)
-        args = [self._broadcast(arg, vector) for arg in args]
-        first, kind = self._typed(args[0]), self._type(vector)
+            return self._values([EXPANSIONS[op](*map(symbol, args))], Block.CALL)[0]
+        if cheaper := self._cheaper(op, args):
+            return cheaper
+        writer = self.writer
         if op in _ARITHMETIC:
-            return self._write(f"{_ARITHMETIC[op]} {first}, {args[1].name}", home, vector)
+            value = writer.binary(_ARITHMETIC[op], args[0], args[1])
+            a, b = sorted(args, key=lambda arg: arg.vector)
+            return replace(value, factors=(a, b)) if op == "mul" else value
         if op in _COMPARISONS:
-            return self._write(f"{_COMPARISONS[op]} {first}, {args[1].name}", home, vector, "i1")
+            return writer.binary(_COMPARISONS[op], args[0], args[1], "i1")
         if op == "neg":
-            return self._write(f"fneg {first}", home, vector)
+            return writer.instruction("fneg", args)
         if op == "where":
-            return self._write(f"select {', '.join(map(self._typed, args))}", home, vector)
+            return writer.instruction("select", args)
         if op in _INTRINSICS:
-            name = f"llvm.{_INTRINSICS[op]}.{f'v{self.routine.lanes}' if vector else ''}f64"
-            self.declarations[f"declare {kind} @{name}({kind})"] = None
-            return self._write(f"call {kind} @{name}({first})", home, vector)
+            return writer.intrinsic(_INTRINSICS[op], args)
         if op in _C_FUNCTIONS:
-            return self._call_c(op, args[0])
-        return self._bits(op, args[0], block)
+            return writer.call_c(op, args[0])
+        return writer.bits(op, args[0])
 
-    def _call_c(self, name: str, x: _Value) -> _Value:
-        self.declarations[f"declare double @{name}(double)"] = None
-        if not x.vector:
-            return self._write(f"call double @{name}(double {x.name})", x.block, False)
-        result = x
-        for lane in range(self.routine.lanes):
-            one = self._write(f"extractelement {self._typed(x)}, i32 {lane}", x.block, False)
-            text = f"{self._typed(result)}, {self._typed(self._call_c(name, one))}, i32 {lane}"
-            result = self._write(f"insertelement {text}", x.block, True)
-        return result
-
-    def _bits(self, op: str, x: _Value, block: _Block) -> _Value:
-        """`two_to` of a whole number; the `exponent` and `mantissa` of a positive normal one."""
-
-        def cast(value: _Value, element: str) -> _Value:
-            text = f"bitcast {self._typed(value)} to {self._type(x.vector, element)}"
-            return self._write(text, x.block, x.vector, element)
-
-        def bitwise(instruction: str, value: _Value, operand: int) -> _Value:
-            other = self._broadcast(_Value(str(operand), _Block.CALL, False, "i64"), x.vector)
-            text = f"{instruction} {self._typed(value)}, {other.name}"
-            return self._write(text, x.block, x.vector, "i64")
-
-        # Next to 2^52 a double's low bits are its value as an integer.
-        bias = _literal(2.0**52 + 1023)
-        if op == "two_to":
-            biased = cast(self._operation("add", [x, bias], block), "i64")
-            return cast(bitwise("shl", biased, 52), "double")
-        if op == "exponent":
-            biased = bitwise("or", bitwise("lshr", cast(x, "i64"), 52), _TWO_TO_52)
-            return self._operation("sub", [cast(biased, "double"), bias], block)
-        if op == "mantissa":
-            fraction = bitwise("and", cast(x, "i64"), 2**52 - 1)
-            return cast(bitwise("or", fraction, 1023 << 52), "double")
-        raise NotImplementedError(op)
+    def _cheaper(self, op: str, args: list[Value]) -> Value | None:
+        """Rearrangements that change rounding. Deciding them here makes all processors agree."""
+        vector = any(arg.vector for arg in args)
+        if op == "div" and args[0].vector and not args[1].vector:
+            return self._operation("mul", [args[0], self._operation("div", [literal(1), args[1]])])
+        if op == "mul" and args[0].vector != args[1].vector:
+            scalar, wide = sorted(args, key=lambda arg: arg.vector)
+            if wide.factors and not wide.factors[0].vector:  # a (b x) as (a b) x
+                scalar = self._operation("mul", [scalar, wide.factors[0]])
+                return self._operation("mul", [scalar, wide.factors[1]])
+        for side in (1, 0) if op in ("add", "sub") else ():  # a b ± c as one instruction
+            product, other = args[side], args[1 - side]
+            if product.factors and product.vector == vector and product.block >= other.block:
+                a, b = product.factors
+                if op == "sub" and side:
+                    a = self._operation("neg", [a])
+                elif op == "sub":
+                    other = self._operation("neg", [other])
+                return self.writer.intrinsic("fmuladd", [a, b, other])
+        return None

@@ -118,9 +118,13 @@ def _simplify(op: str, args: tuple[Expr, ...]) -> Expr | None:
         return first
     if (op == "sub" and first.equals(0)) or (op == "mul" and first.equals(-1)):
         return -last
+    if op in ("add", "sub") and last.op == "neg":
+        return apply("sub" if op == "add" else "add", first, last.args[0])
+    if op == "add" and first.op == "neg":
+        return last - first.args[0]
     if op == "div" and first.equals(0):
         return ZERO
-    if op == "sqrt" and is_square(first):
+    if op == "sqrt" and first.op == "mul" and first.args[0] is first.args[1]:
         return abs(first.args[0])
     if op == "pow" and last.op == "constant":
         return _constant_power(first, last.value)
@@ -129,10 +133,6 @@ def _simplify(op: str, args: tuple[Expr, ...]) -> Expr | None:
     if op == "where" and args[1].equals(0) and last.equals(0):
         return ZERO
     return None
-
-
-def is_square(node: Expr) -> bool:
-    return node.op == "mul" and node.args[0] is node.args[1]
 
 
 def _constant_power(base: Expr, exponent: float) -> Expr | None:

@@ -10,9 +10,12 @@ from pathlib import Path
 
 import llvmlite
 import llvmlite.binding as llvm
+import numpy as np
 import platformdirs
 
+from psml_core.arrays import Floats
 from psml_core.codegen.emit import ENTRY_POINT, emit
+from psml_core.codegen.instructions import Block
 from psml_core.codegen.routine import Routine
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
@@ -34,7 +37,7 @@ class Kernel:
     """A routine's machine code, at `address` for as long as this object lives."""
 
     def __init__(self, routine: Routine) -> None:
-        self._listing = emit(routine)
+        self._listing, self._last_step_apart = emit(routine), routine.last_step_apart
         identity = "\n".join([llvmlite.__version__, *_host(), self._listing.text])
         path = cache_folder() / "kernels" / hashlib.sha256(identity.encode()).hexdigest()
         code = _read(path)
@@ -43,14 +46,23 @@ class Kernel:
             code = _machine().emit_object(self._module())
             compile_clock.seconds += time.perf_counter() - started
             _write(path, code)
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+        empty = llvm.parse_assembly("", llvm.create_context())
+        self._engine = llvm.create_mcjit_compiler(empty, _machine())
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address(ENTRY_POINT)
 
-    def work(self, steps: int, gaps: int) -> float:
-        """The instructions that one pack runs through."""
-        return float(steps * self._listing.per_step + gaps * self._listing.per_pack)
+    def work(self, packs: int, steps: int, gaps: int) -> float:
+        """The instructions that it runs through, over `gaps` calls."""
+        counts = self._listing.instructions
+        looped = steps - gaps * self._last_step_apart
+        per_step = counts[Block.SHARED_STEP] + packs * counts[Block.STEP]
+        per_gap = counts[Block.SHARED_FINAL] + packs * (counts[Block.PACK] + counts[Block.FINAL])
+        return float(looped * per_step + gaps * per_gap)
+
+    def scratch(self, steps: int) -> Floats:
+        """Room for a call of up to this many steps."""
+        return np.empty(steps * self._listing.scratch_width)
 
     def assembly(self) -> str:
         return str(_machine().emit_assembly(self._module()))

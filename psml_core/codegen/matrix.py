@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from psml_core.codegen.expr import ONE, ZERO, Expr, is_square, sqrt, total, where
+from psml_core.codegen.expr import ONE, ZERO, Expr, sqrt, total, where
 
 Vector = list[Expr]
 Matrix = list[Vector]
@@ -13,6 +13,8 @@ Matrix = list[Vector]
 _PIVOT_TOLERANCE = 1e-10
 # One this far below zero is not: the matrix is no covariance.
 _INDEFINITE = 1e-6
+# Below this a pivot's reciprocal overflows.
+_SMALLEST_PIVOT = 1e-300
 
 
 def dot(a: Sequence[Expr], b: Sequence[Expr]) -> Expr:
@@ -114,25 +116,31 @@ class Triangle:
         return solution
 
 
-def cholesky(matrix: Matrix, *, definite: bool = False, silent: Iterable[int] = ()) -> Triangle:
+def cholesky(
+    matrix: Matrix, *, definite: bool = False, checked: bool = False, silent: Iterable[int] = ()
+) -> Triangle:
     """L with L Lᵀ = matrix, which may be singular unless `definite`.
 
-    A zero pivot gives a zero column; `silent` lists pivots known to be zero. A matrix that is not
-    positive semidefinite gives NaN.
+    A zero pivot gives a zero column; `silent` lists pivots known to be zero. With `checked`, a
+    matrix that is not positive semidefinite gives NaN. It goes by way of U D Uᵀ, in which no square
+    root waits for another.
     """
     size, known_zero = len(matrix), set(silent)
     rows = [[ZERO] * size for _ in range(size)]
-    reciprocals = [ZERO] * size
+    reciprocals, rest = [ZERO] * size, [list(row) for row in matrix]
     for j in range(size):
         if j in known_zero:
             continue
-        entry, explained = matrix[j][j], dot(rows[j][:j], rows[j][:j])
-        pivot = entry - explained
-        if not definite and not (explained.equals(0) or is_square(pivot)):
-            negligible = where(pivot < -_INDEFINITE * abs(entry), math.nan, 0)
+        entry, pivot = matrix[j][j], rest[j][j]
+        if not definite and pivot is not entry:
+            negligible = where(pivot < -_INDEFINITE * abs(entry), math.nan, 0) if checked else ZERO
             pivot = where(pivot < _PIVOT_TOLERANCE * entry, negligible, pivot)
+        inverse = 1 / pivot if definite else where(pivot > _SMALLEST_PIVOT, 1 / pivot, 0)
         root = rows[j][j] = sqrt(pivot)
-        reciprocals[j] = 1 / root if definite else where(root > 0, 1 / root, 0)
+        reciprocals[j] = root * inverse
         for i in range(j + 1, size):
-            rows[i][j] = (matrix[i][j] - dot(rows[i][:j], rows[j][:j])) * reciprocals[j]
+            factor = rest[i][j] * inverse
+            rows[i][j] = factor * root
+            for k in range(j + 1, i + 1):
+                rest[i][k] = rest[i][k] - factor * rest[k][j]
     return Triangle(rows, reciprocals)

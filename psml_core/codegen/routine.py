@@ -6,13 +6,13 @@
             store `step_stores`; carried = their next values
         store `final_stores`
 
-It is called as f(packs, steps, *buffers), always with BUFFERS addresses of doubles.
+It is called as f(packs, steps, scratch, *buffers), always with BUFFERS addresses of doubles.
 """
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from psml_core.codegen.expr import Expr, symbol
+from psml_core.codegen.expr import Expr, symbol, symbols
 
 # Paths move in packs of this many: one AVX-512 vector, or two of AVX2.
 LANES = 8
@@ -55,6 +55,10 @@ class Carried:
     initial: Expr
     next: Expr | None = None
 
+    @property
+    def following(self) -> Expr:
+        return symbol(self) if self.next is None else self.next
+
 
 @dataclass
 class Routine:
@@ -75,3 +79,12 @@ class Routine:
         """Say what symbols from `carry` become at the end of a step."""
         for variable, value in zip(current, following, strict=True):
             variable.value.next = value
+
+    def varying(self) -> set[Carried]:
+        """The carried values that can differ between paths."""
+        inputs = {c: symbols([c.initial, c.following]) for c in self.carried}
+        slots = {key for keys in inputs.values() for key in keys if isinstance(key, Slot)}
+        found: set[Slot | Carried] = {slot for slot in slots if slot.buffer.per_path}
+        while added := {c for c, keys in inputs.items() if c not in found and keys & found}:
+            found |= added
+        return {key for key in found if isinstance(key, Carried)}

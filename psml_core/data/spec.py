@@ -6,16 +6,28 @@ from pydantic import Field
 
 from psml_core.schema import Spec, Text, expecting
 
+TimeUnit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
+
 
 class DataSpec(Spec):
-    """Where the table is, how to read it, and which columns order its rows."""
+    """Where the table is, which columns order its rows, and how to read it."""
 
     path: Text | None = None
     csv: str | None = None
     dataset: Text | None = None
 
     time: Text | None = None
-    dt: float | None = Field(None, gt=0)
+    dt: float | None = Field(None, gt=0, lt=1e100)
     series: Text | None = None
     start: Annotated[float | Text | None, expecting("a number, a date or a column's name")] = None
     interpolation: Literal["constant", "linear"] = "constant"
+    time_unit: TimeUnit | None = None
+
+    # For what the file itself does not settle.
+    date_format: Text | None = Field(None, max_length=100)
+    decimal: Literal[".", ","] | None = None
+    delimiter: str | None = Field(None, pattern=r"^[,;\t |:]$")
+    encoding: Text | None = Field(None, max_length=40)
+    header_row: int | None = Field(None, ge=1)
+    sheet: Text | None = None
+    missing: list[Text] = Field([], max_length=100)

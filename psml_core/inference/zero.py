@@ -16,7 +16,7 @@ def require_positive(likelihood: Likelihood, theta: Floats, rho: float = 1.0) ->
 def explain_zero(likelihood: Likelihood) -> str:
     """The end of a sentence about the last evaluation, which was zero."""
     grid, timeline, paths = likelihood.grid, likelihood.data.timeline, likelihood.sampling.paths
-    gap = int(np.argmax(likelihood.by_gap("loglik") == -np.inf))
+    gap = int(np.argmax(likelihood.by_gap("largest") == -np.inf))
     end = int(grid.ends[gap])
     start = int(timeline.firsts[grid.series[gap]] if grid.opens_series[gap] else grid.ends[gap - 1])
     place = f"between {timeline.when(start)} and {timeline.when(end)}"

@@ -5,10 +5,8 @@ observation. The regularized sampler steers only a share V of the way, and psml-
 variance by ρ.
 """
 
-from psml_core.codegen.expr import ONE, Expr, log, sqrt, where
+from psml_core.codegen.expr import ONE, ZERO, Expr, sqrt, where
 from psml_core.codegen.matrix import (
-    Matrix,
-    Triangle,
     Vector,
     add,
     cholesky,
@@ -18,7 +16,7 @@ from psml_core.codegen.matrix import (
     scaled,
 )
 from psml_core.likelihood.conditioning import Proposal, conditioned, exposure
-from psml_core.likelihood.equations import Equations, Target
+from psml_core.likelihood.equations import Equations, Root, Target
 
 
 def bridge(
@@ -26,44 +24,51 @@ def bridge(
     sampler: str,
     x: Vector,
     advance: Vector,
-    loading: Matrix,
+    root: Root,
     normals: Vector,
     baselines: Vector,
 ) -> Proposal:
     if sampler == "pedersen":
         return Proposal(normals)
     r = equations.remaining
-    shrink = equations.rho if sampler == "psml-mbb" else ONE
+    shrink, log_shrink = (
+        (equations.rho, equations.log_rho) if sampler == "psml-mbb" else (ONE, ZERO)
+    )
     # r / V: the number of steps that the residual is spread over.
     horizon = r + equations.rho * (r - 1) * (r - 1) if sampler == "regularized" else r
     targets = [
         equations.target(column, baseline, x, scaled(r, advance))
         for column, baseline in zip(equations.columns, baselines, strict=True)
     ]
-    response = exposure(targets, loading)
-    shrunk = scaled(sqrt(shrink), normals)
     if all(c.observation.error == "exact" and c.present.equals(1) for c in equations.columns):
-        noise, scale = _towards_exact(targets, response, horizon, shrunk)
+        noise, scale = _towards_exact(equations, targets, root, horizon, shrink, normals)
     else:
-        noise, scale = _towards_any(targets, response, horizon, horizon / r, shrunk)
-    return Proposal(noise, scale, 0.5 * len(normals) * log(shrink))
+        shrunk = scaled(sqrt(shrink), normals)
+        noise, scale = _towards_any(equations, targets, root, horizon, shrunk)
+    return Proposal(noise, scale, 0.5 * len(normals) * log_shrink)
 
 
 def _towards_exact(
-    targets: list[Target], response: Matrix, horizon: Expr, normals: Vector
+    equations: Equations,
+    targets: list[Target],
+    root: Root,
+    horizon: Expr,
+    shrink: Expr,
+    normals: Vector,
 ) -> tuple[Vector, Expr]:
-    """When every column is exact and present, K is triangular already."""
-    count, share = len(targets), 1 / horizon
-    needed = Triangle.of([row[:count] for row in response]).solve([t.residual for t in targets])
-    spread = sqrt(1 - share)
-    steered = [share * u + spread * z for u, z in zip(needed, normals, strict=False)]
-    return steered + normals[count:], product([spread] * count)
+    """When every column is exact and present, their part of L is triangular already."""
+    pull = 1 / (horizon * equations.root_length)
+    spread = sqrt(1 - pull * equations.root_length)
+    needed = root.triangle.solve([target.residual for target in targets])
+    steered = [spread * sqrt(shrink) * z + pull * u for u, z in zip(needed, normals, strict=False)]
+    return steered + scaled(sqrt(shrink), normals[len(targets) :]), product([spread] * len(targets))
 
 
 def _towards_any(
-    targets: list[Target], response: Matrix, horizon: Expr, inflation: Expr, normals: Vector
+    equations: Equations, targets: list[Target], root: Root, horizon: Expr, normals: Vector
 ) -> tuple[Vector, Expr]:
-    per_step = gram(response)
+    response = [scaled(equations.root_length, row) for row in exposure(targets, root.rows)]
+    per_step, inflation = gram(response), horizon / equations.remaining
     errors = diagonal([inflation * target.variance for target in targets])
     total, later = (
         cholesky(add([scaled(steps, row) for row in per_step], errors))
@@ -71,5 +76,5 @@ def _towards_any(
     )
     whitened = total.solve([target.residual for target in targets])
     ratios = zip(later.diagonal, total.reciprocals, strict=True)
-    scale = product(where(reciprocal > 0, root * reciprocal, 1) for root, reciprocal in ratios)
+    scale = product(where(reciprocal > 0, sd * reciprocal, 1) for sd, reciprocal in ratios)
     return conditioned(normals, response, total, later.rows, whitened), scale

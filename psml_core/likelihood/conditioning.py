@@ -7,7 +7,7 @@ becomes ε = z + Kᵀ C⁻ᵀ (C⁻¹ e - (C + D)⁻¹ K z), and that map has de
 
 from dataclasses import dataclass
 
-from psml_core.codegen.expr import ONE, ZERO, Expr, total
+from psml_core.codegen.expr import ONE, ZERO, Expr
 from psml_core.codegen.matrix import (
     Matrix,
     Triangle,
@@ -29,10 +29,12 @@ class Proposal:
     scale: Expr = ONE
     log_scale: Expr = ZERO
 
-    def log_weight(self, normals: Vector) -> Expr:
-        """The log of N(ε; 0, I) over the proposal's density, apart from `scale`."""
-        pairs = zip(normals, self.noise, strict=True)
-        return 0.5 * total(z * z - e * e for z, e in pairs if z is not e) + self.log_scale
+    def add_squares(self, squares: Expr, normals: Vector) -> Expr:
+        """Add |z|² - |ε|², half of which is the rest of the step's log weight."""
+        for z, e in zip(normals, self.noise, strict=True):
+            if z is not e:
+                squares = squares + z * z - e * e
+        return squares
 
 
 def exposure(targets: list[Target], loading: Matrix) -> Matrix:

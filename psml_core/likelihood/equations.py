@@ -19,7 +19,7 @@ from psml_core.codegen.expr import (
     total,
     where,
 )
-from psml_core.codegen.matrix import Matrix, Vector, cholesky, dot, pack, scaled, unpack
+from psml_core.codegen.matrix import Matrix, Triangle, Vector, cholesky, dot, pack, scaled, unpack
 from psml_core.codegen.routine import Buffer
 from psml_core.likelihood.grid import STEP_FIELDS
 from psml_core.model.observation import Observation
@@ -49,8 +49,16 @@ class Target:
     variance: Expr
 
 
+@dataclass(frozen=True)
+class Root:
+    """L with L Lᵀ = G: as states by noises, and as a triangle with the observed states first."""
+
+    rows: Matrix
+    triangle: Triangle
+
+
 class Equations:
-    """Every kernel's first three buffers: parameters and ρ, the gap's row, and its steps.
+    """Every kernel's first three buffers: parameters with ρ and log ρ, the gap's row, and its steps.
 
     `columns` are the indices of the observations that the kernel sees.
     """
@@ -59,7 +67,7 @@ class Equations:
         self.model, self.size = problem.model, len(problem.model.states)
         self.indices = list(columns)
         inputs = problem.covariates.names
-        *theta, self.rho = Buffer(0, len(problem.parameters) + 1).row()
+        *theta, self.rho, self.log_rho = Buffer(0, len(problem.parameters) + 2).row()
         self.parameters = {p.name: x for p, x in zip(problem.parameters, theta, strict=True)}
 
         row = iter(Buffer(1, 1 + len(inputs) + 4 * len(columns)).row())
@@ -68,7 +76,9 @@ class Equations:
         for c in columns:
             value, present, usual_change, settled = islice(row, 4)
             present = lift(1) if complete else present > 0
-            self.columns.append(Column(problem.observations[c], value, present, usual_change, settled))
+            self.columns.append(
+                Column(problem.observations[c], value, present, usual_change, settled)
+            )
 
         step = Buffer(2, len(STEP_FIELDS) + len(inputs), per_step=True).row()
         time, self.length, self.root_length, self.remaining, *covariates = step
@@ -142,13 +152,16 @@ class Equations:
         """G."""
         return unpack(self._at(pack(self.model.covariance), self.clipped(x), self._at_step))
 
-    def loading(self, x: Vector) -> Matrix:
-        """L √δ, states by noises. Its rows for observed states are lower triangular."""
+    def root(self, x: Vector) -> Root:
         covariance = self.covariance(x)
         ordered = [[covariance[i][j] for j in self._order] for i in self._order]
-        rows = cholesky(ordered, silent=self._silent).rows
-        active = [[x for j, x in enumerate(row) if j not in self._silent] for row in rows]
-        return [scaled(self.root_length, active[self._order.index(i)]) for i in range(self.size)]
+        factor = cholesky(ordered, checked=self.model.may_be_indefinite, silent=self._silent)
+        active = [[x for j, x in enumerate(row) if j not in self._silent] for row in factor.rows]
+        return Root([active[self._order.index(i)] for i in range(self.size)], factor)
+
+    def loading(self, x: Vector) -> Matrix:
+        """L √δ, states by noises."""
+        return [scaled(self.root_length, row) for row in self.root(x).rows]
 
     def level(self, column: Column, x: Vector) -> Expr:
         """The column's `of`."""

@@ -63,7 +63,7 @@ class Likelihood:
         self._route, self._checkpoint, self._reused = route, checkpoint, reused
         self._course = route.course(data, self.grid, route.equations, restarts=True)
         # The parameters, then ρ: what `evaluate` reads.
-        self.arguments = self._course.theta
+        self.arguments = self._course.theta[:-1]
         hidden = bool((self._course.origin < 0).any())
         self.smooth = not (hidden and sampling.resample)
         self._guide = _guide_work(route, self.grid) if sampling.name == "guided" else None
@@ -114,10 +114,13 @@ class Likelihood:
         steps, gaps, kernels = len(self.grid.steps), len(self.grid.ends), self._route.kernels
         sampler = _KERNEL_OF.get(self.sampling.name, self.sampling.name)
         per_gap = _WEIGHING_WORK + (0 if self.smooth else _RESAMPLING_WORK)
-        work = len(self._swarm.paths) * (kernels[sampler].work(steps, gaps) + gaps * per_gap)
+        packs = len(self._swarm.paths)
+        work = kernels[sampler].work(packs, steps, gaps) + packs * gaps * per_gap
         if self._guide is not None:
             visits = {"predict": 1, "retrace": self._passes, "follow": self._passes - 1}
-            work += sum(times * kernels[name].work(steps, gaps) for name, times in visits.items())
+            work += sum(
+                times * kernels[name].work(1, steps, gaps) for name, times in visits.items()
+            )
         return work
 
     def _make_swarm(self, looks_ahead: bool) -> Swarm:
@@ -128,16 +131,18 @@ class Likelihood:
         return Swarm(
             crossing=kernel.address,
             exponential=exponential_kernel().address,
+            scratch=kernel.scratch(self.grid.longest_gap),
             size=sampling.paths,
             noises=equations.noises,
             paths=np.zeros((packs, equations.size, LANES)),
-            spare_paths=np.zeros((packs, equations.size, LANES)),
+            arrivals=np.zeros((packs, equations.size, LANES)),
+            outcomes=np.zeros((packs, 2, LANES)),
             log_weights=np.zeros(packs * LANES),
             carried_weights=np.zeros(packs * LANES),
             weights=np.zeros(packs * LANES),
-            outside=np.zeros(packs * LANES),
-            order=np.zeros(2 * sampling.paths + 1, dtype=np.int64),
-            buckets=np.zeros(2 * sampling.paths + 2, dtype=np.int64),
+            order=np.zeros(sampling.paths, dtype=np.uint32),
+            buckets=np.zeros(2 * sampling.paths + 2, dtype=np.uint32),
+            parents=np.zeros(packs * LANES + 1, dtype=np.uint32),
             sort_state=np.full(gaps, -1) if self.smooth else self._sort_states(),
             uniforms=np.zeros(gaps),
             report=np.zeros((gaps, len(GAP_REPORT))),

@@ -48,6 +48,10 @@ class Grid:
     steps: Floats
 
     @property
+    def longest_gap(self) -> int:
+        return int(np.diff(self.first_step).max())
+
+    @property
     def opens_series(self) -> Flags:
         return np.asarray(np.diff(self.series, prepend=-1) > 0)
 

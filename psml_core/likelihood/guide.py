@@ -10,7 +10,7 @@ An `increment` column's baseline joins the state for the length of a gap.
 
 from dataclasses import dataclass
 
-from psml_core.codegen.expr import ONE, ZERO, Expr, log, maximum, total, where
+from psml_core.codegen.expr import ONE, ZERO, Expr, maximum, total, where
 from psml_core.codegen.matrix import (
     Matrix,
     Triangle,
@@ -110,14 +110,12 @@ class Guide:
         root, pull = outlook.tilt(self._extend(mean, baselines), loading)
         return Proposal(root.solve_transposed(plus(pull, normals)), product(root.reciprocals))
 
-    def look_ahead(self, mean: Vector, loading: Matrix) -> tuple[Vector, Matrix, Expr]:
-        """The law of a gap's last step when weighted by later gaps, and the log of its mass."""
+    def look_ahead(self, mean: Vector, loading: Matrix) -> tuple[Vector, Matrix, Expr, Expr]:
+        """The law of a gap's last step when weighted by later gaps, and its mass as exp(a) b."""
         root, pull = self._at_end.tilt(mean, loading)
         tilted = [root.solve(row) for row in loading]
-        log_mass = (
-            self._at_end.log_at(mean) + 0.5 * dot(pull, pull) + log(product(root.reciprocals))
-        )
-        return plus(mean, times(tilted, pull)), tilted, log_mass
+        log_mass = self._at_end.log_at(mean) + 0.5 * dot(pull, pull)
+        return plus(mean, times(tilted, pull)), tilted, log_mass, product(root.reciprocals)
 
     def predict(self) -> Routine:
         """One gap of the extended Kalman filter, from `belief` to `belief`."""

@@ -7,7 +7,7 @@ steer what is left of the noise by their Gaussian stand-in, and weigh by their t
 
 import math
 
-from psml_core.codegen.expr import ZERO, Expr, log, sqrt, where
+from psml_core.codegen.expr import ZERO, Expr, sqrt, where
 from psml_core.codegen.matrix import Matrix, Vector, add, cholesky, diagonal, dot, gram, plus, times
 from psml_core.likelihood.conditioning import conditioned, exposure
 from psml_core.likelihood.equations import Column, Equations
@@ -20,8 +20,11 @@ _NOISE_FLOOR = 1e-6
 
 def land(
     equations: Equations, mean: Vector, loading: Matrix, normals: Vector, baselines: Vector
-) -> tuple[Vector, Expr]:
-    """The state and log weight of a step whose law before the observation is mean + loading ε."""
+) -> tuple[Vector, Expr, Vector]:
+    """Take a step whose law before the observation is mean + loading ε.
+
+    Returns the state, and its weight as a logarithm and further factors.
+    """
     columns = equations.columns
     targets = [
         equations.target(column, baseline, mean, [ZERO] * equations.size)
@@ -38,12 +41,15 @@ def land(
 
     log_weight = ZERO
     whitened: Vector = []
+    factors: Vector = []
     for c, (column, target) in enumerate(zip(columns, targets, strict=True)):
         residual = target.residual - dot(root.rows[c][:c], whitened)
-        sd, reciprocal = root.rows[c][c], root.reciprocals[c]
+        reciprocal = root.reciprocals[c]
         point = residual * reciprocal
         if column.observation.error == "exact":
-            log_weight += where(column.present, _exact(column, residual, sd, point), 0)
+            exponent, factor = _exact(column, residual, reciprocal)
+            log_weight += where(column.present, exponent, 0)
+            factors.append(where(column.present, factor, 1))
         elif column.observation.error == "rounded":
             log_mass, point = _rounded(equations, column, residual, reciprocal, spare[c])
             log_weight += where(column.present, log_mass, 0)
@@ -54,9 +60,10 @@ def land(
     for c, (column, target) in enumerate(zip(columns, targets, strict=True)):
         observation = column.observation
         if observation.state is None:
-            miss, sd = target.residual - dot(response[c], noise), root.rows[c][c]
+            miss, reciprocal = target.residual - dot(response[c], noise), root.reciprocals[c]
             stand_in = miss * miss / target.variance - whitened[c] * whitened[c]
-            log_weight += where(sd > 0, 0.5 * (stand_in + log(target.variance / (sd * sd))), 0)
+            log_weight += where(reciprocal > 0, 0.5 * stand_in, 0)
+            factors.append(where(reciprocal > 0, sqrt(target.variance) * reciprocal, 1))
             expected = equations.level(column, state) - baselines[c]
             spread = equations.spread(column, state)
             density = observation.noise.log_density(column.value, expected, spread)
@@ -64,16 +71,18 @@ def land(
         elif observation.error == "exact":
             seen = column.value + baselines[c]
             state[observation.state] = where(column.present, seen, state[observation.state])
-    return state, log_weight
+    return state, log_weight, factors
 
 
-def _exact(column: Column, residual: Expr, sd: Expr, point: Expr) -> Expr:
+def _exact(column: Column, residual: Expr, reciprocal: Expr) -> tuple[Expr, Expr]:
+    """The density, as exp(a) b."""
     # A state that has lost its noise (after extinction, say) has a point mass, which outweighs any
     # density. But while the column has changes to come, favouring such paths would leave none alive.
-    floor = _NOISE_FLOOR * column.usual_change
-    density = -log(where(column.settled > 0, floor, column.usual_change))
-    stuck = where(abs(residual) < floor, density, -math.inf)
-    return where(sd > 0, -0.5 * point * point - log(sd), stuck) - LOG_ROOT_TWO_PI
+    floor, point = _NOISE_FLOOR * column.usual_change, residual * reciprocal
+    stuck = where(abs(residual) < floor, 0, -math.inf)
+    height = 1 / where(column.settled > 0, floor, column.usual_change)
+    exponent = where(reciprocal > 0, -0.5 * point * point, stuck) - LOG_ROOT_TWO_PI
+    return exponent, where(reciprocal > 0, reciprocal, height)
 
 
 def _rounded(

@@ -77,7 +77,7 @@ class Route:
         origin = np.where(opens, grid.series, np.where(known, series + np.cumsum(known) - 1, -1))
         return Course(
             self.kernel("starting", lambda: routines.starting(equations, initial)).address,
-            np.zeros(len(data.parameters) + 1),
+            np.zeros(len(data.parameters) + 2),
             np.ascontiguousarray(equations.rows(data, grid.ends)),
             np.ascontiguousarray(grid.steps),
             grid.first_step,

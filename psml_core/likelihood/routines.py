@@ -12,7 +12,7 @@ from psml_core.codegen.expr import (
     total,
     where,
 )
-from psml_core.codegen.matrix import plus, times
+from psml_core.codegen.matrix import plus, product, scaled, times
 from psml_core.codegen.routine import Buffer, Routine
 from psml_core.likelihood.bridges import bridge
 from psml_core.likelihood.equations import Equations
@@ -34,29 +34,34 @@ def crossing(equations: Equations, sampler: str, looks_ahead: bool) -> Routine:
     guide = Guide(equations)
 
     x = routine.carry(start)
-    # The look-ahead that the previous gap multiplied in is divided out again.
-    first_weight = -guide.at_start.log_at(start) if looks_ahead else ZERO
-    tally = log_weight, scale, outside = routine.carry([first_weight, ONE, ZERO])
-    advance, loading = equations.advance(x), equations.loading(x)
+    tally = squares, scale, log_scale, outside = routine.carry([ZERO, ONE, ZERO, ZERO])
+    advance, root = equations.advance(x), equations.root(x)
     mean, outside = plus(x, advance), outside + equations.outside(x)
+    loading = [scaled(equations.root_length, row) for row in root.rows]
     if sampler == "guided":
         proposal = guide.propose(mean, loading, normals, baselines)
     else:
-        proposal = bridge(equations, sampler, x, advance, loading, normals, baselines)
-    routine.update(x, plus(mean, times(loading, proposal.noise)))
-    following = log_weight + proposal.log_weight(normals), scale * proposal.scale, outside
-    routine.update(tally, following)
+        proposal = bridge(equations, sampler, x, advance, root, normals, baselines)
+    shocks = times(root.rows, proposal.noise)
+    routine.update(x, plus(mean, scaled(equations.root_length, shocks)))
+    following = [proposal.add_squares(squares, normals), scale * proposal.scale]
+    routine.update(tally, [*following, log_scale + proposal.log_scale, outside])
 
+    log_weight = 0.5 * squares + log_scale
     if looks_ahead:
-        mean, loading, log_mass = guide.look_ahead(mean, loading)
-        log_weight += log_mass
-    end, landing_weight = land(equations, mean, loading, normals, baselines)
-    log_weight += log(scale) + landing_weight
+        mean, loading, log_mass, tilt = guide.look_ahead(mean, loading)
+        # The look-ahead that the previous gap multiplied in is divided out again.
+        log_weight, scale = log_weight + log_mass - guide.at_start.log_at(start), scale * tilt
+    end, landing_weight, factors = land(equations, mean, loading, normals, baselines)
+    # A few factors share each logarithm; more might overflow.
+    factors = [scale, *factors]
+    log_weight += landing_weight + total(
+        log(product(factors[i : i + 4])) for i in range(0, len(factors), 4)
+    )
     sound = is_finite(total([*mean, *end, *(entry for row in loading for entry in row)]))
     routine.final_stores = [
-        *paths.store(end),
-        *Buffer(5, 1, per_path=True).store([where(sound, log_weight, float("nan"))]),
-        *Buffer(6, 1, per_path=True).store([outside]),
+        *Buffer(5, 2, per_path=True).store([where(sound, log_weight, float("nan")), outside]),
+        *Buffer(6, equations.size, per_path=True).store(end),
     ]
     return routine
 
@@ -70,7 +75,8 @@ def simulation(equations: Equations) -> Routine:
     paths = Buffer(3, equations.size, per_path=True)
     normals = Buffer(4, equations.noises, per_step=True, per_path=True).row()
     x = routine.carry(paths.row())
-    routine.update(x, plus(plus(x, equations.advance(x)), times(equations.loading(x), normals)))
+    shocks = scaled(equations.root_length, times(equations.root(x).rows, normals))
+    routine.update(x, plus(plus(x, equations.advance(x)), shocks))
     baselines = equations.baselines(paths.row())
     means = [equations.level(c, x) - b for c, b in zip(columns, baselines, strict=True)]
     misses = [where(c.present, mean - c.value, 0) for c, mean in zip(columns, means, strict=True)]
@@ -91,6 +97,6 @@ def starting(equations: Equations, initial: Initial) -> Routine:
 
 
 def exponential() -> Routine:
-    """exp of the first buffer, into the second."""
-    [x] = Buffer(0, 1, per_path=True).row()
-    return Routine(final_stores=Buffer(1, 1, per_path=True).store([exp(x)]))
+    """Weights from log weights, relative to the largest."""
+    [x], [largest] = Buffer(0, 1, per_path=True).row(), Buffer(2, 1).row()
+    return Routine(final_stores=Buffer(1, 1, per_path=True).store([exp(x - largest)]))

@@ -40,13 +40,18 @@ class Simulator:
         self._data, self._count, self._seed, self._checkpoint = data, paths, seed, checkpoint
         self._route, equations = route, route.all_columns  # The route keeps the kernels alive.
         self._course = route.course(data, self.grid, equations, restarts=False)
-        self._kernel = route.kernel("simulation", lambda: routines.simulation(equations)).address
+        kernel = route.kernel("simulation", lambda: routines.simulation(equations))
         self._paths = np.zeros((packs_for(paths), equations.size, LANES))
+        self._setup = (
+            self._course,
+            kernel.address,
+            kernel.scratch(self.grid.longest_gap),
+            self._paths,
+        )
         self._width = equations.size + 2 * len(equations.columns) + 1
         per_step = packs_for(paths) * LANES * equations.noises
         self._normals = Normals(child(seed, 0), self.grid.first_step, per_step, reused=True)
-        example = self._course, 0, self._paths, np.empty(0), 0, np.empty((0, 0, 0, 0))
-        self._simulate = bound(simulate_gaps, *example)
+        self._simulate = bound(simulate_gaps, *self._setup, np.empty(0), 0, np.empty((0, 0, 0, 0)))
 
     def prediction_error(self, theta: Floats) -> float:
         """The paper's ε: the mean distance of paths from the data. Infinite if a path blows up."""
@@ -79,9 +84,9 @@ class Simulator:
         return Draws(states, means)
 
     def _records(self, theta: Floats) -> Iterator[Floats]:
-        self._course.theta[:-1] = theta
+        self._course.theta[:-2] = theta
         for normals, first, stop in self._normals.blocks():
             self._checkpoint()
             records = np.empty((stop - first, len(self._paths), self._width, LANES))
-            self._simulate(self._course, self._kernel, self._paths, normals, first, records)
+            self._simulate(*self._setup, normals, first, records)
             yield records

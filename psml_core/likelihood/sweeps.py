@@ -5,9 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psml_core.arrays import Floats, Integers
+from psml_core.arrays import Floats, Indices, Integers
 from psml_core.codegen.call import call_kernel, compiled, row_address
 from psml_core.codegen.routine import LANES
+from psml_core.likelihood.resampling import (
+    LANE_MASK,
+    PACK_BITS,
+    choose_parents,
+    copy_parents,
+    sort_paths,
+)
+
+NO_BUFFER = np.int64(0)
 
 
 class Course(NamedTuple):
@@ -32,16 +41,19 @@ class Swarm(NamedTuple):
 
     crossing: int
     exponential: int
+    scratch: Floats
     size: int
     noises: int
     paths: Floats
-    spare_paths: Floats
+    # What the crossing kernel writes: the paths, and each one's log weight and steps below zero.
+    arrivals: Floats
+    outcomes: Floats
     log_weights: Floats
     carried_weights: Floats
     weights: Floats
-    outside: Floats
-    order: Integers
-    buckets: Integers
+    order: Indices
+    buckets: Indices
+    parents: Indices
     # For each gap: the state to sort by when resampling after it (-1 to keep the weights instead),
     # the uniform number to resample with, and on return the gap's row of GAP_REPORT.
     sort_state: Integers
@@ -51,7 +63,8 @@ class Swarm(NamedTuple):
     ahead: Floats
 
 
-GAP_REPORT = ("loglik", "cv", "steps_outside", "paths_lost")
+# The mean weight is exp(largest) relative_mean.
+GAP_REPORT = ("largest", "relative_mean", "cv", "steps_outside", "paths_lost")
 
 
 class GuideWork(NamedTuple):
@@ -68,13 +81,10 @@ class GuideWork(NamedTuple):
 
 
 @compiled
-def _start_series(course: Course) -> None:
-    buffers = (
-        row_address(course.theta, 0),
-        row_address(course.starts, 0),
-        row_address(course.origins, 0),
-    )
-    call_kernel(course.starting, len(course.starts), 0, buffers)
+def _start_series(starting: int, theta: Floats, starts: Floats, origins: Floats) -> None:
+    theta[-1] = math.log(theta[-2])
+    buffers = NO_BUFFER, row_address(theta, 0), row_address(starts, 0), row_address(origins, 0)
+    call_kernel(starting, len(starts), 0, buffers)
 
 
 @compiled
@@ -86,86 +96,29 @@ def _place(paths: Floats, origins: Floats, origin: int) -> None:
 
 
 @compiled
-def _sort_paths(swarm: Swarm, state: int) -> None:
-    """Order the paths by one state, to within a small part of its weighted spread.
-
-    A counting sort takes linear time, and any order leaves the resampling unbiased.
-    """
-    count, paths, weights, buckets = swarm.size, swarm.paths, swarm.weights, swarm.buckets
-    mass = mean = square = pivot = 0.0
-    for j in range(count):
-        if weights[j] > 0:
-            if mass == 0:
-                pivot = paths[j // LANES, state, j % LANES]
-            value = paths[j // LANES, state, j % LANES] - pivot
-            mass += weights[j]
-            mean += weights[j] * value
-            square += weights[j] * value * value
-    mean /= mass
-    middle = len(buckets) // 2
-    per_unit = middle / (3 * math.sqrt(square / mass - mean * mean))
-    for bucket in range(len(buckets)):
-        buckets[bucket] = 0
-    for j in range(count):
-        place = middle + per_unit * (paths[j // LANES, state, j % LANES] - pivot - mean)
-        bucket = int(min(place, len(buckets) - 2.0)) if place > 0 else 0
-        swarm.order[count + j] = bucket
-        buckets[bucket + 1] += 1
-    for bucket in range(1, len(buckets)):
-        buckets[bucket] += buckets[bucket - 1]
-    for j in range(count):
-        bucket = swarm.order[count + j]
-        swarm.order[buckets[bucket]] = j
-        buckets[bucket] += 1
-
-
-@compiled
-def _resample(swarm: Swarm, uniform: float, mass: float) -> None:
-    """Systematic resampling, through the paths in `order`."""
-    count, order, paths, spare = swarm.size, swarm.order, swarm.paths, swarm.spare_paths
-    # Mark where each parent's offspring begin; this has no branch to mispredict.
-    for j in range(count + 1):
-        order[count + j] = 0
-    reached, per_mass = uniform, count / mass
-    for rank in range(count):
-        if swarm.weights[order[rank]] > 0:
-            order[count + min(int(reached), count)] = rank
-        reached += swarm.weights[order[rank]] * per_mass
-    rank = 0
-    for j in range(paths.shape[0] * LANES):
-        rank = max(rank, order[count + min(j, count - 1)])
-        parent = order[rank]
-        for state in range(paths.shape[1]):
-            spare[j // LANES, state, j % LANES] = paths[parent // LANES, state, parent % LANES]
-    for pack in range(paths.shape[0]):
-        for state in range(paths.shape[1]):
-            for lane in range(LANES):
-                paths[pack, state, lane] = spare[pack, state, lane]
-
-
-@compiled
 def filter_gaps(
     course: Course, swarm: Swarm, normals: Floats, first: int, stop: int
 ) -> tuple[float, float]:
     """Σ log mean(w) and Σ cv(w) over gaps first to stop - 1; it ends at a gap with no weight."""
     if first == 0:
-        _start_series(course)
-    count, packs = swarm.size, swarm.paths.shape[0]
+        _start_series(course.starting, course.theta, course.starts, course.origins)
+    count, packs = swarm.size, len(swarm.log_weights) // LANES
     log_weights, weights, carried = swarm.log_weights, swarm.weights, swarm.carried_weights
     per_step = packs * swarm.noises * LANES
-    loglik = variation = 0.0
+    loglik, means, variation = 0.0, 1.0, 0.0
     for gap in range(first, stop):
         step = course.first_step[gap]
         if course.origin[gap] >= 0:
             _place(swarm.paths, course.origins, course.origin[gap])
         buffers = (
+            row_address(swarm.scratch, 0),
             row_address(course.theta, 0),
             row_address(course.rows, gap),
             row_address(course.steps, step),
             row_address(swarm.paths, 0),
             row_address(normals, (step - course.first_step[first]) * per_step),
-            row_address(log_weights, 0),
-            row_address(swarm.outside, 0),
+            row_address(swarm.outcomes, 0),
+            row_address(swarm.arrivals, 0),
             row_address(swarm.outlooks, step),
             row_address(swarm.ahead, gap),
         )
@@ -174,56 +127,71 @@ def filter_gaps(
         inherits = course.origin[gap] < 0 and swarm.sort_state[gap - 1] < 0
         largest, lost, outside = -np.inf, 0, 0.0
         for j in range(count):
-            if not log_weights[j] < np.inf:
-                log_weights[j] = -np.inf
-                lost += 1
-            if inherits:
-                log_weights[j] += carried[j]
+            log_weight = swarm.outcomes[j >> PACK_BITS, 0, j & LANE_MASK]
+            outside += swarm.outcomes[j >> PACK_BITS, 1, j & LANE_MASK]
+            if not log_weight < np.inf:
+                log_weight, lost = -np.inf, lost + 1
+            log_weights[j] = log_weight + carried[j] if inherits else log_weight
             largest = max(largest, log_weights[j])
-            outside += swarm.outside[j]
         swarm.report[gap, 0] = largest
-        swarm.report[gap, 2] = outside
-        swarm.report[gap, 3] = lost
+        swarm.report[gap, 3] = outside
+        swarm.report[gap, 4] = lost
         if largest == -np.inf:
             return -np.inf, 0.0
-        for j in range(count):
-            log_weights[j] -= largest
-        call_kernel(
-            swarm.exponential, packs, 0, (row_address(log_weights, 0), row_address(weights, 0))
+        weighing = (
+            NO_BUFFER,
+            row_address(log_weights, 0),
+            row_address(weights, 0),
+            row_address(swarm.report, gap),
         )
+        call_kernel(swarm.exponential, packs, 0, weighing)
         mass = square = 0.0
         for j in range(count):
             mass += weights[j]
         mean = mass / count
         for j in range(count):
             square += (weights[j] - mean) * (weights[j] - mean)
-        log_mean, cv = math.log(mean), math.sqrt(square / (count - 1)) / mean
-        swarm.report[gap, 0] += log_mean
-        swarm.report[gap, 1] = cv
-        loglik += largest + log_mean
-        variation += cv
+        cv = math.sqrt(square / (count - 1)) / mean
+        swarm.report[gap, 1] = mean
+        swarm.report[gap, 2] = cv
+        loglik, means, variation = loglik + largest, means * mean, variation + cv
+        if means < 1e-200:
+            loglik, means = loglik + math.log(means), 1.0
 
-        if gap + 1 < len(course.origin) and course.origin[gap + 1] < 0:
-            if swarm.sort_state[gap] < 0:
-                for j in range(count):
-                    carried[j] = log_weights[j] - log_mean
-            else:
-                _sort_paths(swarm, swarm.sort_state[gap])
-                _resample(swarm, swarm.uniforms[gap], mass)
-    return loglik, variation
+        if gap + 1 == len(course.origin) or course.origin[gap + 1] >= 0:
+            continue
+        if swarm.sort_state[gap] < 0:
+            log_mean = largest + math.log(mean)
+            for j in range(count):
+                carried[j] = log_weights[j] - log_mean
+            for j in range(len(swarm.parents)):
+                swarm.parents[j] = j
+        else:
+            sort_paths(
+                swarm.arrivals,
+                swarm.sort_state[gap],
+                weights,
+                swarm.order,
+                swarm.buckets,
+                swarm.parents,
+            )
+            choose_parents(weights, swarm.order, swarm.uniforms[gap], mass, swarm.parents)
+        copy_parents(swarm.arrivals, swarm.parents, swarm.paths)
+    return loglik + math.log(means), variation
 
 
 @compiled
 def _guide_gap(course: Course, work: GuideWork, kernel: int, gap: int) -> None:
     step = course.first_step[gap]
     buffers = (
+        NO_BUFFER,
         row_address(course.theta, 0),
         row_address(course.rows, gap),
         row_address(course.steps, step),
         row_address(work.nominal, step),
         row_address(work.belief, 0),
         row_address(work.ends, gap),
-        np.int64(0),
+        NO_BUFFER,
         row_address(work.outlooks, step),
         row_address(work.ahead, gap),
     )
@@ -244,7 +212,7 @@ def _clear_unless_finite(table: Floats, first: int, stop: int) -> None:
 @compiled
 def build_guide(course: Course, work: GuideWork, passes: int) -> None:
     """Where the linearisation blows up, the outlook is left flat and paths go unsteered."""
-    _start_series(course)
+    _start_series(course.starting, course.theta, course.starts, course.origins)
     gaps, size = len(course.origin), course.origins.shape[1]
     for done in range(passes):
         for gap in range(gaps):
@@ -264,11 +232,17 @@ def build_guide(course: Course, work: GuideWork, passes: int) -> None:
 
 @compiled
 def simulate_gaps(
-    course: Course, kernel: int, paths: Floats, normals: Floats, first: int, records: Floats
+    course: Course,
+    kernel: int,
+    scratch: Floats,
+    paths: Floats,
+    normals: Floats,
+    first: int,
+    records: Floats,
 ) -> None:
     """Fill `records` (gaps by packs by values by lanes), from gap `first` on."""
     if first == 0:
-        _start_series(course)
+        _start_series(course.starting, course.theta, course.starts, course.origins)
     stop = first + len(records)
     per_step = len(normals) // (course.first_step[stop] - course.first_step[first])
     for gap in range(first, stop):
@@ -276,6 +250,7 @@ def simulate_gaps(
         if course.origin[gap] >= 0:
             _place(paths, course.origins, course.origin[gap])
         buffers = (
+            row_address(scratch, 0),
             row_address(course.theta, 0),
             row_address(course.rows, gap),
             row_address(course.steps, step),

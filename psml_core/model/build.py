@@ -26,6 +26,8 @@ class Model:
     covariance: Matrix
     # For reactions: the change of each state (rows) by each reaction (columns).
     stoichiometry: list[list[float]] | None = None
+    # Only a covariance written out by the user can fail to be positive semidefinite.
+    may_be_indefinite: bool = False
 
     @property
     def formulas(self) -> Vector:
@@ -71,6 +73,7 @@ def build_model(spec: ModelSpec, field: str = "model") -> Model:
         drift,
         covariance,
         stoichiometry,
+        may_be_indefinite=spec.covariance is not None,
     )
 
 

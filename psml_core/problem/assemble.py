@@ -10,7 +10,7 @@ from psml_core.data.panel import Panel
 from psml_core.errors import InputError, quote, suggest
 from psml_core.job import Job, ObservationSpec
 from psml_core.model.build import Model, build_model
-from psml_core.model.builtins import BUILTINS
+from psml_core.model.builtins import find_builtin
 from psml_core.model.observation import Observation, read_observations
 from psml_core.model.parameters import Parameter, resolve_parameters
 from psml_core.model.parser import TIME, check_name, names_in, parse
@@ -55,7 +55,7 @@ def assemble(job: Job, panel: Panel) -> Problem:
         covariates,
         initial,
         _derived(job, list(starts)),
-        [*panel.warnings, *overruled, *filled],
+        [*panel.table.warnings, *overruled, *filled],
     )
     if simulating:
         return problem
@@ -68,12 +68,7 @@ def assemble(job: Job, panel: Panel) -> Problem:
 def _model(job: Job) -> tuple[Model, Mapping[str, ParameterSpec]]:
     if not isinstance(job.model, str):
         return build_model(job.model), {}
-    if job.model not in BUILTINS:
-        raise InputError(
-            f"there is no built-in model {quote(job.model)}. {suggest(job.model, BUILTINS)}",
-            "model",
-        )
-    builtin = BUILTINS[job.model]
+    builtin = find_builtin(job.model)
     return build_model(builtin.model), builtin.parameters
 
 
@@ -136,7 +131,7 @@ def _columns_named_like_states(job: Job, model: Model, panel: Panel) -> dict[str
         raise InputError(
             f"no column is named like a state ({', '.join(model.states)}). Say what a column "
             f'measures, as in "observe": {{"COLUMN": {{"of": "{model.states[-1]}"}}}}. '
-            + suggest("", panel.columns),
+            + suggest("", panel.table.columns),
             "observe",
         )
     return found

@@ -80,7 +80,7 @@ def _formula(
 ) -> Expr:
     panel = timeline.panel
     columns = [n for n in names_in(formula) if n not in parameters and panel.find(n) is not None]
-    return parse(formula, dict.fromkeys([*parameters, *columns, *panel.columns, TIME]), field)
+    return parse(formula, dict.fromkeys([*parameters, *columns, *panel.table.columns, TIME]), field)
 
 
 def _input(timeline: Timeline, name: str, needed: Flags, field: str) -> Floats:

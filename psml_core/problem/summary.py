@@ -21,7 +21,7 @@ def summarize(problem: Problem) -> dict[str, Any]:
     )
     present = (~np.isnan(problem.values)).sum(axis=0).tolist()
     return {
-        "source": panel.name,
+        "source": panel.table.name,
         "rows": rows,
         "series": [dict(zip(("name", "rows", "start", "end"), one, strict=True)) for one in series],
         "columns": [
@@ -39,6 +39,6 @@ def summarize(problem: Problem) -> dict[str, Any]:
         "hidden": [state for state in model.states if state not in seen],
         "estimated": [problem.parameters[i].name for i in problem.free],
         "fixed": problem.fixed_names,
-        "notes": panel.notes,
+        "notes": panel.table.notes,
         "warnings": [warning.model_dump() for warning in problem.warnings],
     }

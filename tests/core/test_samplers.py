@@ -151,11 +151,12 @@ def test_kernels_follow_the_papers_matrix_formulas(name, rho, seen, other_column
         strict=True,
     )
     weights = np.exp(log_weights)
-    assert likelihood.by_gap("loglik")[-1] == pytest.approx(np.log(weights.mean()), rel=1e-11)
+    mean = np.exp(likelihood.by_gap("largest")[-1]) * likelihood.by_gap("relative_mean")[-1]
+    assert mean == pytest.approx(weights.mean(), rel=1e-10)
     assert likelihood.by_gap("cv")[-1] == pytest.approx(
         weights.std(ddof=1) / weights.mean(), rel=1e-9
     )
-    np.testing.assert_allclose(likelihood._swarm.paths[0].T, ends, rtol=1e-11)
+    np.testing.assert_allclose(likelihood._swarm.arrivals[0].T, ends, rtol=1e-11)
 
 
 def test_effective_sample_size_is_all_paths_when_weights_are_equal():

@@ -4,7 +4,6 @@ from typing import Any
 from urllib.parse import quote
 
 from fastapi import APIRouter, Response
-from psml_core.data.reading import read_table
 
 from psml_api.admission import heavy
 from psml_api.bodies import Upload, UploadBody
@@ -12,6 +11,7 @@ from psml_api.dependencies import Db, Paging, UserId
 from psml_api.openapi import file_body
 from psml_api.problems import documented
 from psml_api.views import Dataset, Page, UploadedDataset
+from psml_core.data.reading import read_table
 from psml_core.data.spec import DataSpec
 from psml_core.errors import InputError
 from psml_db import datasets
@@ -74,4 +74,4 @@ def _preview(upload: Upload) -> dict[str, Any]:
     except InputError as error:
         # Not a refusal: a job may give the option that makes the file readable.
         return {"note": storable(str(error))}
-    return {"columns": list(table.columns), "rows": len(table.rows)}
+    return {"columns": list(table.columns), "rows": table.rows}

@@ -1,0 +1,23 @@
+"""Exit codes: 2 for bad input, 1 for any other failure."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import typer
+
+from psml_core.errors import InputError, PsmlError
+
+
+def printable(text: object) -> str:
+    """Users' text must not move the cursor or change the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+@contextmanager
+def exit_codes() -> Iterator[None]:
+    try:
+        yield
+    except PsmlError as error:
+        lines = map(printable, str(error).split("\n"))
+        typer.echo("Error: " + "\n".join(lines), err=True)
+        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None

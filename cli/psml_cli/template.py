@@ -1,0 +1,156 @@
+"""The commented job file that `psml init` writes. Every guess in it says that it is one."""
+
+import json
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from psml_core.arrays import Floats
+from psml_core.data.dates import could_be_date
+from psml_core.data.numbers import read_numbers
+from psml_core.data.reading import read_table
+from psml_core.data.spec import DataSpec
+from psml_core.data.table import Table, folded
+from psml_core.errors import InputError
+from psml_core.job import read_file
+from psml_core.model.builtins import Builtin, find_builtin
+
+_TIME = re.compile(r"t|times?|date|datetime|(bi)?weeks?|years?|months?|days?|hours?|quarter")
+_SERIES = re.compile(r"series|id|herd|subject|site|group|community|population|plot|unit")
+_ROW_NAMES = re.compile(r"|rownames|row\.names|index|unnamed: 0")
+# The state that a lone column most likely measures, where it is not the first.
+_USUALLY_SEEN = {"cwd": "C", "sir": "I", "seir": "I"}
+
+
+def job_template(model: str, data: Path, folder: Path) -> str:
+    builtin = find_builtin(model)
+    table = read_table(read_file(data, None), data.name, DataSpec())
+    numeric = _numeric_columns(table)
+    time = next((c for c in table.columns if _TIME.fullmatch(folded(c))), None)
+    dated = [c for i, c in enumerate(table.columns) if c and could_be_date(table.cells(i)[0])]
+    time = time or next((c for c in dated if c not in numeric), None)
+    series = next((c for c in table.columns if _SERIES.fullmatch(folded(c))), None)
+    unusable = {folded(name) for name in (time, series, *builtin.model.covariates) if name}
+    measured = {c: x for c, x in numeric.items() if folded(c) not in unusable}
+    observed = _observed(model, builtin, measured)
+    lines = [
+        f"# {builtin.summary}.",
+        "# `psml check FILE` shows how this job is understood, and `psml run FILE` fits it.",
+        "",
+        'kind = "fit"  # Or "bootstrap" for intervals, "loglik" or "simulate".',
+        f"model = {_text(model)}  # `psml models {model}` shows its equations.",
+        "seed = 1",
+        "",
+        "[data]",
+        f"# Columns: {', '.join(_text(column) for column in table.columns if column)}",
+        f"path = {_text(_relative(data, folder))}",
+        *_time_lines(time, time in dated),
+        f"series = {_text(series)}  # A guess." if series else '# series = "COLUMN"  # If several.',
+        *_observe_lines(observed, measured, builtin),
+        *_initial_lines(builtin, observed, measured, table),
+        *_parameter_lines(builtin, table),
+        "",
+        "[method]",
+        'name = "auto"  # Chooses the sampler, paths and substeps. The paper\'s is "psml-mbb".',
+        "",
+        "[bootstrap]",
+        "replicates = 1000",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _text(value: str) -> str:
+    """A TOML string. JSON's escapes are also TOML's."""
+    return "".join(
+        c if c.isprintable() else f"\\U{ord(c):08x}" for c in json.dumps(value, ensure_ascii=False)
+    )
+
+
+def _relative(data: Path, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(data.resolve(), folder.resolve())).as_posix()
+    except ValueError:  # On another drive.
+        return data.resolve().as_posix()
+
+
+def _numeric_columns(table: Table) -> dict[str, Floats]:
+    found = {}
+    for index, column in enumerate(table.columns):
+        try:
+            values = read_numbers(table, index, DataSpec(), "data")
+        except InputError:
+            continue
+        if not _ROW_NAMES.fullmatch(folded(column)) and not np.isnan(values).all():
+            found[column] = values[~np.isnan(values)]
+    return found
+
+
+def _observed(model: str, builtin: Builtin, measured: dict[str, Floats]) -> dict[str, str]:
+    """Columns and their states: by name, or else the columns that vary most, in order."""
+    states = builtin.model.states
+    named = {c: s for s in states for c in measured if folded(c) == folded(s)}
+    if named:
+        return named
+    varied = sorted(measured, key=lambda column: -len(np.unique(measured[column])))
+    if model in _USUALLY_SEEN:
+        return dict.fromkeys(varied[:1], _USUALLY_SEEN[model])
+    largest = sorted(varied[: len(states)], key=lambda column: -measured[column].mean())
+    return dict(zip(largest, states, strict=False))
+
+
+def _time_lines(time: str | None, dated: bool) -> Iterator[str]:
+    if time is None:
+        yield 'dt = 1  # CHECK: the time between rows. Or name a column, as time = "COLUMN".'
+        return
+    yield f"time = {_text(time)}  # A guess. Rates are per unit of this time."
+    if dated:
+        yield 'time_unit = "years"  # CHECK: or "months", "weeks", "days", "hours".'
+
+
+def _observe_lines(
+    observed: dict[str, str], measured: dict[str, Floats], builtin: Builtin
+) -> Iterator[str]:
+    yield ""
+    yield f"# CHECK what each column measures. The states are {', '.join(builtin.model.states)}."
+    yield '# Errors: "exact", "rounded" for whole counts, "poisson" or "negbin" (with size) for'
+    yield '# sampled counts, "normal" or "lognormal" (with sd). For new cases in each period, add'
+    yield "# increment = true."
+    yield "[observe]"
+    for column, state in observed.items():
+        error = "rounded" if (measured[column] % 1 == 0).all() else "exact"
+        yield f'{_text(column)} = {{ of = "{state}", error = "{error}" }}'
+    if not observed:
+        yield f'# "COLUMN" = {{ of = "{builtin.model.states[0]}", error = "exact" }}'
+
+
+def _initial_lines(
+    builtin: Builtin, observed: dict[str, str], measured: dict[str, Floats], table: Table
+) -> Iterator[str]:
+    yield ""
+    yield "# Each state at the first row: a number, a column, or a parameter to estimate."
+    yield "# An exact or rounded column gives its own."
+    yield "[initial]"
+    total = max((float(measured[column].max()) for column in observed), default=1.0)
+    for state in builtin.model.states:
+        if state in observed.values():
+            continue
+        if any(folded(column) == folded(f"{state}0") for column in table.columns):
+            yield f'{state} = "{state}0"'
+        else:
+            guess = {"S": round(3 * total), "R": 0, "C": 0}.get(state, 1)
+            yield f"{state} = {guess}  # CHECK: a placeholder. The estimates depend on it."
+
+
+def _parameter_lines(builtin: Builtin, table: Table) -> Iterator[str]:
+    yield ""
+    yield "# Rough starting values and bounds. To hold one, write { fixed = VALUE }."
+    yield "[parameters]"
+    for name, spec in builtin.parameters.items():
+        settings = ", ".join(f"{k} = {v:g}" for k, v in spec.model_dump(exclude_none=True).items())
+        yield f"{name} = {{ {settings} }}"
+    for name in builtin.model.covariates:
+        if table.find(name) is None:
+            yield f"# {name} = {{ fixed = VALUE }}  # FILL IN, or add a column of this name."

@@ -1,0 +1,152 @@
+"""Single LLVM instructions, each placed in the outermost block that has its operands."""
+
+import struct
+from dataclasses import dataclass
+from enum import IntEnum
+
+from psml_core import limits
+from psml_core.errors import InputError
+
+_TWO_TO_52 = 0x4330000000000000
+
+
+class Block(IntEnum):
+    """The parts of a routine, in the order in which they run. Only the last three repeat by pack."""
+
+    CALL = 0
+    SHARED_STEP = 1
+    SHARED_FINAL = 2
+    PACK = 3
+    STEP = 4
+    FINAL = 5
+
+
+@dataclass(frozen=True)
+class Value:
+    name: str
+    block: Block
+    vector: bool
+    element: str = "double"
+    # For a product: what was multiplied, a scalar first.
+    factors: "tuple[Value, Value] | None" = None
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+
+def literal(number: float) -> Value:
+    return Value("0x" + struct.pack(">d", number).hex().upper(), Block.CALL, False)
+
+
+class Writer:
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.code: dict[Block, list[str]] = {block: [] for block in Block}
+        self.declarations: dict[str, None] = {}
+        # For each scalar of the shared steps that packs need: its copy, loaded in their steps.
+        self.scratch: dict[str, Value] = {}
+        self._written: dict[tuple[Block, str], Value] = {}
+
+    def type(self, vector: bool, element: str = "double") -> str:
+        return f"<{self.lanes} x {element}>" if vector else element
+
+    def _typed(self, value: Value) -> str:
+        return f"{self.type(value.vector, value.element)} {value.name}"
+
+    def write(self, text: str, block: Block, vector: bool, element: str = "double") -> Value:
+        """Add an instruction, unless the block has the same one already."""
+        if (block, text) not in self._written:
+            if len(self._written) >= limits.KERNEL_OPERATIONS:
+                raise InputError(
+                    f"one step of this model takes more than the limit of "
+                    f"{limits.KERNEL_OPERATIONS:,} operations. Use fewer states or observed "
+                    'columns, or the method "mbb", whose step is simpler.',
+                    "model",
+                )
+            name = f"%v{len(self._written)}"
+            self.code[block].append(f"{name} = {text}")
+            self._written[block, text] = Value(name, block, vector, element)
+        return self._written[block, text]
+
+    def load(self, address: Value, vector: bool, element: str = "double") -> Value:
+        text = f"load {self.type(vector, element)}, ptr {address.name}, align 8"
+        return self.write(text, address.block, vector, element)
+
+    def store(self, value: Value, address: Value, block: Block) -> None:
+        self.code[block].append(f"store {self._typed(value)}, ptr {address.name}, align 8")
+
+    def broadcast(self, value: Value, vector: bool = True) -> Value:
+        if value.vector or not vector or self.lanes == 1:
+            return value
+        if value.block == Block.SHARED_STEP:
+            value = self._through_scratch(value)
+        kind, place = self.type(True, value.element), (value.block, True, value.element)
+        one = self.write(f"insertelement {kind} poison, {self._typed(value)}, i32 0", *place)
+        everywhere = f"{self.type(True, 'i32')} zeroinitializer"
+        return self.write(f"shufflevector {kind} {one.name}, {kind} poison, {everywhere}", *place)
+
+    def _through_scratch(self, value: Value) -> Value:
+        def address(step: str, block: Block) -> Value:
+            row = self.write(f"mul i64 {step}, %scratch.width", block, False, "i64")
+            text = f"[1 x double], ptr %scratch, i64 {row.name}, i64 {len(self.scratch)}"
+            return self.write(f"getelementptr {text}", block, False, "ptr")
+
+        if value.name not in self.scratch:
+            self.store(value, address("%u", Block.SHARED_STEP), Block.SHARED_STEP)
+            self.scratch[value.name] = self.load(address("%s", Block.STEP), False, value.element)
+        return self.scratch[value.name]
+
+    def _alike(self, args: list[Value]) -> tuple[list[Value], Block, bool]:
+        vector = any(arg.vector for arg in args)
+        args = [self.broadcast(arg, vector) for arg in args]
+        return args, max(arg.block for arg in args), vector
+
+    def instruction(self, name: str, args: list[Value]) -> Value:
+        args, block, vector = self._alike(args)
+        return self.write(f"{name} {', '.join(map(self._typed, args))}", block, vector)
+
+    def binary(self, name: str, a: Value, b: Value, element: str = "double") -> Value:
+        (a, b), block, vector = self._alike([a, b])
+        return self.write(f"{name} {self._typed(a)}, {b.name}", block, vector, element)
+
+    def intrinsic(self, name: str, args: list[Value]) -> Value:
+        vector = any(arg.vector for arg in args)
+        kind, name = self.type(vector), f"llvm.{name}.{f'v{self.lanes}' if vector else ''}f64"
+        self.declarations[f"declare {kind} @{name}({', '.join([kind] * len(args))})"] = None
+        args, block, _ = self._alike(args)
+        return self.write(
+            f"call {kind} @{name}({', '.join(map(self._typed, args))})", block, vector
+        )
+
+    def call_c(self, name: str, x: Value) -> Value:
+        self.declarations[f"declare double @{name}(double)"] = None
+        if not x.vector:
+            return self.write(f"call double @{name}(double {x.name})", x.block, False)
+        result = x
+        for lane in range(self.lanes):
+            one = self.write(f"extractelement {self._typed(x)}, i32 {lane}", x.block, False)
+            text = f"{self._typed(result)}, {self._typed(self.call_c(name, one))}, i32 {lane}"
+            result = self.write(f"insertelement {text}", x.block, True)
+        return result
+
+    def bits(self, op: str, x: Value) -> Value:
+        """`two_to` of a whole number; the `exponent` and `mantissa` of a positive normal one."""
+
+        def cast(value: Value, element: str) -> Value:
+            text = f"bitcast {self._typed(value)} to {self.type(x.vector, element)}"
+            return self.write(text, x.block, x.vector, element)
+
+        def bitwise(name: str, value: Value, operand: int) -> Value:
+            return self.binary(name, value, Value(str(operand), Block.CALL, False, "i64"), "i64")
+
+        # Next to 2^52 a double's low bits are its value as an integer.
+        bias = literal(2.0**52 + 1023)
+        if op == "two_to":
+            return cast(bitwise("shl", cast(self.binary("fadd", x, bias), "i64"), 52), "double")
+        if op == "exponent":
+            biased = bitwise("or", bitwise("lshr", cast(x, "i64"), 52), _TWO_TO_52)
+            return self.binary("fsub", cast(biased, "double"), bias)
+        if op == "mantissa":
+            fraction = bitwise("and", cast(x, "i64"), 2**52 - 1)
+            return cast(bitwise("or", fraction, 1023 << 52), "double")
+        raise NotImplementedError(op)

@@ -1,0 +1,133 @@
+"""From a column of dates to moments, with one format for the whole column."""
+
+import re
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime, timedelta
+
+from psml_core.data.table import Cell
+from psml_core.errors import InputError, quote
+
+_CLOCK = (
+    r"(?:(?:T|,? +)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?"
+    r" ?(?P<half>[AP]M)?(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
+)
+_YEAR, _MONTH, _DAY = r"(?P<year>\d{4})", r"(?P<month>\d{1,2})", r"(?P<day>\d{1,2})"
+_NAME, _GAP = r"(?P<name>[a-z]{3,9})\.?", r"(?:[-/]|\. ?)"
+_DAY_FIRST, _MONTH_FIRST = "day/month/year", "month/day/year"
+_FORMATS = {
+    name: re.compile(pattern, re.IGNORECASE | re.ASCII)
+    for name, pattern in {
+        "year-month-day": rf"{_YEAR}{_GAP}{_MONTH}{_GAP}{_DAY}{_CLOCK}",
+        _DAY_FIRST: rf"{_DAY}{_GAP}{_MONTH}{_GAP}{_YEAR}{_CLOCK}",
+        _MONTH_FIRST: rf"{_MONTH}{_GAP}{_DAY}{_GAP}{_YEAR}{_CLOCK}",
+        "day, month name, year": rf"(?:{_DAY}(?:st|nd|rd|th)?[-/. ]*)?{_NAME}[-/, ]*{_YEAR}{_CLOCK}",
+        "month name, day, year": rf"{_NAME}[-/ ]{_DAY}(?:st|nd|rd|th)?[-/, ]+{_YEAR}{_CLOCK}",
+        "year-month": rf"{_YEAR}[-/M]{_MONTH}",
+        "month/year": rf"{_MONTH}[-/]{_YEAR}",
+        "year and quarter": rf"{_YEAR}[- :]?Q(?P<quarter>[1-4])",
+        "quarter and year": rf"Q(?P<quarter>[1-4])[- /]{_YEAR}",
+        "yyyymmdd": r"(?P<year>(?:18|19|20)\d\d)(?P<month>\d\d)(?P<day>\d\d)",
+        "yyyymm": r"(?P<year>(?:18|19|20)\d\d)(?P<month>\d\d)",
+    }.items()
+}
+_MONTH_NAMES = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october", "november", "december"]
+_SHORT_YEAR = re.compile(r"\d{1,2}[-/. ]\w{1,9}[-/. ]\d\d\b.*|[A-Za-z]{3}-\d\d")
+
+Parser = Callable[[str], datetime | None]
+
+
+def as_text(cell: Cell) -> str:
+    return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+
+
+def could_be_date(cell: Cell) -> bool:
+    text = as_text(cell)
+    if isinstance(cell, datetime) or _SHORT_YEAR.fullmatch(text):
+        return True
+    return any(_parser(name)(text) for name in _FORMATS)
+
+
+def read_dates(
+    cells: Sequence[Cell], given: str | None, where: Callable[[int], str]
+) -> tuple[list[datetime], Parser, str]:
+    """The moments, in UTC where a zone is given; the parser that fitted; and its format's name."""
+    texts = list(dict.fromkeys(as_text(c) for c in cells if not isinstance(c, datetime)))
+    parsers = {given: _strptime(given)} if given else {name: _parser(name) for name in _FORMATS}
+    if not texts:
+        parsers = dict(list(parsers.items())[:1])
+    readings: dict[str, dict[str, datetime]] = {name: {} for name in parsers}
+    for name, parse in parsers.items():
+        for text in texts:
+            if (moment := parse(text)) is None:
+                break
+            readings[name][text] = moment
+    fitting = [name for name, read in readings.items() if len(read) == len(texts)]
+
+    def first_place(text: str) -> str:
+        return f"{where([as_text(cell) for cell in cells].index(text))}: {quote(text)}"
+
+    if not fitting:
+        best = max(readings, key=lambda name: len(readings[name]))
+        text = texts[len(readings[best])]
+        reason = f"is not a date in the form {quote(best)}"
+        if not given and not readings[best]:
+            reason = "has a year of two digits" if _SHORT_YEAR.fullmatch(text) else "is not a date"
+        raise InputError(
+            f'{first_place(text)} {reason}. Correct it, or set data.date_format, such as "%d/%m/%y".',
+            "data.time",
+        )
+    if _DAY_FIRST in fitting and _MONTH_FIRST in fitting:
+        day_first, month_first = readings[_DAY_FIRST], readings[_MONTH_FIRST]
+        if text_in_doubt := next((t for t in texts if day_first[t] != month_first[t]), None):
+            gap = re.sub(r"\d", "", text_in_doubt)[0]
+            raise InputError(
+                f"{first_place(text_in_doubt)} could be {day_first[text_in_doubt]:%d %B} or "
+                f"{month_first[text_in_doubt]:%d %B}, and no other date settles it. Set "
+                f'data.date_format to "%d{gap}%m{gap}%Y" or "%m{gap}%d{gap}%Y".',
+                "data.time",
+            )
+    read = readings[fitting[0]]
+    moments = [_naive(c) if isinstance(c, datetime) else read[as_text(c)] for c in cells]
+    return moments, parsers[fitting[0]], fitting[0]
+
+
+def _naive(moment: datetime) -> datetime:
+    return moment if moment.tzinfo is None else moment.astimezone(UTC).replace(tzinfo=None)
+
+
+def _strptime(form: str) -> Parser:
+    def parse(text: str) -> datetime | None:
+        try:
+            return _naive(datetime.strptime(text, form))
+        except (ValueError, OverflowError, re.error):
+            return None
+
+    return parse
+
+
+def _parser(name: str) -> Parser:
+    def parse(text: str) -> datetime | None:
+        found = _FORMATS[name].fullmatch(text[:64])
+        try:
+            return _moment(found.groupdict()) if found else None
+        except (ValueError, OverflowError):
+            return None
+
+    return parse
+
+
+def _moment(parts: dict[str, str]) -> datetime:
+    month = int(parts.get("month") or 3 * int(parts.get("quarter") or 1) - 2)
+    if name := parts.get("name"):
+        month = 1 + [full.startswith(name.lower()) for full in _MONTH_NAMES].index(True)
+    hour = int(parts.get("hour") or 0)
+    if half := parts.get("half"):
+        hour = hour % 12 + 12 * (half.upper() == "PM")
+    day, minute = int(parts.get("day") or 1), int(parts.get("minute") or 0)
+    moment = datetime(int(parts["year"]), month, day, hour, minute)
+    if second := parts.get("second"):
+        moment += timedelta(seconds=float(second))
+    if (zone := parts.get("zone")) and zone[0] in "+-":
+        offset = timedelta(hours=int(zone[1:3]), minutes=int(zone[3:].lstrip(":") or 0))
+        moment += -offset if zone[0] == "+" else offset
+    return moment

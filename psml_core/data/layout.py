@@ -1,0 +1,195 @@
+"""Find the table among a file's rows: its header, and what above and below it is not data."""
+
+import re
+from collections.abc import Callable, Sequence
+
+from psml_core.data.delimited import SPACES, has_row_names, is_comment
+from psml_core.data.spec import DataSpec
+from psml_core.data.table import Cell, Record, Table, check_size, folded, is_missing, is_value
+from psml_core.errors import InputError, quote
+from psml_core.result import Notice
+
+RowTest = Callable[[list[Cell]], bool]
+
+_HEADER_WITHIN = 1000
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|median)\b:?", re.IGNORECASE)
+
+
+def make_table(records: list[Record], name: str, spec: DataSpec, delimiter: str | None) -> Table:
+    filled = [record for record in records if any(cell != "" for cell in record[1])]
+    if not filled:
+        raise InputError(f"{name} is empty.", "data")
+    at = _find_header(filled, name, spec)
+    (header_number, header), below = filled[at], filled[at + 1 :]
+    table = Table(name, _names(header, below, delimiter), lambda _: (), (), delimiter=delimiter)
+    table.notes.append(f"The column names are in row {header_number}.")
+    above = [record for record in filled[:at] if not _commented(record[1])]
+    _report(table, "above the column names", above, lambda cells: _count_values(cells) > 1)
+    body = _body(table, header, below)
+    if not body:
+        raise InputError(f"{name} has column names but no rows of data.", "data")
+    rows = _squared(table, body)
+    check_size(name, len(rows), len(table.columns))
+    table.cells = lambda index: [cells[index] for cells in rows]
+    table.row_names = [number for number, _ in body]
+    table.empty_rows = [
+        number
+        for number, cells in records
+        if body[0][0] < number < body[-1][0] and all(cell == "" for cell in cells)
+    ]
+    return table
+
+
+def _commented(cells: list[Cell]) -> bool:
+    return isinstance(cells[0], str) and is_comment(cells[0])
+
+
+def _count_values(cells: list[Cell]) -> int:
+    return sum(map(is_value, cells))
+
+
+def _count_names(cells: list[Cell]) -> int:
+    return sum(not is_missing(cell) and not is_value(cell) for cell in cells)
+
+
+def _find_header(records: list[Record], name: str, spec: DataSpec) -> int:
+    if spec.header_row is not None:
+        for at, (number, _) in enumerate(records):
+            if number == spec.header_row:
+                return at
+        raise InputError(f"{name} has nothing in row {spec.header_row}.", "data.header_row")
+    rows = [cells for _, cells in records[:_HEADER_WITHIN]]
+    plain = [at for at, cells in enumerate(rows) if not _commented(cells)]
+    wanted = {folded(column) for column in (spec.time, spec.series) if column}
+    # A header is followed by data, so the search ends with the first full row of values.
+    data = [at for at in plain if _count_values(rows[at])]
+    width = max((_count_values(rows[at]) for at in data), default=0)
+    end = next((at for at in data if _count_values(rows[at]) >= min(width, 2)), len(rows))
+
+    def holds_wanted(at: int) -> bool:
+        return bool(wanted) and wanted <= {folded(str(cell)) for cell in rows[at]}
+
+    def fitness(at: int) -> tuple[bool, bool, int]:
+        cells = rows[at]
+        return holds_wanted(at), _count_values(cells) == 0, _count_names(cells)
+
+    candidates = [at for at in plain if (at < end or holds_wanted(at)) and _count_names(rows[at])]
+    best = max(candidates, key=fitness, default=None)
+    if best is not None and (holds_wanted(best) or end == len(rows)):
+        return best
+    if best is not None and _count_names(rows[best]) >= _count_values(rows[end]) - 1:
+        return best
+    if 0 < end < len(rows) and _commented(rows[end - 1]):  # As NumPy writes it.
+        return end - 1
+    if best is None:
+        raise InputError(
+            f"{name} has no row of column names above its values. Add one, or set "
+            "data.header_row if the names are numbers.",
+            "data",
+        )
+    return best
+
+
+def _names(header: list[Cell], below: list[Record], delimiter: str | None) -> list[str]:
+    names = [f"{cell:.15g}" if isinstance(cell, float) else str(cell) for cell in header]
+    if _commented(header) and (names[0] != "#" or delimiter == SPACES):
+        names[0] = names[0].lstrip("#/").strip()
+        names = names[not names[0] :]
+    data = [cells for _, cells in below if _count_values(cells) and not _commented(cells)][:200]
+    one_more = all(len(cells) == len(names) + 1 for cells in data)
+    if data and one_more and any(cells[-1] != "" for cells in data) and has_row_names(data):
+        return ["", *names]
+    return names
+
+
+def _body(table: Table, header: list[Cell], below: list[Record]) -> list[Record]:
+    width, labelled = len(table.columns), all(_commented(cells) for _, cells in below)
+    body, comments, repeats = [], [], []
+    for record in below:
+        cells = record[1]
+        if _commented(cells) and not (labelled and len(cells) == width):
+            comments.append(record)
+        else:
+            (repeats if cells == header else body).append(record)
+    _report(table, "as comments", comments, lambda c: len(c) == width and _count_values(c) > 0)
+    _report(table, "as repeats of the column names", repeats, lambda _: False)
+
+    def is_prose(cells: list[Cell]) -> bool:
+        return (
+            _count_names(cells) > 0 and not _count_values(cells) and not str(cells[0])[:1].isdigit()
+        )
+
+    first, stop = 0, len(body)
+    while first < min(stop - 1, 3) and is_prose(body[first][1]):
+        first += 1
+    while stop > first + 1 and _is_footer(body[stop - 1][1], body[first][1], is_prose):
+        stop -= 1
+    _report(table, "between the column names and the values", body[:first], lambda _: True)
+    _report(table, "below the table", body[stop:], lambda _: True)
+    return body[first:stop]
+
+
+def _is_footer(cells: list[Cell], first_row: list[Cell], is_prose: RowTest) -> bool:
+    def opening(row: list[Cell]) -> str:
+        return str(next(cell for cell in row if cell != ""))
+
+    if _SUMMARY.fullmatch(opening(cells)):
+        return not _SUMMARY.fullmatch(opening(first_row))
+    # "Source: Smith 1990" is no row of a table whose rows open with a value.
+    labelled = opening(cells).endswith(":") and is_value(first_row[0])
+    return is_prose(cells) or labelled
+
+
+def _squared(table: Table, body: list[Record]) -> list[list[Cell]]:
+    """Rows of exactly the header's width."""
+    width, short = len(table.columns), []
+    while width > 1 and not table.columns[width - 1]:
+        width -= 1
+    for number, cells in body:
+        if len(cells) == len(table.columns):
+            continue
+        too_long = any(cell != "" for cell in cells[len(table.columns) :])
+        if too_long or (table.delimiter == SPACES and len(cells) < width):
+            advice = {
+                SPACES: "With spaces between cells, write NA for an empty one, and quote text "
+                "that holds a space.",
+                ",": "A comma inside a number or a name needs quotes around its cell.",
+            }.get(table.delimiter or "", "Remove the extra cells, or give their columns names.")
+            raise InputError(
+                f"{table.name} row {number} has {len(cells)} cells, but there are "
+                f"{len(table.columns)} column names. {advice}",
+                "data",
+            )
+        if len(cells) < width:
+            short.append(number)
+        check_size(table.name, len(body), len(table.columns))
+        cells += [""] * (len(table.columns) - len(cells))
+    if short:
+        table.warnings.append(
+            Notice(
+                code="short_rows",
+                message=f"{table.name} has fewer cells than column names in {rows_phrase(short)}. "
+                "The last cells were taken as empty; check that none is missing from the middle.",
+            )
+        )
+    return [cells for _, cells in body]
+
+
+def _report(table: Table, place: str, skipped: list[Record], may_be_data: RowTest) -> None:
+    if not skipped:
+        return
+    table.notes.append(f"Skipped {place}: {rows_phrase([number for number, _ in skipped])}.")
+    if doubtful := [record for record in skipped if may_be_data(record[1])]:
+        text = " ".join(str(cell) for cell in doubtful[0][1]).strip()
+        table.warnings.append(
+            Notice(
+                code="rows_skipped",
+                message=f"Skipped {place}: {table.name} {rows_phrase([n for n, _ in doubtful])}, "
+                f"beginning {quote(text, 40)}. If that is data, correct the file.",
+            )
+        )
+
+
+def rows_phrase(numbers: Sequence[object]) -> str:
+    more = f" and {len(numbers) - 5:,} more" if len(numbers) > 5 else ""
+    return f"row{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:5]))}{more}"

@@ -1,0 +1,128 @@
+"""From a column's cells to numbers, whichever way its decimals and thousands are marked."""
+
+import math
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from psml_core.arrays import Floats
+from psml_core.data.layout import rows_phrase
+from psml_core.data.spec import DataSpec
+from psml_core.data.table import Cell, Table, is_missing, looks_numeric
+from psml_core.errors import InputError, quote
+from psml_core.result import Notice
+
+_SAMPLE_ROWS = 2000
+_SENTINELS = (-999.0, -9999.0, -99999.0)
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands}\s'’][0-9]{{3}})+"
+    return re.compile(
+        rf"[-+−]?(?:(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+−]?[0-9]+)?"
+    )
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TO_PLAIN = {
+    mark: str.maketrans({"−": "-", other: None, mark: "."} | dict.fromkeys(" \xa0\u202f\u2009'’"))
+    for mark, other in (".,", ",.")
+}
+
+
+def read_numbers(table: Table, index: int, spec: DataSpec, field: str) -> Floats:
+    """NaN for a missing cell."""
+    cells = table.cells(index)
+    markers = {marker.strip() for marker in spec.missing}
+    texts = [
+        cell
+        for cell in dict.fromkeys(cells)
+        if isinstance(cell, str) and not is_missing(cell) and cell not in markers
+    ]
+    mark = spec.decimal or _decimal_mark(table, index, texts, field)
+    if mark == "," and (note := "Numbers have decimal commas.") not in table.notes:
+        table.notes.append(note)
+    parsed = {text: parse_number(text, mark) for text in texts}
+    values = np.array(
+        [parsed.get(c, math.nan) if isinstance(c, str) else _stored(c) for c in cells], dtype=float
+    )
+    marked = np.isin(values, [parse_number(marker, mark) for marker in markers])
+    values[marked & np.isfinite(values)] = np.nan
+    if np.isinf(values).any():
+        row = int(np.argmax(np.isinf(values)))
+        raise InputError(
+            f"{table.where(row)}: {quote(table.columns[index])} is {quote(cells[row])}, which is "
+            "not a finite number. Correct it, or if it means missing, list it in data.missing.",
+            field,
+        )
+    _warn_of_sentinels(table, index, values)
+    return values
+
+
+def _stored(cell: Cell) -> float:
+    return cell if isinstance(cell, float) else math.inf
+
+
+def parse_number(text: str, mark: str) -> float:
+    """Infinite for text that is no number."""
+    if len(text) > 400 or not _PATTERNS[mark].fullmatch(text):
+        return math.inf
+    try:
+        return float(text.translate(_TO_PLAIN[mark]))
+    except ValueError:  # Thousands set apart by an unusual kind of space.
+        return math.inf
+
+
+def _proofs(texts: Iterable[str]) -> dict[str, str]:
+    """For each decimal mark, a text that is a number with that mark alone."""
+    found: dict[str, str] = {}
+    for text in texts:
+        if ("," in text or ("." in text and "." not in found)) and len(text) < 400:
+            fits = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
+            if len(fits) == 1:
+                found.setdefault(fits[0], text)
+    return found
+
+
+def _decimal_mark(table: Table, index: int, texts: list[str], field: str) -> str:
+    proofs, name = _proofs(texts), quote(table.columns[index])
+    if len(proofs) == 2:
+        cells = table.cells(index)
+        first, second = (f"{quote(t)} in {table.where(cells.index(t))}" for t in proofs.values())
+        raise InputError(
+            f"{name} has both {first} and {second}. Write its numbers with one decimal mark.", field
+        )
+    if proofs:
+        return next(iter(proofs))
+    # What is left reads both ways: 1,234 or 1.234. A point is in doubt only beside semicolons or
+    # decimal commas.
+    doubtful = next((t for t in texts if ("," in t or "." in t) and looks_numeric(t)), None)
+    if doubtful is None or ("," not in doubtful and table.delimiter == ","):
+        return "."
+    others = (table.cells(i)[:_SAMPLE_ROWS] for i in range(len(table.columns)) if i != index)
+    proofs = _proofs(cell for column in others for cell in column if isinstance(cell, str))
+    if len(proofs) == 1:
+        return next(iter(proofs))
+    if "," not in doubtful and not proofs and table.delimiter != ";":
+        return "."
+    readings = " or ".join(f"{parse_number(doubtful, mark):.15g}" for mark in ".,")
+    raise InputError(
+        f"{table.where(table.cells(index).index(doubtful))}: {name} is {quote(doubtful)}, which "
+        f'could be {readings}. Set data.decimal to "." or "," to say which mark the file uses.',
+        field,
+    )
+
+
+def _warn_of_sentinels(table: Table, index: int, values: Floats) -> None:
+    suspect = np.isin(values, _SENTINELS)
+    if suspect.any() and not (values[~suspect] < -100).any():
+        rows = [table.row_names[int(row)] for row in np.flatnonzero(suspect)]
+        value = f"{values[suspect][0]:g}"
+        warning = Notice(
+            code="missing_marker",
+            message=f"{quote(table.columns[index])} is {value} in {rows_phrase(rows)}, and was read "
+            f'as that number. If it means missing, set data.missing to ["{value}"].',
+        )
+        if warning not in table.warnings:
+            table.warnings.append(warning)

@@ -1,0 +1,148 @@
+"""A table's rows, split into series and put in order of time."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from psml_core.arrays import Floats, Integers
+from psml_core.data.clock import Clock, read_clock
+from psml_core.data.dates import as_text
+from psml_core.data.layout import rows_phrase
+from psml_core.data.numbers import read_numbers
+from psml_core.data.spec import DataSpec
+from psml_core.data.table import Cell, Table, folded, is_missing
+from psml_core.errors import InputError, quote
+from psml_core.result import Notice
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Series i is rows offsets[i]:offsets[i + 1]. Row r here is row `order[r]` of the table."""
+
+    table: Table
+    spec: DataSpec
+    labels: list[str]
+    offsets: Integers
+    order: Integers
+    time: Floats
+    starts: Floats | None
+
+    def find(self, name: str) -> str | None:
+        index = self.table.find(name)
+        return None if index is None else self.table.columns[index]
+
+    def numbers(self, name: str, field: str) -> Floats:
+        index = self.table.require(name, field)
+        return read_numbers(self.table, index, self.spec, field)[self.order]
+
+    def where(self, row: int) -> str:
+        return self.table.where(int(self.order[row]))
+
+    def when(self, row: int) -> str:
+        if self.spec.time is None:
+            return f"time {self.time[row]:.10g}"
+        cell = self._time_cells[self.order[row]]
+        written = as_text(cell).removesuffix(" 00:00:00")
+        return quote(f"{self.spec.time} {written}", 100)[1:-1]
+
+    def which(self, series: int) -> str:
+        column = self.spec.series
+        return f"{quote(column)[1:-1]} {quote(self.labels[series])}" if column else ""
+
+    @cached_property
+    def _time_cells(self) -> Sequence[Cell]:
+        return self.table.cells(self.table.require(self.spec.time or "", "data.time"))
+
+
+def arrange(table: Table, spec: DataSpec) -> Panel:
+    if (spec.time is None) == (spec.dt is None):
+        raise InputError(
+            "give either time (the name of a column) or dt (the step between evenly spaced rows).",
+            "data",
+        )
+    labels, series = _series(table, spec)
+    offsets = np.append(0, np.cumsum(np.bincount(series)))
+    if spec.time is not None:
+        clock = read_clock(table, table.require(spec.time, "data.time"), spec)
+        order = np.lexsort((clock.time, series))
+        time = clock.time[order]
+        if (np.diff(order)[np.diff(series[order]) == 0] < 0).any():
+            table.notes.append("Rows were sorted by time.")
+    else:
+        _check_even_rows(table)
+        order = np.argsort(series, kind="stable")
+        time = (np.arange(table.rows) - offsets[series[order]]) * float(spec.dt or 0)
+        clock = Clock(time)
+    starts = None if spec.start is None else _starts(table, spec, clock, order[offsets[:-1]])
+    panel = Panel(table, spec, labels, offsets, order, time, starts)
+    if starts is not None and (late := np.flatnonzero(starts > time[offsets[:-1]])).size:
+        row = offsets[late[0]]
+        raise InputError(
+            f"this is after {panel.when(row)} in {panel.where(row)}. Start no later than the "
+            "first row, or remove the earlier rows.",
+            "data.start",
+        )
+    return panel
+
+
+def _series(table: Table, spec: DataSpec) -> tuple[list[str], Integers]:
+    """Labels in an order that does not depend on that of the rows, and each row's label."""
+    if spec.series is None:
+        return [""], np.zeros(table.rows, dtype=np.int64)
+    names = [as_text(cell) for cell in table.cells(table.require(spec.series, "data.series"))]
+    if "" in names:
+        raise InputError(
+            f"{table.where(names.index(''))} has no {quote(spec.series)}. Every row needs its "
+            "series; in a spreadsheet, unmerge the cells and fill them down.",
+            "data.series",
+        )
+    labels = sorted(set(names), key=_natural)
+    alike = {folded(label): label for label in labels}
+    for label in labels:
+        if alike[folded(label)] != label or is_missing(label):
+            other = "" if is_missing(label) else f", apart from {quote(alike[folded(label)])}"
+            message = (
+                f"{quote(label)} in {table.where(names.index(label))} was taken as a series of its "
+                f"own{other}. If it is not one, correct the file."
+            )
+            table.warnings.append(Notice(code="doubtful_series", message=message))
+            break
+    numbers = {label: number for number, label in enumerate(labels)}
+    return labels, np.array([numbers[name] for name in names], dtype=np.int64)
+
+
+def _natural(label: str) -> tuple[str, str]:
+    """Puts 2 before 10."""
+    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), label), label
+
+
+def _check_even_rows(table: Table) -> None:
+    """With `dt`, whether an empty row is a step in time changes every time after it."""
+    if not table.empty_rows:
+        return
+    place = f"{table.name} is empty in {rows_phrase(table.empty_rows)}"
+    advice = "Write NA there for a missing value, or remove the row."
+    if len(table.columns) == 1:
+        raise InputError(f"{place}, which with dt may or may not be a step. {advice}", "data.dt")
+    message = f"{place}, which was not counted as a step of dt. {advice}"
+    table.warnings.append(Notice(code="empty_rows", message=message))
+
+
+def _starts(table: Table, spec: DataSpec, clock: Clock, firsts: Integers) -> Floats:
+    start = spec.start
+    if not isinstance(start, str):
+        return np.full(len(firsts), start, dtype=float)
+    index = table.find(start)
+    if clock.of_date is None:
+        starts = read_numbers(table, table.require(start, "data.start"), spec, "data.start")[firsts]
+    else:
+        cells = [start] * table.rows if index is None else table.cells(index)
+        starts = np.array([clock.of_date(cells[row]) for row in firsts], dtype=float)
+    if np.isnan(starts).any():
+        place = table.where(int(firsts[np.argmax(np.isnan(starts))]))
+        what = "is neither a column nor a date" if index is None else f"gives no time in {place}"
+        raise InputError(f"{quote(start)} {what}.", "data.start")
+    return starts

@@ -1,0 +1,120 @@
+"""Named columns of cells. A cell is interpreted only when a job uses its column."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+
+from psml_core import limits
+from psml_core.errors import InputError, quote, suggest
+from psml_core.result import Notice
+
+# Text is stripped; an empty cell is "".
+Cell = str | float | datetime
+# A row's number as an editor shows it, and its cells.
+Record = tuple[int, list[Cell]]
+
+MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "."])
+
+_VALUE = re.compile(
+    r"[-+−]?[.,]?\d[\d\s.,'’]*(?:[eE][-+]?\d+)?"
+    r"|\d{1,4}[-/.]\d{1,2}(?:[-/.]\d{1,4})?(?:[T ][\d:.]+ ?(?:[AP]M|Z|[-+][\d:]+)?)?"
+    r"|\d{4}[- ]?Q\d|(?:\d{1,2}[-/. ]+)?[A-Z][a-z]{2,8}\.?[-/ ](?:\d{1,2},? )?\d{4}"
+)
+_GROUPED_NUMBER = re.compile(r"[-+−]?[.,]?\d+(?:[.,\s'’]\d+)*\.?(?:[eE][-+]?\d+)?")
+# What a header in an unmarked legacy file may really be in. It was read as Windows-1252.
+_CODE_PAGES = (
+    *(f"cp{number}" for number in (*range(1250, 1259), 874, 932, 936, 949, 950, 850, 437)),
+    "mac_roman",
+)
+
+
+def is_value(cell: Cell) -> bool:
+    """Whether a cell looks like a number or a date, rather than a name."""
+    if not isinstance(cell, str):
+        return True
+    return len(cell) < 64 and _VALUE.fullmatch(cell) is not None
+
+
+def looks_numeric(cell: Cell) -> bool:
+    return isinstance(cell, str) and len(cell) < 64 and _GROUPED_NUMBER.fullmatch(cell) is not None
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.casefold() in MISSING
+
+
+def folded(name: str) -> str:
+    """A name apart from its case, its padding and how its accents are composed."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def check_size(name: str, rows: int, columns: int, cells: int = 0) -> None:
+    sizes = [
+        ("rows", rows, limits.ROWS),
+        ("columns", columns, limits.COLUMNS),
+        ("cells", max(cells, rows * columns), limits.CELLS),
+    ]
+    for unit, size, limit in sizes:
+        if size > limit:
+            raise InputError(f"{name} has more than the limit of {limit:,} {unit}.", "data")
+
+
+@dataclass
+class Table:
+    name: str
+    columns: list[str]
+    # The cells of the column at an index.
+    cells: Callable[[int], Sequence[Cell]]
+    # What the user calls each row.
+    row_names: Sequence[object]
+    notes: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
+    delimiter: str | None = None
+    empty_rows: list[int] = field(default_factory=list)
+    code_page_guessed: bool = False
+
+    @property
+    def rows(self) -> int:
+        return len(self.row_names)
+
+    def where(self, row: int) -> str:
+        return f"{self.name} row {quote(self.row_names[row])[1:-1]}"
+
+    def find(self, name: str) -> int | None:
+        """The column that `name` means: the same name, or else one that differs only in form."""
+        found = [i for i, column in enumerate(self.columns) if column == name]
+        if not found:
+            spellings = {folded(spelling) for spelling in (name, *self._misreadings(name))}
+            found = [i for i, column in enumerate(self.columns) if folded(column) in spellings]
+        if len(found) > 1:
+            places = " and ".join(str(i + 1) for i in found[:5])
+            raise InputError(
+                f"{self.name} has {len(found)} columns named {quote(name)} (numbers {places}). "
+                "Rename all but one.",
+                "data",
+            )
+        return found[0] if found else None
+
+    def require(self, name: str, field: str) -> int:
+        if (index := self.find(name)) is not None:
+            return index
+        advice = suggest(name, filter(None, self.columns))
+        if not advice.startswith("Did"):
+            advice += " If those are not the column names, set data.header_row or data.delimiter."
+        raise InputError(f"{self.name} has no column {quote(name)}. {advice}", field)
+
+    def _misreadings(self, name: str) -> list[str]:
+        if not self.code_page_guessed or name.isascii():
+            return []
+        spellings = [name.encode(page, "replace") for page in _CODE_PAGES]
+        return [as_windows_1252(raw) for raw in spellings if raw.count(b"?") == name.count("?")]
+
+
+_WINDOWS_1252 = {n: bytes([n]).decode("cp1252", "ignore") or chr(n) for n in range(0x80, 0xA0)}
+
+
+def as_windows_1252(content: bytes) -> str:
+    """As Windows itself does it: the five unassigned bytes pass, so no two names become one."""
+    return content.decode("latin-1").translate(_WINDOWS_1252)
