@@ -35,7 +35,8 @@ def read_clock(table: Table, index: int, spec: DataSpec) -> Clock:
             raise InputError(f"{name} holds a time that is too large.", "data.time")
         if spec.time_unit:
             message = (
-                f"{name} holds numbers, not dates, so data.time_unit has no effect. Remove it."
+                f"{name} holds numbers, not dates, so data.time_unit has no effect. If they are a "
+                "spreadsheet's serial dates, they count days; format them as dates to convert them."
             )
             table.warnings.append(Notice(code="time_unit_unused", message=message))
         return Clock(time)

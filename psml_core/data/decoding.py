@@ -36,6 +36,11 @@ def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, str]:
         return content.decode(chosen or "UTF-8"), chosen or "UTF-8"
     except UnicodeError as error:
         if chosen is None:
+            repaired = content.decode("UTF-8", "replace")
+            damaged = repaired.count("\ufffd")
+            # A code page almost never gives valid UTF-8 by chance.
+            if len(repaired) - len(repaired.encode("ascii", "ignore")) >= 3 * damaged:
+                return repaired, f"UTF-8 ({damaged} unreadable bytes)"
             return as_windows_1252(content), GUESSED
         line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise InputError(

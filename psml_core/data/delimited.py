@@ -14,6 +14,8 @@ SPACES = " "
 DELIMITER_NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", SPACES: "spaces"}
 
 _DECLARED = re.compile(r'"?sep=(.)"?\1*\s*', re.IGNORECASE)
+# A row of data can open with a spreadsheet's error, such as #N/A.
+_COMMENT = re.compile(r"\s*(//|#(?!N/A|[A-Z/0]{3,5}[!?]))")
 _SAMPLE_LINES = 300
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\x1a"))
 
@@ -21,7 +23,11 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\x1a"))
 def split_lines(text: str, name: str) -> list[str]:
     text = text.rstrip("\0")
     if "\0" in text:
-        raise InputError(f"{name} is not a text table or an xlsx file.", "data")
+        row = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{name} row {row} holds a NUL byte: the file is damaged, or is neither text nor xlsx.",
+            "data",
+        )
     if any(chr(code) in text for code in _INVISIBLE):
         text = text.translate(_INVISIBLE)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -31,8 +37,7 @@ def split_lines(text: str, name: str) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
-    opening = line.lstrip()[:4]
-    return opening.startswith("//") or (opening.startswith("#") and opening != "#N/A")
+    return _COMMENT.match(line) is not None
 
 
 def find_delimiter(lines: list[str], given: str | None) -> str | None:
@@ -59,11 +64,14 @@ def _score(sample: list[str], delimiter: str | None) -> float:
     width = Counter(map(len, data)).most_common(1)[0][0]
     if width == 1 and delimiter is not None and max(map(len, data)) == 1:
         return 0.25 if len(rows[0]) > 1 and delimiter != SPACES else -1
-    needed = width - has_row_names([row for row in data if len(row) == width])
-    names = [row for row in rows if not all(is_value(cell) for cell in row if cell)]
     values = sum(is_value(cell) or (cell != "" and is_missing(cell)) for r in data for cell in r)
+    names = [row for row in rows if not any(map(is_value, row))]
+    header_width = max(map(len, names), default=0)
     # With no header at all the error is clearest when the columns are split.
-    return values if not names or any(len(row) >= needed for row in names) else 0.1
+    if not names or header_width >= width:
+        return values
+    has_names = header_width == width - 1 and has_row_names([r for r in data if len(r) == width])
+    return values - 0.5 if has_names else 0.1
 
 
 def has_row_names(rows: list[list[Cell]]) -> bool:

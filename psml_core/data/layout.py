@@ -69,9 +69,12 @@ def _find_header(records: list[Record], name: str, spec: DataSpec) -> int:
     def holds_wanted(at: int) -> bool:
         return bool(wanted) and wanted <= {folded(str(cell)) for cell in rows[at]}
 
-    def fitness(at: int) -> tuple[bool, bool, int]:
+    def fitness(at: int) -> tuple[int, ...]:
         cells = rows[at]
-        return holds_wanted(at), _count_values(cells) == 0, _count_names(cells)
+        is_units = any(str(cell).startswith(("(", "[")) for cell in cells)
+        nearness = -at if holds_wanted(at) else at
+        named = _count_values(cells) == 0, _count_names(cells), not is_units
+        return holds_wanted(at), *named, nearness
 
     candidates = [at for at in plain if (at < end or holds_wanted(at)) and _count_names(rows[at])]
     best = max(candidates, key=fitness, default=None)

@@ -112,6 +112,8 @@ def _records(sheet: Any, name: str) -> list[Record]:
     records: list[Record] = []
     width = cells_read = 0
     for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        if not row and number <= 2 * limits.ROWS and not (records and records[-1][1]):
+            continue
         cells_read += len(row)
         # Formatting far out in a sheet makes empty cells, which also take time to read.
         check_size(name, number // 2, 1, cells_read)
