@@ -10,22 +10,31 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from psml_core.arrays import Floats
+from psml_core.inference.accuracy import REPEATS, Accuracy
 from psml_core.inference.coordinates import make_coordinates
-from psml_core.inference.curvature import SLOPE_REACH, axes_of, curvature_of, measure_axes, slopes
-from psml_core.inference.maximize import maximize, off_plateau
+from psml_core.inference.curvature import (
+    SLOPE_REACH,
+    axes_of,
+    curvature_of,
+    measure_axes,
+    rough_curvature,
+    slopes,
+)
+from psml_core.inference.maximize import maximize
 from psml_core.inference.objective import Objective, Optimum
-from psml_core.inference.quasi_newton import quasi_newton
 from psml_core.inference.settings import default_rho
 from psml_core.inference.workspace import Workspace
 from psml_core.inference.zero import require_positive
 from psml_core.likelihood.filter import Sampling
 from psml_core.likelihood.noise import child
 
-_NEWTON_STEPS = 15
-_SMOOTH_TOLERANCE = 1e-6
+_FEW_PATHS = 64
+_NEWTON_STEPS = 10
+_SMOOTH_TOLERANCE = 1e-5
 _SEARCH_TOLERANCE = 0.02
 # In standard errors.
-_ARRIVED, _NEAR, _LONGEST_STEP = 0.1, 0.5, 1.5
+_ARRIVED, _NEAR, _LONGEST_STEP = 0.2, 0.6, 1.5
+_WORTH_AVERAGING = 0.03
 
 
 @dataclass(frozen=True)
@@ -41,32 +50,41 @@ def climb(
     theta: Floats,
     curvature: Floats | None,
     seed: np.random.SeedSequence,
-    max_evaluations: int | None = None,
+    max_evaluations: int | None,
+    is_close: bool = False,
 ) -> Peak:
+    """`is_close` says that `theta` is the maximum for these data, with fewer paths or steps."""
     space = make_coordinates(workspace.data.parameters)
-    start, size = np.append(theta, default_rho(sampling.name)), len(space.places)
+    start = np.append(theta, default_rho(sampling.name))
     objective = Objective(workspace.likelihood(sampling, child(seed, 0)), space, start)
-    limit = max_evaluations or 100 * (1 + size)
-    optimum = Optimum(space.of(start), -np.inf, False)
-    if objective.likelihood.smooth:
-        optimum = quasi_newton(objective, optimum.point, _SMOOTH_TOLERANCE, limit, curvature)
-        if (better := off_plateau(objective, optimum)) is not None:
-            optimum = quasi_newton(objective, better, _SMOOTH_TOLERANCE, limit)
-    if not optimum.converged:
-        few = replace(sampling, paths=max(sampling.paths // 16, min(sampling.paths, 64)))
-        rough = Objective(workspace.likelihood(few, child(seed, 1)), space, start)
-        searched = maximize(rough, optimum.point, limit, _SEARCH_TOLERANCE).point
-        optimum = _newton(objective, max(searched, optimum.point, key=objective), curvature)
+    point = space.of(start)
+    # Hidden states that need many paths die out or meet boundaries, which also makes bumps.
+    hidden = workspace.route.has_hidden_states
+    if objective.likelihood.smooth and not (hidden and sampling.paths > _FEW_PATHS):
+        optimum = maximize(objective, point, max_evaluations, _SMOOTH_TOLERANCE, curvature)
+    else:
+        optimum = _newton(objective, point, curvature) if is_close else Optimum(point, 0, False)
+        if not optimum.converged:
+            few = replace(sampling, paths=max(sampling.paths // 8, min(sampling.paths, _FEW_PATHS)))
+            rough = Objective(workspace.likelihood(few, child(seed, 1)), space, start)
+            search = maximize(rough, optimum.point, max_evaluations, _SEARCH_TOLERANCE)
+            optimum = _newton(objective, max(search.point, optimum.point, key=objective), curvature)
+            # Wide differences cannot see along a curved ridge, so the search must have settled too.
+            optimum = replace(optimum, converged=optimum.converged and search.converged)
     if optimum.value == -np.inf:
         require_positive(objective.likelihood, theta, start[-1])
-    assert optimum.curvature is not None
-    return Peak(objective.arguments(optimum.point)[:-1], optimum.converged, optimum.curvature)
+    found = optimum.curvature
+    if found is None:
+        guess = rough_curvature(len(point)) if curvature is None else curvature
+        axes = axes_of(objective, optimum.point, guess)
+        found = curvature_of(measure_axes(objective, optimum.point, axes, 1.0), guess)
+    return Peak(objective.arguments(optimum.point)[:-1], optimum.converged, found)
 
 
 def _newton(objective: Objective, point: Floats, curvature: Floats | None) -> Optimum:
     space, value = objective.coordinates, objective(point)
     if curvature is None:
-        curvature = 25 * np.eye(len(point))
+        curvature = rough_curvature(len(point))
     travelled, previous = np.inf, np.inf
     for _ in range(_NEWTON_STEPS if value > -np.inf else 0):
         if travelled > _NEAR:
@@ -89,3 +107,15 @@ def _newton(objective: Objective, point: Floats, curvature: Floats | None) -> Op
             return Optimum(point, value, True, curvature)
         previous = distance
     return Optimum(point, value, False, curvature)
+
+
+def averaged(peak: Peak, accuracy: Accuracy, mean_maximum: Floats) -> tuple[Peak, Accuracy]:
+    """Move to where the repeats that measured `accuracy` have their maximum, if that is better.
+
+    The step relies on the curvature, which is known to about a fifth.
+    """
+    step = float(np.linalg.norm(accuracy.mean))
+    error = float(np.hypot(accuracy.monte_carlo_error / np.sqrt(REPEATS), step / 5))
+    if step > _NEAR or not _WORTH_AVERAGING < accuracy.monte_carlo_error > error:
+        return peak, accuracy
+    return replace(peak, theta=mean_maximum), replace(accuracy, monte_carlo_error=error)

@@ -16,6 +16,7 @@ _NEGLIGIBLE = 1e-4
 _SMOOTH_ADVANTAGE = 3.0
 # Weights that build up over a series have tails that a pilot misses, unless they vary this little.
 _SAFE_WITHOUT_RESAMPLING = 0.05
+_TAIL_RISK = 2.0
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ def choose_sampler(
 ) -> Sampling:
     steps, _ = workspace.route.step_counts(sampling.stepping)
     paths, repeats = (128, 16) if steps < 5_000 else (16, 8)
+    paths = max(paths, sampling.paths // 2)
     trials = []
     for number, (name, resample) in enumerate(_candidates(workspace)):
         candidate = Sampling(name, paths, sampling.stepping, resample)
@@ -80,4 +82,4 @@ def _cost(trial: Trial, best_mean: float, repeats: int) -> float:
     if trial.sampling.resample:
         return float(variance * trial.work)
     safe = variance < _SAFE_WITHOUT_RESAMPLING
-    return float(variance * trial.work / _SMOOTH_ADVANTAGE) if safe else np.inf
+    return float(variance * trial.work * (1 / _SMOOTH_ADVANTAGE if safe else _TAIL_RISK))

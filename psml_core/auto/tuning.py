@@ -14,12 +14,16 @@ from psml_core.likelihood.filter import Sampling
 from psml_core.result import Notice
 
 # In billions of kernel instructions.
-DEFAULT_BUDGET = 100.0
+DEFAULT_BUDGET = 50.0
 FEWEST_PATHS = 16
-_ROUNDS = 10
+_ROUNDS = 12
 # The most that one round multiplies by, since early measurements are rough.
-_PATHS_GROWTH, _STEPS_GROWTH = 16, 8
+_PATHS_GROWTH, _STEPS_GROWTH = 4, 8
 _LARGEST_LOGLIK_SD = 0.5
+# Few paths miss the rare heavy ones, and so understate the error, unless weights are nearly even.
+_EVEN_WEIGHTS_SD, _ENOUGH_TO_JUDGE = 0.05, 256
+# From here a round costs enough that a second, larger pilot pays.
+_SECOND_PILOT = 1024
 
 
 @dataclass(frozen=True)
@@ -44,13 +48,14 @@ def tune(
     budget: float,
     goal: Goal,
     attempt: Callable[[Sampling, int], Accuracy],
+    pilot: Callable[[Sampling], Sampling],
 ) -> tuple[Sampling, Accuracy]:
     """The last sampling that was attempted, and its accuracy."""
     for number in range(_ROUNDS):
         before = workspace.tally.work
         accuracy = attempt(sampling, number)
         affordable = (budget - workspace.tally.work) / (workspace.tally.work - before)
-        more_paths = 1 if method.paths else _paths_needed(accuracy, goal)
+        more_paths = 1 if method.paths else _paths_needed(sampling, accuracy, goal)
         more_steps = 1 if given_stepping(method) else _steps_needed(accuracy, goal)
         while more_paths * more_steps > 1:
             wanted = replace(
@@ -68,7 +73,7 @@ def tune(
                 more_steps //= 2
         if more_paths * more_steps == 1 or number == _ROUNDS - 1:
             break
-        sampling = wanted
+        sampling = pilot(wanted) if sampling.paths < _SECOND_PILOT <= wanted.paths else wanted
     return sampling, accuracy
 
 
@@ -76,7 +81,9 @@ def _power_of_two(factor: float, largest: int) -> int:
     return 1 if factor <= 1 else 1 << math.ceil(math.log2(min(factor, largest)))
 
 
-def _paths_needed(accuracy: Accuracy, goal: Goal) -> int:
+def _paths_needed(sampling: Sampling, accuracy: Accuracy, goal: Goal) -> int:
+    if accuracy.loglik_sd > _EVEN_WEIGHTS_SD and sampling.paths < _ENOUGH_TO_JUDGE:
+        return _PATHS_GROWTH
     excess = max(
         accuracy.monte_carlo_error / goal.monte_carlo_error, accuracy.loglik_sd / _LARGEST_LOGLIK_SD
     )

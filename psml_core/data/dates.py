@@ -30,7 +30,20 @@ _FORMATS = {
         "yyyymm": r"(?P<year>(?:18|19|20)\d\d)(?P<month>\d\d)",
     }.items()
 }
-_MONTH_NAMES = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october", "november", "december"]
+_MONTH_NAMES = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+]
 _SHORT_YEAR = re.compile(r"\d{1,2}[-/. ]\w{1,9}[-/. ]\d\d\b.*|[A-Za-z]{3}-\d\d")
 
 Parser = Callable[[str], datetime | None]

@@ -11,14 +11,20 @@ import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.inference.coordinates import make_coordinates
-from psml_core.inference.curvature import SLOPE_REACH, axes_of, measure_axes, slopes
+from psml_core.inference.curvature import (
+    SLOPE_REACH,
+    axes_of,
+    measure_axes,
+    rough_curvature,
+    slopes,
+)
 from psml_core.inference.objective import Objective
 from psml_core.inference.workspace import Workspace
 from psml_core.likelihood.filter import Likelihood, Sampling
 from psml_core.likelihood.grid import Stepping
 from psml_core.likelihood.noise import child
 
-_REPEATS = 8
+REPEATS = 8
 _CONTRAST = 4
 
 
@@ -29,6 +35,8 @@ class Accuracy:
     monte_carlo_error: float
     euler_bias: float
     loglik_sd: float
+    # The mean of each measured quantity over the repeats.
+    mean: Floats
 
 
 def loglik_accuracy(
@@ -48,12 +56,15 @@ def estimate_accuracy(
     arguments: Floats,
     curvature: Floats | None,
     seed: np.random.SeedSequence,
-) -> Accuracy:
-    """Of the maximum at `arguments`, in standard errors, in the direction where each is largest."""
+) -> tuple[Accuracy, Floats]:
+    """Of the maximum at `arguments`, in standard errors, in the direction where each is largest.
+
+    Also returns the parameters at which the repeats, on average, have their maximum.
+    """
     space = make_coordinates(workspace.data.parameters)
     point = space.of(arguments)
     objective = Objective(workspace.likelihood(sampling, child(seed, 2)), space, arguments)
-    guess = 25 * np.eye(len(point)) if curvature is None else curvature
+    guess = rough_curvature(len(point)) if curvature is None else curvature
     axes = axes_of(objective, point, guess)
     if curvature is None:
         axes = measure_axes(objective, point, axes, 1.0)
@@ -62,7 +73,8 @@ def estimate_accuracy(
         fresh = Objective(likelihood, space, arguments)
         return np.append(fresh(point), slopes(fresh, point, axes, SLOPE_REACH))
 
-    return _accuracy(workspace, sampling, measure, seed)
+    accuracy = _accuracy(workspace, sampling, measure, seed)
+    return accuracy, objective.arguments(point + axes @ accuracy.mean)[:-1]
 
 
 def _accuracy(
@@ -81,21 +93,23 @@ def _accuracy(
             rows.append(measure(likelihood))
         return np.array(rows)
 
-    here = repeated(sampling, 0, _REPEATS)
+    here = repeated(sampling, 0, REPEATS)
     if not np.isfinite(here).all():
-        return Accuracy(np.inf, 0.0, np.inf)
+        return Accuracy(np.inf, 0.0, np.inf, np.zeros(here.shape[1] - 1))
     stepping = sampling.stepping
     if stepping.substeps % _CONTRAST == 0:
         coarser = stepping.max_step and stepping.max_step * _CONTRAST
-        other, repeats = Stepping(stepping.substeps // _CONTRAST, coarser), _REPEATS
+        other, repeats = Stepping(stepping.substeps // _CONTRAST, coarser), REPEATS
         share = 1 / (_CONTRAST - 1)
     else:
-        other, repeats, share = stepping.refined(_CONTRAST), _REPEATS // 2, 1 / (1 - 1 / _CONTRAST)
+        other, repeats, share = stepping.refined(_CONTRAST), REPEATS // 2, 1 / (1 - 1 / _CONTRAST)
     there = repeated(replace(sampling, stepping=other), 1, repeats)
     with np.errstate(all="ignore"):
         spread = here.std(axis=0, ddof=1)
         change = (there.mean(axis=0) - here.mean(axis=0))[1:]
-        noise = (spread**2 / _REPEATS + there.var(axis=0, ddof=1) / repeats)[1:]
+        noise = (spread**2 / REPEATS + there.var(axis=0, ddof=1) / repeats)[1:]
         square = float(change @ change - noise.sum())
     bias = share * np.sqrt(max(square, 0.0)) if np.isfinite(square) else np.inf
-    return Accuracy(float(spread[1:].max(initial=0)), float(bias), float(spread[0]))
+    return Accuracy(
+        float(spread[1:].max(initial=0)), float(bias), float(spread[0]), here.mean(axis=0)[1:]
+    )

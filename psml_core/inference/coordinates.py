@@ -1,8 +1,9 @@
 """The space that optimisers move in.
 
-A positive parameter moves on the log scale, any other in units of its starting size; so 0 is the
-start, 1 is a large move, and the units of the data do not matter. Bounds stay boxes, so that an
-estimate can reach one.
+A positive parameter moves on the log scale. Any other moves on the asinh scale, which is linear
+within the size of its start and logarithmic beyond. So 0 is the start, 1 is a large move, a fixed
+ratio between parameters is a straight line, and the units of the data do not matter. Bounds stay
+boxes, so that an estimate can reach one.
 """
 
 import math
@@ -16,37 +17,32 @@ from psml_core.codegen.call import compiled
 from psml_core.model.parameters import Parameter
 
 # e^±50 times the start counts as having reached zero or infinity.
-_LOG_REACH = 50.0
+_REACH = 50.0
 
 
 class Coordinates(NamedTuple):
-    """Coordinate i is the likelihood's argument `places[i]`."""
+    """Argument `places[i]` of the likelihood is unit exp(x), or else unit sinh(offset + x)."""
 
     places: Integers
     logarithmic: Flags
-    origin: Floats
     unit: Floats
+    offset: Floats
     lower: Floats
     upper: Floats
     lowest_value: Floats
     highest_value: Floats
 
     def of(self, arguments: Floats) -> Floats:
-        values = arguments[self.places]
+        ratios = arguments[self.places] / self.unit
         with np.errstate(all="ignore"):
-            logs = np.log(values / self.origin)
-        point = np.where(self.logarithmic, logs, (values - self.origin) / self.unit)
+            point = np.where(self.logarithmic, np.log(ratios), np.arcsinh(ratios) - self.offset)
         return np.asarray(np.clip(point, self.lower, self.upper))
-
-    def slopes(self, arguments: Floats) -> Floats:
-        """The change of each parameter for a unit change of its coordinate."""
-        return np.where(self.logarithmic, arguments[self.places], self.unit)
 
 
 def make_coordinates(parameters: Sequence[Parameter], rho: Parameter | None = None) -> Coordinates:
-    rows = [_axis(i, p) for i, p in enumerate(parameters) if not p.fixed]
+    rows = [(i, *_axis(p)) for i, p in enumerate(parameters) if not p.fixed]
     if rho is not None and not rho.fixed:
-        rows.append(_linear_axis(len(parameters), rho, 0.5))
+        rows.append((len(parameters), *_signed_axis(rho, 0.5)))
     places, logarithmic, *numbers = zip(*rows, strict=True)
     return Coordinates(
         np.array(places, dtype=np.int64),
@@ -55,25 +51,28 @@ def make_coordinates(parameters: Sequence[Parameter], rho: Parameter | None = No
     )
 
 
-def _axis(place: int, p: Parameter) -> tuple[float, ...]:
+def _axis(p: Parameter) -> tuple[float, ...]:
     if p.lower < 0 or p.start == 0:
-        return _linear_axis(place, p, min(abs(p.start) or 1.0, p.upper - p.lower))
-    lower = max(math.log(p.lower / p.start), -_LOG_REACH) if p.lower else -_LOG_REACH
-    upper = min(math.log(p.upper / p.start), _LOG_REACH)
-    return place, True, p.start, 1.0, lower, upper, p.lower, p.upper
+        return _signed_axis(p, abs(p.start) or min(1.0, p.upper - p.lower))
+    lower = math.log(max(p.lower / p.start, math.exp(-_REACH)))
+    upper = math.log(min(p.upper / p.start, math.exp(_REACH)))
+    return True, p.start, 0.0, lower, upper, p.lower, p.upper
 
 
-def _linear_axis(place: int, p: Parameter, unit: float) -> tuple[float, ...]:
-    lower, upper = (p.lower - p.start) / unit, (p.upper - p.start) / unit
-    return place, False, p.start, unit, lower, upper, p.lower, p.upper
+def _signed_axis(p: Parameter, unit: float) -> tuple[float, ...]:
+    offset = math.asinh(p.start / unit)
+    lower, upper = (math.asinh(edge / unit) - offset for edge in (p.lower, p.upper))
+    return False, unit, offset, max(lower, -_REACH), min(upper, _REACH), p.lower, p.upper
 
 
 @compiled
 def write_arguments(coordinates: Coordinates, point: Floats, arguments: Floats) -> None:
+    _, logarithmic, unit, offset, lower, upper, lowest, highest = coordinates
     for i in range(len(point)):
-        if coordinates.logarithmic[i]:
-            value = coordinates.origin[i] * math.exp(point[i])
-        else:
-            value = coordinates.origin[i] + coordinates.unit[i] * point[i]
-        value = min(max(value, coordinates.lowest_value[i]), coordinates.highest_value[i])
-        arguments[coordinates.places[i]] = value
+        x = point[i]
+        value = unit[i] * (math.exp(x) if logarithmic[i] else math.sinh(offset[i] + x))
+        if x >= upper[i] and upper[i] < _REACH:
+            value = highest[i]
+        elif x <= lower[i] and lower[i] > 1 - _REACH:
+            value = lowest[i]
+        arguments[coordinates.places[i]] = min(max(value, lowest[i]), highest[i])

@@ -20,10 +20,15 @@ _ROUNDS = 6
 _STRETCH = 8.0
 
 
+def rough_curvature(size: int) -> Floats:
+    """A first guess: every parameter is known to about a fifth."""
+    return 25 * np.eye(size)
+
+
 def least_curvature(objective: Objective) -> Floats:
-    """What each coordinate is taken to have, so that a flat direction has an axis of finite length."""
+    """Added to each coordinate's, so that a flat direction has an axis of finite length."""
     space = objective.coordinates
-    return np.where(space.logarithmic, 1.0, np.maximum((space.upper - space.lower) ** -2.0, 1e-16))
+    return np.where(space.logarithmic, 1.0, np.maximum((space.upper - space.lower) ** -2.0, 0.1))
 
 
 def axes_of(objective: Objective, point: Floats, curvature: Floats) -> Floats:

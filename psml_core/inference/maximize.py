@@ -18,23 +18,30 @@ def maximize(
     start: Floats,
     max_evaluations: int | None = None,
     tolerance: float | None = None,
+    curvature: Floats | None = None,
 ) -> Optimum:
     likelihood = objective.likelihood
     limit = likelihood.tally.evaluations + (
         max_evaluations or EVALUATIONS_PER_COORDINATE * len(start)
     )
     tolerance = tolerance or (SMOOTH_TOLERANCE if likelihood.smooth else JUMPY_TOLERANCE)
-    optimum = _from(objective, start, tolerance, limit)
-    better = off_plateau(objective, optimum)
+    optimum = _from(objective, start, tolerance, limit, curvature)
+    better = _off_plateau(objective, optimum)
     return optimum if better is None else _from(objective, better, tolerance, limit)
 
 
-def _from(objective: Objective, start: Floats, tolerance: float, limit: int) -> Optimum:
+def _from(
+    objective: Objective,
+    start: Floats,
+    tolerance: float,
+    limit: int,
+    curvature: Floats | None = None,
+) -> Optimum:
     likelihood, space = objective.likelihood, objective.coordinates
     if likelihood.smooth:
-        optimum = quasi_newton(
-            objective, start, tolerance, (limit - likelihood.tally.evaluations) // 2
-        )
+        share = (limit - likelihood.tally.evaluations) // 2
+        # Curvature is only trusted near the maximum, however rough an answer will do.
+        optimum = quasi_newton(objective, start, min(tolerance, 1e-4), share, curvature)
         if optimum.converged:
             return optimum
         # Paths that die or meet a boundary put kinks even in a surface with no resampling.
@@ -43,7 +50,7 @@ def _from(objective: Objective, start: Floats, tolerance: float, limit: int) -> 
     return nelder_mead(objective, start, box, tolerance, limit - likelihood.tally.evaluations)
 
 
-def off_plateau(objective: Objective, optimum: Optimum) -> Floats | None:
+def _off_plateau(objective: Objective, optimum: Optimum) -> Floats | None:
     """A better point between the start and a parameter that ran off towards zero or infinity.
 
     Out there the log scale is flat, whether or not the maximum is.

@@ -61,7 +61,7 @@ def _gradient(objective: Objective, point: Floats, value: float, curvature: Floa
     """Forward differences, less the part of them that the curvature explains."""
     gradient, moved, upper = np.zeros(len(point)), point.copy(), objective.coordinates.upper
     for i, (x, bend) in enumerate(zip(point.tolist(), curvature.diagonal().tolist(), strict=True)):
-        step = max(min(_GRADIENT_STEP / math.sqrt(bend), 1e-3), 1e-8) * max(1.0, abs(x) / 50)
+        step = max(min(_GRADIENT_STEP / math.sqrt(bend), 1e-3), 1e-8)
         step = step if x + step <= upper[i] else -step
         moved[i] = x + step
         if (rise := objective(moved) - value) > -math.inf:
@@ -86,8 +86,7 @@ def _climb(
         step = _newton_step(curvature, gradient, held)
         if not (promise := float(gradient @ step)) > 2 * tolerance:
             return point, value, curvature, promise >= 0
-        longest = np.where(space.logarithmic, 1, 1 + np.abs(point))
-        share = min(1.0, 1 / float(np.abs(step / longest).max()))
+        share = min(1.0, 1 / float(np.abs(step).max()))
         for _ in range(12):
             trial = np.minimum(np.maximum(point + share * step, space.lower), space.upper)
             if (trial_value := objective(trial)) > value:

@@ -206,10 +206,12 @@ class Equations:
             # Where the stand-in fails (log 0, say), the path goes unsteered.
             size = where(variance > 0, total([residual, variance, *gradient]), np.nan)
             usable = where(usable, where(is_finite(size), 1, 0), 0) > 0
+        # A column that does not steer has no effect, whatever its variance.
+        placeholder = ZERO if observation.error == "exact" else 1 + column.value * column.value
         return Target(
             where(usable, residual, 0),
             [where(usable, slope, 0) for slope in gradient],
-            where(usable, variance, 0 if observation.error == "exact" else 1),
+            where(usable, variance, placeholder),
         )
 
 

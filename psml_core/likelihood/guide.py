@@ -35,8 +35,8 @@ from psml_core.codegen.routine import Buffer, Routine
 from psml_core.likelihood.conditioning import Proposal
 from psml_core.likelihood.equations import Equations, Target
 
-# An exact column's variance in the guide, beside that of one Euler step. It balances the error of
-# not being zero against the digits lost to its large reciprocal.
+# The least variance of a column in the guide, beside that of one Euler step. It balances the error
+# of not being zero against the digits lost to its large reciprocal.
 _NEARLY_EXACT = 1e-8
 # The nominal path keeps at least this share of a nonnegative state in one move: at zero the model
 # often stands still, and the guide would learn nothing.
@@ -184,10 +184,10 @@ class Guide:
         slope = self._at_end.slope_at(end) + [ZERO] * len(self._counted)
         curvature, covariance = self._padded(self._at_end.curvature), equations.covariance(end)
         for column, target in zip(equations.columns, self._targets(end, baselines), strict=True):
-            variance, state = target.variance, column.observation.state
-            if state is not None and column.observation.error == "exact":
-                variance = _NEARLY_EXACT * equations.length * covariance[state][state]
-                variance = where(variance > 0, variance, column.usual_change * column.usual_change)
+            gradient = target.gradient[: equations.size]
+            least = _NEARLY_EXACT * equations.length * dot(gradient, times(covariance, gradient))
+            variance = maximum(target.variance, least)
+            variance = where(variance > 0, variance, column.usual_change * column.usual_change)
             weighted = scaled(1 / variance, target.gradient)
             slope = plus(slope, scaled(target.residual, weighted))
             curvature = add(curvature, [scaled(entry, weighted) for entry in target.gradient])

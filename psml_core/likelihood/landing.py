@@ -16,6 +16,7 @@ from psml_core.model.measurement import LOG_ROOT_TWO_PI
 
 # A miss this small beside a column's usual change counts as none.
 _NOISE_FLOOR = 1e-6
+_SMALLEST_ERROR = 1e-11
 
 
 def land(
@@ -67,6 +68,9 @@ def land(
             expected = equations.level(column, state) - baselines[c]
             spread = equations.spread(column, state)
             density = observation.noise.log_density(column.value, expected, spread)
+            # An error this small is lost in rounding, which an optimiser would turn to its gain.
+            size = column.value * column.value + root.rows[c][c] * root.rows[c][c]
+            density = where(target.variance < _SMALLEST_ERROR**2 * size, -math.inf, density)
             log_weight += where(column.present, density, 0)
         elif observation.error == "exact":
             seen = column.value + baselines[c]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from psml_core.arrays import Floats
-from psml_core.auto.climb import Peak, climb
+from psml_core.auto.climb import Peak, averaged, climb
 from psml_core.auto.pilot import choose_sampler
 from psml_core.auto.starts import ROUGH_PATHS, Summit, affordable_starts, explore, foothold
 from psml_core.auto.tuning import (
@@ -22,6 +22,7 @@ from psml_core.inference.estimate import Estimate, ZeroLikelihoodError
 from psml_core.inference.settings import default_rho, given_stepping, sampling_of
 from psml_core.inference.workspace import Workspace
 from psml_core.likelihood.filter import Sampling
+from psml_core.problem.singularity import collapsed_column
 from psml_core.result import Notice
 from psml_core.stage import Output
 from psml_core.stages.base import Findings, Step, finite_or_none, raise_failure
@@ -66,6 +67,8 @@ class Starts(Step):
         summits = [Summit.model_validate(out) for out in outputs if "failure" not in out]
         if not summits:
             raise_failure(outputs[0])
+        proper = [s for s in summits if not collapsed_column(self.problem, s.theta)]
+        summits = proper or summits
         best = max(summits, key=lambda summit: summit.loglik - summit.loglik_se)
         findings.estimate = Estimate(theta=best.theta)
         findings.sampling = best.sampling
@@ -102,24 +105,31 @@ class Tuning(Step):
         method, fitting = self.job.method, self.job.kind != "loglik"
         theta = np.array(findings.estimate.theta)
         sampling = findings.sampling if fitting else self._foothold(findings, workspace)
-        sampling = choose_sampler(workspace, sampling, theta, self.seed(1))
-        rough = sampling.name != "guided" or sampling.paths > ROUGH_PATHS
-        first = replace(sampling, paths=method.paths or (256 if rough else FEWEST_PATHS))
         peaks: list[Peak] = []
+
+        def pilot(trying: Sampling) -> Sampling:
+            latest = peaks[-1].theta if peaks else theta
+            return choose_sampler(workspace, trying, latest, self.seed(1, len(peaks)))
 
         def attempt(trying: Sampling, number: int) -> Accuracy:
             rho, seed = default_rho(trying.name), self.seed(3, number)
             if not fitting:
                 return loglik_accuracy(workspace, trying, np.append(theta, rho), seed)
             start, bend = (peaks[-1].theta, peaks[-1].curvature) if peaks else (theta, None)
-            peak = climb(workspace, trying, start, bend, self.seed(2), method.max_evaluations)
-            peaks.append(peak)
+            limit, close = method.max_evaluations, bool(peaks) and peaks[-1].converged
+            peak = climb(workspace, trying, start, bend, self.seed(2), limit, close)
             arguments = np.append(peak.theta, rho)
-            return estimate_accuracy(workspace, trying, arguments, peak.curvature, seed)
+            measured = estimate_accuracy(workspace, trying, arguments, peak.curvature, seed)
+            peak, accuracy = averaged(peak, *measured)
+            peaks.append(peak)
+            return accuracy
 
         goal = ESTIMATE_GOAL if fitting else LOGLIK_GOAL
         budget = max(budget_of(method) - findings.work, budget_of(method) / 2)
-        sampling, accuracy = tune(workspace, method, first, budget, goal, attempt)
+        if fitting and collapsed_column(self.problem, findings.estimate.theta):
+            budget = 0  # No J or M makes an estimate of that point.
+        first = replace(pilot(sampling), paths=method.paths or FEWEST_PATHS)
+        sampling, accuracy = tune(workspace, method, first, budget, goal, attempt, pilot)
         found = findings.model_copy(deep=True)
         found.sampling, found.warnings = sampling, list(shortfalls(method, accuracy, goal))
         found.estimate = Estimate(theta=theta.tolist(), rho=default_rho(sampling.name))

@@ -7,6 +7,7 @@ from psml_core.inference.estimate import Estimate
 from psml_core.job import Job
 from psml_core.likelihood.route import Route
 from psml_core.problem.problem import Problem
+from psml_core.problem.singularity import collapsed_column
 from psml_core.result import Notice, Result
 from psml_core.stages.base import Findings
 from psml_core.version import __version__
@@ -49,6 +50,13 @@ def _fit_warnings(problem: Problem, estimate: Estimate) -> Iterator[Notice]:
             code="not_converged",
             message="The optimiser stopped before it converged, so these may not be the maximum. "
             "Start again from them, with more paths or a higher method.max_evaluations.",
+        )
+    if column := collapsed_column(problem, estimate.theta):
+        yield Notice(
+            code="unbounded_likelihood",
+            message=f"The sd of {quote(column.column)} went to nearly zero. If the initial state "
+            "matches the first row, the likelihood then has no upper bound, and its value means "
+            'nothing. Give the sd a lower bound or a fixed value, or use the error "exact".',
         )
     for i in problem.free:
         p, value = problem.parameters[i], estimate.theta[i]

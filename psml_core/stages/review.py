@@ -27,7 +27,7 @@ class Review(Step):
         if memory_needed(self.route, self.problem, finest) > limits.MEMORY_BYTES:
             return {"monte_carlo_error": None, "euler_bias": None}
         arguments = np.append(estimate.theta, estimate.rho)
-        accuracy = estimate_accuracy(workspace, sampling, arguments, None, self.seed())
+        accuracy, _ = estimate_accuracy(workspace, sampling, arguments, None, self.seed())
         measured = accuracy.monte_carlo_error < np.inf
         return {
             "monte_carlo_error": finite_or_none(accuracy.monte_carlo_error),

@@ -23,7 +23,9 @@ ROWS = [["herd", "year", "Größe"], ["A", 1974, 1.5], ["A", 1975], ["A", 1977, 
 ROWS += [["B", 1992, -3], ["B", "1993", "0.125"]]
 FORMS = {
     "inline": CLEAN,
-    **{code: CLEAN.encode(code) for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
+    **{
+        code: CLEAN.encode(code) for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")
+    },
     **{code: CLEAN.encode(code) for code in ("utf-32", "cp850", "mac_roman")},
     "windows": CLEAN.replace("\n", "\r\n") + "\x1a",
     "old mac": CLEAN.replace("\n", "\r"),
@@ -81,7 +83,16 @@ def test_a_skipped_row_that_could_be_data_is_reported(content):
     assert [warning.code for warning in panel.table.warnings] == ["rows_skipped"]
 
 
-@pytest.mark.parametrize("convert", [lambda f: f, pd.DataFrame.convert_dtypes, lambda f: f.set_index(["herd", "year"]), lambda f: f.astype({"herd": "category"}), lambda f: f.astype(object)])
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda f: f,
+        pd.DataFrame.convert_dtypes,
+        lambda f: f.set_index(["herd", "year"]),
+        lambda f: f.astype({"herd": "category"}),
+        lambda f: f.astype(object),
+    ],
+)
 def test_a_frame_gives_the_same_table(convert):
     frame = convert(pd.read_csv(io.StringIO(CLEAN)))
     assert_is_the_table(arrange(table_from_frame(frame), DataSpec(time="year", series="herd")))

@@ -1,0 +1,37 @@
+"""A likelihood with no upper bound.
+
+When a noisy column is scored at the start time and the initial state can match it, its density
+grows without limit as the sd goes to zero. That point is no estimate.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from psml_core.codegen.expr import evaluate, symbols
+from psml_core.model.observation import Observation
+from psml_core.model.parser import TIME
+from psml_core.problem.problem import Problem
+
+# An sd this small beside the column's own spread has collapsed.
+_COLLAPSED = 1e-3
+
+
+def collapsed_column(problem: Problem, theta: Sequence[float]) -> Observation | None:
+    firsts, named = problem.timeline.firsts, problem.named(list(theta))
+    inputs = {
+        **named,
+        **dict(zip(problem.model.states, problem.initial.states(named).T, strict=True)),
+        **dict(zip(problem.covariates.names, problem.covariates.values[firsts].T, strict=True)),
+        TIME: problem.timeline.time[firsts],
+    }
+    free = {problem.parameters[i].name for i in problem.free}
+    for c, observation in enumerate(problem.observations):
+        scored = problem.scored[firsts, c]
+        if observation.error in ("normal", "lognormal") and free & symbols([observation.spread]):
+            column = problem.values[:, c]
+            scale = np.nanstd(np.log(column) if observation.error == "lognormal" else column)
+            [sd] = evaluate([observation.spread], inputs)
+            if (scored & (sd < _COLLAPSED * scale)).any():
+                return observation
+    return None
