@@ -75,7 +75,7 @@ class Job(Spec):
     observe: dict[Text, ObservationSpec] | None = Field(
         None, min_length=1, max_length=limits.OBSERVED_COLUMNS
     )
-    initial: dict[Text, Formula] = {}
+    initial: dict[Text, Formula] = Field({}, max_length=limits.STATES)
     parameters: dict[Text, ParameterSpec] = Field({}, max_length=limits.PARAMETERS)
     method: MethodSpec = MethodSpec()
     bootstrap: BootstrapSpec = BootstrapSpec()

@@ -81,6 +81,8 @@ def _explain(spec: type[Spec], path: list[str | int], error: ErrorDetails) -> st
             return f"must be a finite number, not {quote(given)} (NaN and Infinity are refused)."
         case "model_type" | "dict_type":
             return f"must be an object with named keys, not {quote(given)}."
+        case "string_unicode":
+            return f"{quote(given)} holds something that is not a character."
         case "too_long" | "too_short":
             return f"{error['msg'].replace(' after validation', '')}."
     return f"{error['msg'].replace('Input should', 'must')}, not {quote(given)}."

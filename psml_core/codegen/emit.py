@@ -52,10 +52,13 @@ class _Emitter:
         self._store(routine.step_stores, Block.STEP)
         self._store(routine.final_stores, Block.FINAL)
 
+        limit = "%last" if routine.last_step_apart else "%steps"
+
         def loop(index: str, before: str, body: Block, after: Block) -> list[str]:
             head, inside = f"{index}.loop", f"{index}.step"
             phis = [
-                f"%c{n} = phi {self.writer.type(a.vector)} [{a.name}, %{before}], [{b.name}, %{inside}]"
+                f"%c{n} = phi {self.writer.type(a.vector)} "
+                f"[{a.name}, %{before}], [{b.name}, %{inside}]"
                 for n, (c, a, b) in enumerate(zip(routine.carried, initial, following, strict=True))
                 if (c in self.shared) == (body == Block.SHARED_STEP)
             ]
@@ -65,7 +68,7 @@ class _Emitter:
                 f"%{index} = phi i64 [0, %{before}], [%{index}.next, %{inside}]",
                 *phis,
                 f"%{index}.backwards = sub i64 %last, %{index}",
-                f"%{index}.more = icmp slt i64 %{index}, %{'last' if routine.last_step_apart else 'steps'}",
+                f"%{index}.more = icmp slt i64 %{index}, {limit}",
                 f"br i1 %{index}.more, label %{inside}, label %{index}.final",
                 f"{inside}:",
                 *code[body],
@@ -75,11 +78,11 @@ class _Emitter:
                 *code[after],
             ]
 
-        arguments = "".join(f", ptr %b{position}" for position in range(BUFFERS))
+        pointers = ", ".join(["ptr %scratch", *(f"ptr %b{n}" for n in range(BUFFERS))])
         shared = loop("u", "call", Block.SHARED_STEP, Block.SHARED_FINAL) if self.wide else []
         lines = [
             *self.writer.declarations,
-            f"define void @{ENTRY_POINT}(i64 %packs, i64 %steps, ptr %scratch{arguments}) nounwind {{",
+            f"define void @{ENTRY_POINT}(i64 %packs, i64 %steps, {pointers}) nounwind {{",
             "call:",
             "%last = sub i64 %steps, 1",
             f"%scratch.width = add i64 0, {len(self.writer.scratch)}",

@@ -11,7 +11,7 @@ _TWO_TO_52 = 0x4330000000000000
 
 
 class Block(IntEnum):
-    """The parts of a routine, in the order in which they run. Only the last three repeat by pack."""
+    """The parts of a routine, in the order that they run. The last three repeat by pack."""
 
     CALL = 0
     SHARED_STEP = 1
@@ -29,9 +29,6 @@ class Value:
     element: str = "double"
     # For a product: what was multiplied, a scalar first.
     factors: "tuple[Value, Value] | None" = None
-
-    def __hash__(self) -> int:
-        return hash(self.name)
 
 
 def literal(number: float) -> Value:

@@ -46,8 +46,7 @@ class Kernel:
             code = _machine().emit_object(self._module())
             compile_clock.seconds += time.perf_counter() - started
             _write(path, code)
-        empty = llvm.parse_assembly("", llvm.create_context())
-        self._engine = llvm.create_mcjit_compiler(empty, _machine())
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address(ENTRY_POINT)
@@ -68,7 +67,7 @@ class Kernel:
         return str(_machine().emit_assembly(self._module()))
 
     def _module(self) -> llvm.ModuleRef:
-        module = llvm.parse_assembly(self._listing.text, llvm.create_context())
+        module = llvm.parse_assembly(self._listing.text)
         module.triple = llvm.get_process_triple()
         module.verify()
         return module

@@ -36,7 +36,7 @@ def read_clock(table: Table, index: int, spec: DataSpec) -> Clock:
         if spec.time_unit:
             message = (
                 f"{name} holds numbers, not dates, so data.time_unit has no effect. If they are a "
-                "spreadsheet's serial dates, they count days; format them as dates to convert them."
+                "spreadsheet's serial dates, they count days; format them as dates to convert."
             )
             table.warnings.append(Notice(code="time_unit_unused", message=message))
         return Clock(time)

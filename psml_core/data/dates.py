@@ -13,6 +13,7 @@ _CLOCK = (
 )
 _YEAR, _MONTH, _DAY = r"(?P<year>\d{4})", r"(?P<month>\d{1,2})", r"(?P<day>\d{1,2})"
 _NAME, _GAP = r"(?P<name>[a-z]{3,9})\.?", r"(?:[-/]|\. ?)"
+_NTH = rf"{_DAY}(?:st|nd|rd|th)?"
 _DAY_FIRST, _MONTH_FIRST = "day/month/year", "month/day/year"
 _FORMATS = {
     name: re.compile(pattern, re.IGNORECASE | re.ASCII)
@@ -20,8 +21,8 @@ _FORMATS = {
         "year-month-day": rf"{_YEAR}{_GAP}{_MONTH}{_GAP}{_DAY}{_CLOCK}",
         _DAY_FIRST: rf"{_DAY}{_GAP}{_MONTH}{_GAP}{_YEAR}{_CLOCK}",
         _MONTH_FIRST: rf"{_MONTH}{_GAP}{_DAY}{_GAP}{_YEAR}{_CLOCK}",
-        "day, month name, year": rf"(?:{_DAY}(?:st|nd|rd|th)?[-/. ]*)?{_NAME}[-/, ]*{_YEAR}{_CLOCK}",
-        "month name, day, year": rf"{_NAME}[-/ ]{_DAY}(?:st|nd|rd|th)?[-/, ]+{_YEAR}{_CLOCK}",
+        "day, month name, year": rf"(?:{_NTH}[-/. ]*)?{_NAME}[-/, ]*{_YEAR}{_CLOCK}",
+        "month name, day, year": rf"{_NAME}[-/ ]{_NTH}[-/, ]+{_YEAR}{_CLOCK}",
         "year-month": rf"{_YEAR}[-/M]{_MONTH}",
         "month/year": rf"{_MONTH}[-/]{_YEAR}",
         "year and quarter": rf"{_YEAR}[- :]?Q(?P<quarter>[1-4])",
@@ -86,7 +87,8 @@ def read_dates(
         if not given and not readings[best]:
             reason = "has a year of two digits" if _SHORT_YEAR.fullmatch(text) else "is not a date"
         raise InputError(
-            f'{first_place(text)} {reason}. Correct it, or set data.date_format, such as "%d/%m/%y".',
+            f"{first_place(text)} {reason}. Correct it, or set data.date_format, "
+            'such as "%d/%m/%y".',
             "data.time",
         )
     if _DAY_FIRST in fitting and _MONTH_FIRST in fitting:

@@ -107,7 +107,9 @@ def _names(header: list[Cell], below: list[Record], delimiter: str | None) -> li
 
 def _body(table: Table, header: list[Cell], below: list[Record]) -> list[Record]:
     width, labelled = len(table.columns), all(_commented(cells) for _, cells in below)
-    body, comments, repeats = [], [], []
+    body: list[Record] = []
+    comments: list[Record] = []
+    repeats: list[Record] = []
     for record in below:
         cells = record[1]
         if _commented(cells) and not (labelled and len(cells) == width):

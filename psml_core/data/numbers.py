@@ -121,8 +121,8 @@ def _warn_of_sentinels(table: Table, index: int, values: Floats) -> None:
         value = f"{values[suspect][0]:g}"
         warning = Notice(
             code="missing_marker",
-            message=f"{quote(table.columns[index])} is {value} in {rows_phrase(rows)}, and was read "
-            f'as that number. If it means missing, set data.missing to ["{value}"].',
+            message=f"{quote(table.columns[index])} is {value} in {rows_phrase(rows)}, and was "
+            f'read as that number. If it means missing, set data.missing to ["{value}"].',
         )
         if warning not in table.warnings:
             table.warnings.append(warning)

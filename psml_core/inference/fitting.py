@@ -36,18 +36,19 @@ class Fitter:
     def check_start(self, theta: Floats) -> None:
         require_positive(self._likelihood, theta, self._rho.start if self._rho else 1.0)
 
-    def fit(self, theta: Floats, penalty: float) -> Estimate:
+    def maximum(self, theta: Floats, penalty: float) -> Estimate:
         start = np.append(theta, self._rho.start if self._rho else 1.0)
         objective = Objective(self._likelihood, self._coordinates, start, penalty)
         optimum = maximize(objective, self._coordinates.of(start), self._max_evaluations)
         if optimum.value == -np.inf:
             self.check_start(theta)
-        found = objective.arguments(optimum.point)
-        error = self._predictor.prediction_error(found[:-1]) if self._predictor else np.inf
-        return Estimate(
-            theta=found[:-1].tolist(),
-            rho=found[-1],
-            penalty=penalty,
-            prediction_error=error if error < np.inf else None,
-            converged=optimum.converged,
-        )
+        *found, rho = objective.arguments(optimum.point).tolist()
+        return Estimate(theta=found, rho=rho, penalty=penalty, converged=optimum.converged)
+
+    def fit(self, theta: Floats, penalty: float) -> Estimate:
+        """The maximum, with its prediction error if the method has a penalty."""
+        estimate = self.maximum(theta, penalty)
+        if self._predictor is None:
+            return estimate
+        error = self._predictor.prediction_error(np.array(estimate.theta))
+        return estimate.model_copy(update={"prediction_error": error if error < np.inf else None})

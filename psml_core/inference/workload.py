@@ -49,8 +49,8 @@ def check_workload(job: Job, problem: Problem, route: Route, sampling: Sampling)
     advice = "Use fewer paths or substeps, or a larger max_step"
     if not memory <= limits.MEMORY_BYTES:
         raise InputError(
-            f"{steps:.3g} Euler steps for {widest:,} paths need {memory / 2**30:.3g} GiB of memory; "
-            f"the limit is {limits.MEMORY_BYTES >> 30} GiB. {advice}.",
+            f"{steps:.3g} Euler steps for {widest:,} paths need {memory / 2**30:.3g} GiB of "
+            f"memory; the limit is {limits.MEMORY_BYTES >> 30} GiB. {advice}.",
             "method",
         )
     work = runs * steps * paths * len(problem.model.states)

@@ -58,7 +58,7 @@ class Root:
 
 
 class Equations:
-    """Every kernel's first three buffers: parameters with ρ and log ρ, the gap's row, and its steps.
+    """Every kernel's first buffers: the parameters with ρ and log ρ, the gap's row, its steps.
 
     `columns` are the indices of the observations that the kernel sees.
     """

@@ -57,10 +57,10 @@ class Grid:
 
 
 def gap_ends(problem: Problem) -> Flags:
-    marked = problem.scored.any(axis=1)
+    marked = np.asarray(problem.scored.any(axis=1))
     if any(o.increment for o in problem.observations):
         marked |= problem.timeline.up_to_last(marked) & (problem.timeline.elapsed > 0)
-    return np.asarray(marked)
+    return marked
 
 
 def make_grid(problem: Problem, stepping: Stepping, is_end: Flags) -> Grid:

@@ -81,7 +81,7 @@ def land(
 def _exact(column: Column, residual: Expr, reciprocal: Expr) -> tuple[Expr, Expr]:
     """The density, as exp(a) b."""
     # A state that has lost its noise (after extinction, say) has a point mass, which outweighs any
-    # density. But while the column has changes to come, favouring such paths would leave none alive.
+    # density. But while the column has changes to come, favouring it would leave no path alive.
     floor, point = _NOISE_FLOOR * column.usual_change, residual * reciprocal
     stuck = where(abs(residual) < floor, 0, -math.inf)
     height = 1 / where(column.settled > 0, floor, column.usual_change)

@@ -76,7 +76,7 @@ class Poisson(NoisyError):
     support = "whole numbers from 0 up"
 
     def allows(self, values: Floats) -> Flags:
-        return (values >= 0) & (values % 1 == 0)
+        return np.asarray((values >= 0) & (values % 1 == 0))
 
     def log_density(self, y: Expr, mean: Expr, spread: Expr) -> Expr:
         mean = maximum(mean, 0)

@@ -40,7 +40,7 @@ def assemble(job: Job, panel: Panel) -> Problem:
         raise InputError(
             "there is nothing to fit: no series has an observation after its start.", "data"
         )
-    reached = timeline.up_to_last(scored.any(axis=1) | simulating)
+    reached = timeline.up_to_last(np.asarray(scored.any(axis=1)) | simulating)
     linear = job.data.interpolation == "linear"
     covariates, filled = read_covariates(
         timeline, inputs, model, observations, scored, reached, linear

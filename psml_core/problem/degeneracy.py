@@ -21,7 +21,7 @@ _RANK_TOLERANCE = 1e-9
 def independent_cells(problem: Problem) -> Flags:
     """`problem.scored`, without the cells that others in their row determine."""
     scored, observations = problem.scored.copy(), problem.observations
-    states = [o.state for o in observations if o.state is not None]
+    states = _states_of(observations)
     if not states:
         return scored
     drift, covariance = _sample(problem)
@@ -30,7 +30,8 @@ def independent_cells(problem: Problem) -> Flags:
     moves = _movements(problem, drift, covariance)
     codes = scored[:, : len(states)] @ (1 << np.arange(len(states)))
     for code in np.unique(codes):
-        rows, kept = np.flatnonzero(codes == code), []
+        rows = np.flatnonzero(codes == code)
+        kept: list[int] = []
         for c in np.flatnonzero(scored[rows[0], : len(states)]).tolist():
             weights = _combination(moves[[states[j] for j in kept]], moves[states[c]])
             if weights is None:
@@ -43,6 +44,10 @@ def independent_cells(problem: Problem) -> Flags:
     if not scored.any():
         raise InputError("there is nothing to fit: the observed states never change.", "observe")
     return scored
+
+
+def _states_of(observations: list[Observation]) -> list[int]:
+    return [o.state for o in observations if o.state is not None]
 
 
 def _jittered(problem: Problem, rng: np.random.Generator, size: int) -> dict[str, Floats]:
@@ -103,7 +108,7 @@ def _check_noise(together: list[Observation], covariance: Floats) -> None:
     latest = together[-1]
     if latest.error != "exact":
         return
-    states = [o.state for o in together]
+    states = _states_of(together)
     block = covariance[:, states][:, :, states]
     sizes = np.sqrt(_or_one(np.diagonal(block, axis1=1, axis2=2)))
     smallest = np.linalg.eigvalsh(block / sizes[:, :, None] / sizes[:, None, :])[:, 0]
@@ -132,8 +137,7 @@ def _check_total(problem: Problem, terms: dict[int, float], rows: Integers) -> N
     if not tied[0].increment:
         other = {name: x[0] for name, x in _jittered(problem, np.random.default_rng(0), 1).items()}
         expected, moved = (
-            problem.initial.states(theta)[timeline.series[rows]][:, [o.state for o in tied]]
-            @ weights
+            problem.initial.states(theta)[timeline.series[rows]][:, _states_of(tied)] @ weights
             for theta in (problem.named(problem.start), other)
         )
         if np.abs(moved - expected).max() > 1e-9 * np.abs(values[rows] * weights).max():

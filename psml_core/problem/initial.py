@@ -26,7 +26,7 @@ class Initial:
 
     @property
     def in_use(self) -> list[Expr]:
-        needed = np.isnan(self.observed).any(axis=0)
+        needed = np.isnan(self.observed).sum(axis=0)
         return [formula for formula, used in zip(self.formulas, needed, strict=True) if used]
 
     def by_formula(self, parameters: Mapping[str, float]) -> Floats:

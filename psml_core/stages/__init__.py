@@ -1,1 +1,1 @@
-"""Each kind of stage: how many units it has, what one unit does, and what their outputs add up to."""
+"""Each kind of stage: how many units it has, what one unit does, and what they add up to."""

@@ -23,6 +23,8 @@ from psml_core.result import Notice, Replicates
 from psml_core.stage import Output
 from psml_core.stages.base import Findings, Step
 
+_LOPSIDED = 0.8
+
 
 class Bootstrap(Step):
     name = "replicates"
@@ -83,6 +85,9 @@ class Bootstrap(Step):
         undefined = [name for name in names if name not in usable] if len(fits) > 1 else []
         unconverged = sum(not fit["converged"] for fit in fits)
         findings.warnings += _warnings(counts, level, unconverged, undefined)
+        findings.warnings += _shape_warnings(
+            usable, self.problem.estimates(findings.estimate.theta)
+        )
 
 
 def simulate_like(
@@ -142,4 +147,31 @@ def _warnings(
             code="undefined_derived",
             message=f"{quote(name)} is not finite in some replicates, so it has no interval. "
             "Bound the parameters that it depends on.",
+        )
+
+
+def _shape_warnings(
+    replicates: dict[str, Floats], estimates: dict[str, float | None]
+) -> Iterator[Notice]:
+    lopsided, wild = [], []
+    for name, values in replicates.items():
+        if len(values) < 20 or (estimate := estimates[name]) is None:
+            continue
+        if max((values > estimate).mean(), (values < estimate).mean()) > _LOPSIDED:
+            lopsided.append(quote(name))
+        low, high = percentile_interval(values, 0.95)
+        if _standard_deviation(values) > high - low:
+            wild.append(quote(name))
+    if lopsided:
+        yield Notice(
+            code="biased_replicates",
+            message=f"Over {_LOPSIDED:.0%} of the replicates fall on one side of the estimate of "
+            f"{', '.join(lopsided)}. The estimator is biased there, so the interval covers the "
+            "truth less often than it says. With a psml method, try a smaller lambda or auto.",
+        )
+    if wild:
+        yield Notice(
+            code="heavy_tails",
+            message=f"A few extreme replicates dominate the standard error of {', '.join(wild)}. "
+            "Report the interval instead.",
         )

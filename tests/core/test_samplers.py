@@ -96,7 +96,7 @@ def test_more_substeps_approach_the_exact_density(name, model):
 
 
 def herd_drift(x):
-    dead, sick, well = x
+    _, sick, well = x
     return np.array([0.2 * sick, 0.03 * well * sick - 0.35 * sick, 5 - well * (0.03 * sick + 0.15)])
 
 
@@ -168,7 +168,7 @@ def test_effective_sample_size_is_all_paths_when_weights_are_equal():
 @pytest.mark.parametrize("paths", [3, 13])
 @pytest.mark.parametrize("resample", [True, False])
 def test_the_likelihood_is_unbiased_with_very_few_paths(name, paths, resample):
-    """Only a correct resampling step leaves no bias at all; a fault there hides among many paths."""
+    """Only correct resampling leaves no bias at all; a fault there hides among many paths."""
     times, counts = np.arange(4.0), [np.nan, 4, 9, 6]
     observe = {"y": {"of": "X", "error": "poisson"}}
     plan = plan_for(
