@@ -159,9 +159,8 @@ def _table(job: Job, data: "bytes | DataFrame | None", name: str | None) -> Tabl
 def warm_up() -> None:
     """Compile the loops that every job shares, or load them from the cache."""
     data = {"csv": "t,X\n0,1\n1,0.8\n2,0.7\n3,0.4\n4,0.5\n", "time": "t"}
-    observe = {"X": {"error": "normal", "sd": 0.1}}
-    for method in ({"name": "guided"}, {"name": "psml-mbb", "lambda": 0.1}):
+    noisy = {"observe": {"X": {"error": "normal", "sd": 0.1}}, "initial": {"X": 1}}
+    for job, method in (({}, {"name": "guided"}), (noisy, {"name": "psml-mbb", "lambda": 0.1})):
         small = method | {"paths": 8, "substeps": 2, "max_evaluations": 10}
-        description = {"model": "ou", "data": data, "observe": observe, "initial": {"X": 1}}
-        plan = Plan(parse_job(description | {"method": small, "seed": 0}))
+        plan = Plan(parse_job({"model": "ou", "data": data, "method": small, "seed": 0, **job}))
         plan.run_unit(plan.first_stage(), 0)

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from llvmlite import ir
 from numba import njit, typeof, types
 from numba.extending import intrinsic
@@ -12,6 +13,8 @@ from psml_core.codegen.jit import compile_clock
 from psml_core.codegen.routine import BUFFERS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_ENTRY_POINTS: dict[object, Any] = {}
 
 
 def compiled(function: Function) -> Function:
@@ -22,10 +25,21 @@ def compiled(function: Function) -> Function:
 
 def bound(function: Function, *example: object) -> Function:
     """`function` for arguments typed like `example`, without numba's dispatch on every call."""
-    started = time.perf_counter()
-    entry_point = cast(Any, function).compile(tuple(map(typeof, example)))
-    compile_clock.seconds += time.perf_counter() - started
-    return cast(Function, entry_point)
+    key = function, _fingerprint(example)
+    if key not in _ENTRY_POINTS:
+        started = time.perf_counter()
+        _ENTRY_POINTS[key] = cast(Any, function).compile(tuple(map(typeof, example)))
+        compile_clock.seconds += time.perf_counter() - started
+    return cast(Function, _ENTRY_POINTS[key])
+
+
+def _fingerprint(value: object) -> object:
+    """What decides a value's numba type; numba's own `typeof` takes as long as a small fit."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.c_contiguous, value.flags.writeable
+    if isinstance(value, tuple):
+        return type(value), *map(_fingerprint, value)
+    return type(value)
 
 
 def _call_kernel(_context: Any, address: Any, packs: Any, steps: Any, buffers: Any) -> Any:

@@ -88,7 +88,7 @@ def _machine() -> llvm.TargetMachine:
     llvm.initialize_native_asmprinter()
     triple, processor, features = _host()
     target = llvm.Target.from_triple(triple)
-    return target.create_target_machine(cpu=processor, features=features, opt=2, jit=True)
+    return target.create_target_machine(cpu=processor, features=features, opt=3, jit=True)
 
 
 def _read(path: Path) -> bytes | None:

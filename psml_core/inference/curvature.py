@@ -47,7 +47,7 @@ def curvature_of(axes: Floats, others: Floats) -> Floats:
     """Minus the Hessian, with the diagonal of `others` for coordinates that have no axis."""
     moving, curvature = axes.any(axis=1), np.diag(np.diag(others))
     sizes = np.abs(axes[moving]).max(axis=1, initial=0)
-    inverse = np.linalg.pinv(axes[moving] / sizes[:, None]) / sizes
+    inverse = np.linalg.inv(axes[moving] / sizes[:, None]) / sizes
     curvature[np.ix_(moving, moving)] = inverse.T @ inverse
     return curvature
 

@@ -31,7 +31,9 @@ class Fitter:
         self._likelihood = workspace.likelihood(sampling, child(seed, 0))
         self._predictor = None
         if method.name in PENALIZED:
-            self._predictor = workspace.simulator(sampling, PREDICTION_PATHS, child(seed, 1))
+            self._predictor = workspace.simulator(
+                sampling, PREDICTION_PATHS, child(seed, 1), paired=True
+            )
 
     def check_start(self, theta: Floats) -> None:
         require_positive(self._likelihood, theta, self._rho.start if self._rho else 1.0)

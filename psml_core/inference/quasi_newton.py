@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from psml_core.arrays import Flags, Floats
+from psml_core.arrays import Floats
+from psml_core.codegen.call import bound, compiled
 from psml_core.inference.curvature import axes_of, curvature_of, measure_axes, slopes
 from psml_core.inference.objective import Objective, Optimum
 
@@ -79,47 +80,85 @@ def _climb(
     limit: int,
 ) -> tuple[Floats, float, Floats, bool]:
     """The last point, its value and curvature, and whether it is at rest rather than stuck."""
-    space = objective.coordinates
+    lower, upper = objective.coordinates.lower, objective.coordinates.upper
+    curvature, step = curvature.copy(), np.empty(len(point))
+    room = np.empty_like(curvature)
     gradient = _gradient(objective, point, value, curvature)
+    newton_step = bound(_newton_step, curvature, gradient, point, lower, upper, room, step)
+    update = bound(_update, curvature, point, gradient, step)
     while objective.likelihood.tally.evaluations < limit:
-        held = point == np.where(gradient < 0, space.lower, space.upper)
-        step = _newton_step(curvature, gradient, held)
-        if not (promise := float(gradient @ step)) > 2 * tolerance:
+        promise = newton_step(curvature, gradient, point, lower, upper, room, step)
+        if not promise > 2 * tolerance:
             return point, value, curvature, promise >= 0
-        share = min(1.0, 1 / float(np.abs(step).max()))
         for _ in range(12):
-            trial = np.minimum(np.maximum(point + share * step, space.lower), space.upper)
+            trial = np.minimum(np.maximum(point + step, lower), upper)
             if (trial_value := objective(trial)) > value:
                 break
-            share /= 3
+            step /= 3
         else:
             break
         trial_gradient = _gradient(objective, trial, trial_value, curvature)
-        curvature = _updated(curvature, trial - point, gradient - trial_gradient)
+        update(curvature, trial - point, gradient - trial_gradient, step)
         point, value, gradient = trial, trial_value, trial_gradient
     return point, value, curvature, False
 
 
-def _newton_step(curvature: Floats, gradient: Floats, held: Flags) -> Floats:
-    if held.any():
-        curvature = np.where(held | held[:, None], np.diag(curvature.diagonal()), curvature)
-        gradient = np.where(held, 0, gradient)
-    try:
-        return np.asarray(np.linalg.solve(curvature, gradient))
-    except np.linalg.LinAlgError:
-        return np.asarray(gradient / curvature.diagonal())
+@compiled
+def _newton_step(
+    curvature: Floats,
+    gradient: Floats,
+    point: Floats,
+    lower: Floats,
+    upper: Floats,
+    room: Floats,
+    step: Floats,
+) -> float:
+    """Fill `step`, at most 1 long, and return twice the gain that the full step promises.
+
+    A coordinate that presses on its bound stays there. A call to NumPy's solver would cost as much
+    as a small likelihood.
+    """
+    size = len(step)
+    for i in range(size):
+        held = point[i] == (lower[i] if gradient[i] < 0 else upper[i])
+        step[i] = 0.0 if held else gradient[i]
+        for j in range(size):
+            room[i, j] = 1.0 * (i == j) if held else curvature[i, j]
+    for i in range(size):  # Gauss-Jordan; positive definite, so it needs no pivoting.
+        for other in range(size):
+            factor = room[other, i] / room[i, i] if other != i else 0.0
+            step[other] -= factor * step[i]
+            for j in range(size):
+                room[other, j] -= factor * room[i, j]
+    promise, longest = 0.0, 1.0
+    for i in range(size):
+        step[i] /= room[i, i]
+        promise += step[i] * gradient[i]
+        longest = max(longest, abs(step[i]))
+    for i in range(size):
+        step[i] /= longest
+    return promise
 
 
-def _updated(curvature: Floats, move: Floats, change: Floats) -> Floats:
+@compiled
+def _update(curvature: Floats, move: Floats, change: Floats, expected: Floats) -> None:
     """The BFGS update with Powell's damping, which keeps it positive definite."""
-    expected = curvature @ move
-    predicted, seen = float(move @ expected), float(move @ change)
-    if not predicted > 0:
-        return curvature
-    if seen < 0.2 * predicted:
-        share = 0.8 * predicted / (predicted - seen)
-        change, seen = share * change + (1 - share) * expected, 0.2 * predicted
-    updated = (
-        curvature + change[:, None] * (change / seen) - expected[:, None] * (expected / predicted)
-    )
-    return updated if 0 < updated.diagonal().min() <= updated.max() < 1e100 else curvature
+    size, predicted, seen, largest = len(move), 0.0, 0.0, 0.0
+    for i in range(size):
+        expected[i] = 0.0
+        for j in range(size):
+            expected[i] += curvature[i, j] * move[j]
+        predicted += move[i] * expected[i]
+        seen += move[i] * change[i]
+        largest += abs(change[i])
+    if not (predicted > 1e-100 and largest < 1e50):
+        return
+    share = 0.8 * predicted / (predicted - seen) if seen < 0.2 * predicted else 1.0
+    for i in range(size):
+        change[i] = share * change[i] + (1 - share) * expected[i]
+    seen = max(seen, 0.2 * predicted)
+    for i in range(size):
+        before = curvature[i, i]
+        for j in range(size):
+            curvature[i, j] += change[i] * change[j] / seen - expected[i] * expected[j] / predicted
+        curvature[i, i] = max(curvature[i, i], 1e-12 * before)

@@ -25,5 +25,9 @@ class Workspace:
             self.route, self.data, sampling, seed, self.checkpoint, self.tally, reused
         )
 
-    def simulator(self, sampling: Sampling, paths: int, seed: np.random.SeedSequence) -> Simulator:
-        return Simulator(self.route, self.data, sampling.stepping, paths, seed, self.checkpoint)
+    def simulator(
+        self, sampling: Sampling, paths: int, seed: np.random.SeedSequence, paired: bool = False
+    ) -> Simulator:
+        return Simulator(
+            self.route, self.data, sampling.stepping, paths, seed, self.checkpoint, paired
+        )

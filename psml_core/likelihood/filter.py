@@ -1,5 +1,6 @@
 """The simulated log-likelihood as a function of the parameters, for fixed random numbers."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,7 +85,9 @@ class Likelihood:
             reused=self._reused,
             mirrored=self._guide is not None,
         )
-        self.tally.work += self.normals.work if self.normals.kept else 0
+        once = self.normals.work if self.normals.kept else 0
+        self.tally.work += once
+        self._work_each_time = self.work + self.normals.work - once
 
     def at(self, theta: Floats, rho: float = 1.0) -> float:
         self.arguments[:-1], self.arguments[-1] = theta, rho
@@ -93,14 +96,14 @@ class Likelihood:
     def evaluate(self) -> tuple[float, float]:
         """The log-likelihood and the summed cv of the weights, at `arguments`."""
         self.tally.evaluations += 1
-        self.tally.work += self.work + (0 if self.normals.kept else self.normals.work)
+        self.tally.work += self._work_each_time
         if self._guide is not None:
             self._build_guide(self._course, self._guide, self._passes)
         loglik = variation = 0.0
         for normals, first, stop in self.normals.blocks():
             self._checkpoint()
             part, cv = self._filter(self._course, self._swarm, normals, first, stop)
-            if part == -np.inf:
+            if part == -math.inf:
                 return part, 0.0
             loglik += part
             variation += cv
@@ -141,7 +144,7 @@ class Likelihood:
             carried_weights=np.zeros(packs * LANES),
             weights=np.zeros(packs * LANES),
             order=np.zeros(sampling.paths, dtype=np.uint32),
-            buckets=np.zeros(2 * sampling.paths + 2, dtype=np.uint32),
+            buckets=np.zeros(sampling.paths + 2, dtype=np.uint32),
             parents=np.zeros(packs * LANES + 1, dtype=np.uint32),
             sort_state=np.full(gaps, -1) if self.smooth else self._sort_states(),
             uniforms=np.zeros(gaps),

@@ -9,7 +9,6 @@ from psml_core.arrays import Floats
 from psml_core.codegen.call import bound
 from psml_core.codegen.routine import LANES
 from psml_core.likelihood import routines
-from psml_core.likelihood.filter import keep_going
 from psml_core.likelihood.grid import Stepping
 from psml_core.likelihood.noise import Normals, child, generator
 from psml_core.likelihood.route import Route, packs_for
@@ -27,6 +26,8 @@ class Draws:
 
 
 class Simulator:
+    """`paired` paths have opposite noise, which suits an average but not a set of data."""
+
     def __init__(
         self,
         route: Route,
@@ -34,7 +35,8 @@ class Simulator:
         stepping: Stepping,
         paths: int,
         seed: np.random.SeedSequence,
-        checkpoint: Checkpoint = keep_going,
+        checkpoint: Checkpoint,
+        paired: bool,
     ) -> None:
         self.grid = route.grid(stepping)
         self._data, self._count, self._seed, self._checkpoint = data, paths, seed, checkpoint
@@ -50,7 +52,9 @@ class Simulator:
         )
         self._width = equations.size + 2 * len(equations.columns) + 1
         per_step = packs_for(paths) * LANES * equations.noises
-        self._normals = Normals(child(seed, 0), self.grid.first_step, per_step, reused=True)
+        self._normals = Normals(
+            child(seed, 0), self.grid.first_step, per_step, reused=True, mirrored=paired
+        )
         self._simulate = bound(simulate_gaps, *self._setup, np.empty(0), 0, np.empty((0, 0, 0, 0)))
 
     def prediction_error(self, theta: Floats) -> float:
