@@ -53,10 +53,11 @@ class Plan:
             raise ValueError("a plan needs a seeded job")
         check_method(job)
         self.job, self.source = job, (job, data, name)
-        self.problem = assemble(job, arrange(_table(job, data, name), job.data))
-        self.route = Route(self.problem, every_row=job.kind == "simulate")
-        self._sampling = sampling_of(job, self.problem)
-        check_workload(job, self.problem, self.route, self._sampling)
+        with np.errstate(all="ignore"):  # What is not finite is refused by name.
+            self.problem = assemble(job, arrange(_table(job, data, name), job.data))
+            self.route = Route(self.problem, every_row=job.kind == "simulate")
+            self._sampling = sampling_of(job, self.problem)
+            check_workload(job, self.problem, self.route, self._sampling)
         self._steps = {step.name: step(job, self.problem, self.route) for step in _steps(job)}
         self._preflight_compile_s = 0.0
 
@@ -71,7 +72,8 @@ class Plan:
         compiled = compile_clock.seconds
         try:
             first = next(iter(self._steps.values()))
-            first.check_start(self._first_findings(), Workspace(self.route, self.problem))
+            with np.errstate(all="ignore"):
+                first.check_start(self._first_findings(), Workspace(self.route, self.problem))
         except ZeroLikelihoodError as error:
             raise InputError(str(error)) from None
         self._preflight_compile_s += compile_clock.seconds - compiled

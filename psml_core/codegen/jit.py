@@ -64,7 +64,9 @@ class Kernel:
         return np.empty(steps * self._listing.scratch_width)
 
     def assembly(self) -> str:
-        return str(_machine().emit_assembly(self._module()))
+        machine = _machine()
+        machine.set_asm_verbosity(True)
+        return str(machine.emit_assembly(self._module()))
 
     def _module(self) -> llvm.ModuleRef:
         module = llvm.parse_assembly(self._listing.text)

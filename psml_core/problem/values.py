@@ -71,7 +71,7 @@ def _once_per_time(timeline: Timeline, observation: Observation, column: Floats)
 def scored_cells(timeline: Timeline, observations: list[Observation], present: Flags) -> Flags:
     """At the start time a direct value is the state's start, and an increment covers no time."""
     scored = present.copy()
-    scored[timeline.firsts] &= [not (o.direct or o.increment) for o in observations]
+    scored[timeline.firsts] &= np.array([not (o.direct or o.increment) for o in observations], bool)
     return scored
 
 
