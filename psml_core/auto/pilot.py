@@ -17,6 +17,7 @@ _SMOOTH_ADVANTAGE = 3.0
 # Weights that build up over a series have tails that a pilot misses, unless they vary this little.
 _SAFE_WITHOUT_RESAMPLING = 0.05
 _TAIL_RISK = 2.0
+_MOST_GUIDED_STATES = 14
 
 
 @dataclass(frozen=True)
@@ -65,11 +66,18 @@ def choose_sampler(
     return replace(best.sampling, paths=sampling.paths)
 
 
+def steered_samplers(workspace: Workspace) -> list[str]:
+    """The guide's work, and the time to compile it, grow with the cube of the number of states."""
+    data = workspace.data
+    size = len(data.model.states) + sum(o.increment for o in data.observations)
+    return ["guided", "mbb"] if size <= _MOST_GUIDED_STATES else ["mbb"]
+
+
 def _candidates(workspace: Workspace) -> list[tuple[str, bool]]:
-    names = ["guided", "mbb", "regularized"]
+    names = [*steered_samplers(workspace), "regularized"]
     if all(o.error != "exact" for o in workspace.data.observations):
         names.append("pedersen")
-    smooth = [("guided", False)] if workspace.route.has_hidden_states else []
+    smooth = [("guided", False)] if workspace.route.has_hidden_states and "guided" in names else []
     return smooth + [(name, True) for name in names]
 
 

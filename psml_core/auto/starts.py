@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from psml_core.arrays import Floats
-from psml_core.auto.pilot import try_sampler
+from psml_core.auto.pilot import steered_samplers, try_sampler
 from psml_core.inference.coordinates import make_coordinates
 from psml_core.inference.maximize import maximize
 from psml_core.inference.objective import Objective
@@ -56,7 +56,10 @@ def explore(
         limit = _EVALUATIONS_PER_PARAMETER * (1 + len(space.places))
         optimum = maximize(objective, space.of(theta), limit, _ROUGH_TOLERANCE)
         theta = objective.arguments(optimum.point)[:-1]
-        wider = [replace(sampling, name=name, paths=4 * ROUGH_PATHS) for name in ("guided", "mbb")]
+        wider = [
+            replace(sampling, name=name, paths=4 * ROUGH_PATHS)
+            for name in steered_samplers(workspace)
+        ]
         trials = [try_sampler(workspace, s, theta, 4, child(seed, 2, attempt)) for s in wider]
         best = max(trials, key=lambda trial: trial.mean - math.sqrt(trial.variance))
         # The sampler that coped with a poor start need not be the one that suits the optimum.
@@ -88,7 +91,7 @@ def foothold(
         ladder += [replace(sampling, stepping=sampling.stepping.refined(f)) for f in (4, 16)]
     for rung in ladder:
         found = []
-        for name in ("guided", "mbb"):
+        for name in steered_samplers(workspace):
             likelihood = workspace.likelihood(replace(rung, name=name), child(seed, 1))
             found += [(likelihood.at(theta), theta, likelihood.sampling) for theta in thetas]
         value, theta, chosen = max(found, key=lambda entry: entry[0])

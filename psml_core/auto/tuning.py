@@ -21,7 +21,7 @@ _ROUNDS = 12
 _PATHS_GROWTH, _STEPS_GROWTH = 4, 8
 _LARGEST_LOGLIK_SD = 0.5
 # Few paths miss the rare heavy ones, and so understate the error, unless weights are nearly even.
-_EVEN_WEIGHTS_SD, _ENOUGH_TO_JUDGE = 0.05, 256
+_EVEN_WEIGHTS_SD, _ENOUGH_TO_JUDGE = 0.01, 256
 # From here a round costs enough that a second, larger pilot pays.
 _SECOND_PILOT = 1024
 
@@ -55,7 +55,7 @@ def tune(
         before = workspace.tally.work
         accuracy = attempt(sampling, number)
         affordable = (budget - workspace.tally.work) / (workspace.tally.work - before)
-        more_paths = 1 if method.paths else _paths_needed(sampling, accuracy, goal)
+        more_paths = 1 if method.paths else _paths_needed(workspace, sampling, accuracy, goal)
         more_steps = 1 if given_stepping(method) else _steps_needed(accuracy, goal)
         while more_paths * more_steps > 1:
             wanted = replace(
@@ -81,8 +81,9 @@ def _power_of_two(factor: float, largest: int) -> int:
     return 1 if factor <= 1 else 1 << math.ceil(math.log2(min(factor, largest)))
 
 
-def _paths_needed(sampling: Sampling, accuracy: Accuracy, goal: Goal) -> int:
-    if accuracy.loglik_sd > _EVEN_WEIGHTS_SD and sampling.paths < _ENOUGH_TO_JUDGE:
+def _paths_needed(workspace: Workspace, sampling: Sampling, accuracy: Accuracy, goal: Goal) -> int:
+    per_gap = accuracy.loglik_sd / math.sqrt(workspace.route.is_end.sum())
+    if per_gap > _EVEN_WEIGHTS_SD and sampling.paths < _ENOUGH_TO_JUDGE:
         return _PATHS_GROWTH
     excess = max(
         accuracy.monte_carlo_error / goal.monte_carlo_error, accuracy.loglik_sd / _LARGEST_LOGLIK_SD

@@ -18,6 +18,8 @@ from psml_core.codegen.emit import ENTRY_POINT, emit
 from psml_core.codegen.instructions import Block
 from psml_core.codegen.routine import Routine
 
+# Instructions. LLVM's scheduling and register allocation take quadratic time beyond this.
+_OPTIMISED_UP_TO = 6_000
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
@@ -43,7 +45,8 @@ class Kernel:
         code = _read(path)
         if code is None:
             started = time.perf_counter()
-            code = _machine().emit_object(self._module())
+            large = sum(self._listing.instructions.values()) > _OPTIMISED_UP_TO
+            code = _machine(0 if large else 3).emit_object(self._module())
             compile_clock.seconds += time.perf_counter() - started
             _write(path, code)
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
@@ -85,12 +88,12 @@ def _host() -> tuple[str, str, str]:
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 
-def _machine() -> llvm.TargetMachine:
+def _machine(effort: int = 3) -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     triple, processor, features = _host()
     target = llvm.Target.from_triple(triple)
-    return target.create_target_machine(cpu=processor, features=features, opt=3, jit=True)
+    return target.create_target_machine(cpu=processor, features=features, opt=effort, jit=True)
 
 
 def _read(path: Path) -> bytes | None:
