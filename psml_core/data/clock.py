@@ -39,12 +39,14 @@ def read_clock(table: Table, index: int, spec: DataSpec) -> Clock:
                 "spreadsheet's serial dates, they count days; format them as dates to convert."
             )
             table.warnings.append(Notice(code="time_unit_unused", message=message))
+        _warn_of_coded_times(table, name, time)
         return Clock(time)
     _require_times(table, name, [row for row, cell in enumerate(cells) if is_missing(cell)])
     if spec.time_unit is None:
         raise InputError(
             f"{name} holds dates, such as {quote(as_text(cells[0]))}. Say what one unit of the "
-            'model\'s time is: "years", "months", "weeks", "days", "hours", "minutes" or "seconds".',
+            'model\'s time is: "years", "months", "weeks", "days", "hours", "minutes" or '
+            '"seconds".',
             "data.time_unit",
         )
     moments, parse, form = read_dates(cells, spec.date_format, table.where)
@@ -66,8 +68,28 @@ def _holds_dates(cells: Sequence[Cell], spec: DataSpec) -> bool:
         return bool(sample)
     if all(as_text(cell).isdigit() for cell in sample):
         # 199012 and 199101 are a month apart; plain numbers do not all look like that.
-        return all(map(could_be_date, dict.fromkeys(c for c in cells if not is_missing(c))))
+        return all(is_missing(cell) or could_be_date(cell) for cell in dict.fromkeys(cells))
     return any(could_be_date(cell) and not as_text(cell).isdigit() for cell in sample[:20])
+
+
+def _warn_of_coded_times(table: Table, name: str, time: Floats) -> None:
+    """Read as numbers, 202052 and 202101 are 49 apart rather than one week."""
+    codes = [
+        ("years and months, as in 1990.12", 100, 100, 12),
+        ("years and weeks, as in 202052", 1, 100, 53),
+        ("dates, as in 19901231, but one is not in the calendar", 1, 10_000, 1231),
+    ]
+    for what, factor, base, most in codes:
+        digits = np.round(time * factor)
+        year, part = np.divmod(digits, base)
+        fits = (year >= 1800) & (year < 2100) & (part >= 1) & (part <= most)
+        whole = np.abs(time * factor - digits) < 1e-6
+        if (fits & whole).all() and (base > 100 or np.ptp(year) > 0):
+            message = (
+                f"{name} was read as plain numbers. It looks like {what}. If so, the gaps between "
+                "rows are wrong: write the times as valid dates, such as 1990-12-31."
+            )
+            table.warnings.append(Notice(code="coded_time", message=message))
 
 
 def _require_times(table: Table, name: str, rows_without: list[int]) -> None:

@@ -51,7 +51,10 @@ Parser = Callable[[str], datetime | None]
 
 
 def as_text(cell: Cell) -> str:
-    return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+    if not isinstance(cell, float):
+        return str(cell)
+    # A whole number keeps every digit, or two long labels would become one series.
+    return f"{cell:.17g}" if cell.is_integer() else f"{cell:.15g}"
 
 
 def could_be_date(cell: Cell) -> bool:

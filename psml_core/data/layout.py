@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from itertools import islice
 
 from psml_core.data.delimited import SPACES, has_row_names, is_comment
 from psml_core.data.spec import DataSpec
@@ -16,7 +17,7 @@ _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|median)\b:?", re.IGNO
 
 
 def make_table(records: list[Record], name: str, spec: DataSpec, delimiter: str | None) -> Table:
-    filled = [record for record in records if any(cell != "" for cell in record[1])]
+    filled = [record for record in records if not _is_empty(record[1])]
     if not filled:
         raise InputError(f"{name} is empty.", "data")
     at = _find_header(filled, name, spec)
@@ -32,12 +33,16 @@ def make_table(records: list[Record], name: str, spec: DataSpec, delimiter: str 
     check_size(name, len(rows), len(table.columns))
     table.cells = lambda index: [cells[index] for cells in rows]
     table.row_names = [number for number, _ in body]
+    # In a single column, an empty row right below the name may be a missing first value.
+    top = header_number if len(table.columns) == 1 else body[0][0]
     table.empty_rows = [
-        number
-        for number, cells in records
-        if body[0][0] < number < body[-1][0] and all(cell == "" for cell in cells)
+        number for number, cells in records if top < number < body[-1][0] and _is_empty(cells)
     ]
     return table
+
+
+def _is_empty(cells: list[Cell]) -> bool:
+    return cells.count("") == len(cells)
 
 
 def _commented(cells: list[Cell]) -> bool:
@@ -98,7 +103,8 @@ def _names(header: list[Cell], below: list[Record], delimiter: str | None) -> li
     if _commented(header) and (names[0] != "#" or delimiter == SPACES):
         names[0] = names[0].lstrip("#/").strip()
         names = names[not names[0] :]
-    data = [cells for _, cells in below if _count_values(cells) and not _commented(cells)][:200]
+    valued = (cells for _, cells in below if _count_values(cells) and not _commented(cells))
+    data = list(islice(valued, 200))
     one_more = all(len(cells) == len(names) + 1 for cells in data)
     if data and one_more and any(cells[-1] != "" for cells in data) and has_row_names(data):
         return ["", *names]
@@ -120,6 +126,9 @@ def _body(table: Table, header: list[Cell], below: list[Record]) -> list[Record]
     _report(table, "as repeats of the column names", repeats, lambda _: False)
 
     def is_prose(cells: list[Cell]) -> bool:
+        # A series' label beside NA is a row whose values are missing.
+        if len(cells) == width and any(cell != "" and is_missing(cell) for cell in cells):
+            return False
         return (
             _count_names(cells) > 0 and not _count_values(cells) and not str(cells[0])[:1].isdigit()
         )
@@ -131,7 +140,19 @@ def _body(table: Table, header: list[Cell], below: list[Record]) -> list[Record]
         stop -= 1
     _report(table, "between the column names and the values", body[:first], lambda _: True)
     _report(table, "below the table", body[stop:], lambda _: True)
+    _warn_of_summaries(table, body[first:stop])
     return body[first:stop]
+
+
+def _warn_of_summaries(table: Table, body: list[Record]) -> None:
+    """A block such as Mean, SD, Max is not skipped, since SD or Max could be a series' label."""
+    found = [number for number, cells in body[-10:] if _SUMMARY.fullmatch(str(cells[0]))]
+    if found and not _SUMMARY.fullmatch(str(body[0][1][0])):
+        message = (
+            f"{table.name} seems to have a total or an average in {rows_phrase(found)}, which was "
+            "read as data. If it is a summary, remove it and any others."
+        )
+        table.warnings.append(Notice(code="summary_rows", message=message))
 
 
 def _is_footer(cells: list[Cell], first_row: list[Cell], is_prose: RowTest) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from psml_core.errors import InputError, quote
 from psml_core.result import Notice
 
 _SAMPLE_ROWS = 2000
+_PLAIN = re.compile(r"[-+.0-9eE]*")
 _SENTINELS = (-999.0, -9999.0, -99999.0)
 
 
@@ -35,6 +36,9 @@ def read_numbers(table: Table, index: int, spec: DataSpec, field: str) -> Floats
     """NaN for a missing cell."""
     cells = table.cells(index)
     markers = {marker.strip() for marker in spec.missing}
+    if not markers and (plain := _plain_numbers(cells, table, spec)) is not None:
+        _warn_of_sentinels(table, index, plain)
+        return plain
     texts = [
         cell
         for cell in dict.fromkeys(cells)
@@ -58,6 +62,22 @@ def read_numbers(table: Table, index: int, spec: DataSpec, field: str) -> Floats
         )
     _warn_of_sentinels(table, index, values)
     return values
+
+
+def _plain_numbers(cells: Sequence[Cell], table: Table, spec: DataSpec) -> Floats | None:
+    """A fast path for finite numbers whose decimal mark is not in doubt; None for anything else."""
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    joined = "".join(texts)
+    if len(texts) < len(cells) or spec.decimal == "," or not _PLAIN.fullmatch(joined):
+        return None
+    point_is_decimal = spec.decimal == "." or table.delimiter == ","
+    if "." in joined and not point_is_decimal and "." not in _proofs(texts[:_SAMPLE_ROWS]):
+        return None
+    try:
+        values = np.array([float(text or "nan") for text in texts])
+    except ValueError:
+        return None
+    return None if np.isinf(values).any() else values
 
 
 def _stored(cell: Cell) -> float:

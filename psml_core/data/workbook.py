@@ -135,5 +135,5 @@ def _cell(value: object) -> Cell:
     if isinstance(value, date):
         return datetime(value.year, value.month, value.day)
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
+        return str(value) if isinstance(value, int) and abs(value) >= 2**53 else float(value)
     return str(value).strip()
