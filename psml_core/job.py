@@ -44,7 +44,7 @@ class SearchSpec(Spec):
 
 class MethodSpec(Spec):
     name: MethodName = "auto"
-    paths: int | None = Field(None, ge=2, le=limits.PATHS)
+    paths: int | None = Field(None, ge=1, le=limits.PATHS)
     substeps: int | None = Field(None, ge=1, le=limits.SUBSTEPS)
     max_step: float | None = Field(None, gt=0)
     rho: float | None = Field(None, ge=0, le=1)

@@ -51,10 +51,11 @@ class Plan:
     ) -> None:
         if job.seed is None:
             raise ValueError("a plan needs a seeded job")
-        check_method(job)
+        unused = check_method(job.method)
         self.job, self.source = job, (job, data, name)
         with np.errstate(all="ignore"):  # What is not finite is refused by name.
             self.problem = assemble(job, arrange(_table(job, data, name), job.data))
+            self.problem.warnings.extend(unused)
             self.route = Route(self.problem, every_row=job.kind == "simulate")
             self._sampling = sampling_of(job, self.problem)
             check_workload(job, self.problem, self.route, self._sampling)

@@ -18,6 +18,8 @@ SLOPE_REACH = 0.4
 _ROUNDS = 6
 # An axis grows or shrinks by at most this factor in one round.
 _STRETCH = 8.0
+# A fall this steep says no more than a likelihood of zero does, and would overflow the algebra.
+_CLIFF = 1e50
 
 
 def rough_curvature(size: int) -> Floats:
@@ -77,7 +79,8 @@ def measure_axes(objective: Objective, point: Floats, axes: Floats, reach: float
 
 
 def _fall(objective: Objective, point: Floats, value: float, move: Floats) -> float:
-    return 2 * value - objective(point + move) - objective(point - move)
+    fall = 2 * value - objective(point + move) - objective(point - move)
+    return fall if abs(fall) < _CLIFF else np.inf
 
 
 def room(objective: Objective, point: Floats, axes: Floats) -> Floats:

@@ -8,6 +8,7 @@ from psml_core.likelihood.filter import Sampling
 from psml_core.likelihood.grid import Stepping
 from psml_core.model.parameters import Parameter
 from psml_core.problem.problem import Problem
+from psml_core.result import Notice
 
 PENALIZED = ("psml-mbb", "psml-reg")
 LAMBDA_GRID = [step / 40 for step in range(1, 40)]
@@ -29,25 +30,25 @@ _USERS_OF = {
 }
 
 
-def check_method(job: Job) -> None:
-    """Refuse a setting that would have no effect: its author expects one."""
-    method = job.method
-    for key, users in _USERS_OF.items():
-        if getattr(method, key) is not None and method.name not in users:
-            raise InputError(
-                f"the method {quote(method.name)} does not use this. Remove it, or set method.name "
-                f"to {' or '.join(map(quote, users))}.",
-                f"method.{MethodSpec.model_fields[key].alias or key}",
-            )
+def check_method(method: MethodSpec) -> list[Notice]:
+    """Warn of each setting that has no effect: its author expects one."""
     if method.name == "psml-mbb" and method.rho == 0:
         raise InputError("psml-mbb multiplies variances by rho, so it cannot be 0.", "method.rho")
-    if job.repeats is not None and job.kind not in ("loglik", "simulate"):
-        raise InputError('only the kinds "loglik" and "simulate" have repeats.', "repeats")
+    return [
+        Notice(
+            code="setting_unused",
+            message=f"The method {quote(method.name)} does not use "
+            f"method.{MethodSpec.model_fields[key].alias or key}. Remove it, or set method.name "
+            f"to {' or '.join(map(quote, users))}.",
+        )
+        for key, users in _USERS_OF.items()
+        if getattr(method, key) is not None and method.name not in users
+    ]
 
 
 def rho_of(method: MethodSpec) -> Parameter | None:
     """ρ, for a method that has one."""
-    if method.rho is not None:
+    if method.rho is not None and method.name in _RHO:
         return Parameter("rho", method.rho, fixed=True)
     return _RHO.get(method.name)
 

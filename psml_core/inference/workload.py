@@ -41,7 +41,7 @@ def check_workload(job: Job, problem: Problem, route: Route, sampling: Sampling)
         if job.kind == "bootstrap":
             fits += job.bootstrap.replicates * min(fits, _LAMBDAS_PER_SEARCH)
         prediction = penalized * PREDICTION_PATHS / paths
-        runs = fits * (_EVALUATIONS_PER_PARAMETER * len(problem.free) + prediction)
+        runs += fits * (_EVALUATIONS_PER_PARAMETER * len(problem.free) + prediction)
 
     steps, _ = route.step_counts(sampling.stepping)
     widest = max(paths, penalized * PREDICTION_PATHS)

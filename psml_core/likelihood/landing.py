@@ -58,19 +58,23 @@ def land(
 
     noise = conditioned(normals, response, root, diagonal([sqrt(v) for v in variances]), whitened)
     state = plus(mean, times(loading, noise))
+    if (direct := sum(column.observation.direct for column in columns)) < len(columns):
+        # The Euler density over the proposal's, in the directions that direct columns left free.
+        free_normals = dot(normals, normals) - dot(spare[:direct], spare[:direct])
+        free_noise = dot(noise, noise) - dot(whitened[:direct], whitened[:direct])
+        log_weight += 0.5 * (free_normals - free_noise)
     for c, (column, target) in enumerate(zip(columns, targets, strict=True)):
-        observation = column.observation
+        observation, reciprocal = column.observation, root.reciprocals[c]
         if observation.state is None:
-            miss, reciprocal = target.residual - dot(response[c], noise), root.reciprocals[c]
-            stand_in = miss * miss / target.variance - whitened[c] * whitened[c]
-            log_weight += where(reciprocal > 0, 0.5 * stand_in, 0)
             factors.append(where(reciprocal > 0, sqrt(target.variance) * reciprocal, 1))
             expected = equations.level(column, state) - baselines[c]
             spread = equations.spread(column, state)
             density = observation.noise.log_density(column.value, expected, spread)
             # An error this small is lost in rounding, which an optimiser would turn to its gain.
-            size = column.value * column.value + root.rows[c][c] * root.rows[c][c]
-            density = where(target.variance < _SMALLEST_ERROR**2 * size, -math.inf, density)
+            terms = [column.value, target.residual, baselines[c], *response[c]]
+            density = where(
+                target.variance < _SMALLEST_ERROR**2 * dot(terms, terms), -math.inf, density
+            )
             log_weight += where(column.present, density, 0)
         elif observation.error == "exact":
             seen = column.value + baselines[c]

@@ -1,5 +1,7 @@
 """The routines that are generated for a problem, apart from the guide's."""
 
+import math
+
 from psml_core.codegen.expr import (
     ONE,
     ZERO,
@@ -19,6 +21,9 @@ from psml_core.likelihood.equations import Equations
 from psml_core.likelihood.guide import Guide
 from psml_core.likelihood.landing import land
 from psml_core.problem.initial import Initial
+
+# Look-aheads this large no longer cancel to within rounding; such a path is hopeless anyway.
+_CANCELS = 1e11
 
 
 def crossing(equations: Equations, sampler: str, looks_ahead: bool) -> Routine:
@@ -51,7 +56,9 @@ def crossing(equations: Equations, sampler: str, looks_ahead: bool) -> Routine:
     if looks_ahead:
         mean, loading, log_mass, tilt = guide.look_ahead(mean, loading)
         # The look-ahead that the previous gap multiplied in is divided out again.
-        log_weight, scale = log_weight + log_mass - guide.at_start.log_at(start), scale * tilt
+        earlier = guide.at_start.log_at(start)
+        log_weight, scale = log_weight + log_mass - earlier, scale * tilt
+        log_weight = where(abs(earlier) + abs(log_mass) > _CANCELS, -math.inf, log_weight)
     end, landing_weight, factors = land(equations, mean, loading, normals, baselines)
     # A few factors share each logarithm; more might overflow.
     factors = [scale, *factors]
@@ -60,7 +67,7 @@ def crossing(equations: Equations, sampler: str, looks_ahead: bool) -> Routine:
     )
     sound = is_finite(total([*mean, *end, *(entry for row in loading for entry in row)]))
     routine.final_stores = [
-        *Buffer(5, 2, per_path=True).store([where(sound, log_weight, float("nan")), outside]),
+        *Buffer(5, 2, per_path=True).store([where(sound, log_weight, math.nan), outside]),
         *Buffer(6, equations.size, per_path=True).store(end),
     ]
     return routine

@@ -151,7 +151,7 @@ def filter_gaps(
         mean = mass / count
         for j in range(count):
             square += (weights[j] - mean) * (weights[j] - mean)
-        cv = math.sqrt(square / (count - 1)) / mean
+        cv = math.sqrt(square / max(count - 1, 1)) / mean
         swarm.report[gap, 1] = mean
         swarm.report[gap, 2] = cv
         loglik, means, variation = loglik + largest, means * mean, variation + cv

@@ -302,3 +302,24 @@ def test_exact_counts_that_stand_still_point_to_rounded():
     [warning] = [w for w in result.warnings if w.code == "exact_counts"]
     assert '"rounded"' in warning.message
     assert "exact_counts" not in codes(loglik("sir", OUTBREAK))
+
+
+@pytest.mark.parametrize("name", ["mbb", "guided"])
+@pytest.mark.parametrize(("sigma", "sd"), [(1e20, 1), (1e100, 1), (1, 1e-18)])
+def test_rounding_error_is_never_taken_for_likelihood(name, sigma, sd):
+    job = {"observe": {"X": {"error": "normal", "sd": sd}}, "initial": {"X": 1}, "start": -1}
+    with pytest.raises(InputError, match="likelihood is zero"):
+        loglik("ou", ou_frame(5), name, 16, parameters=at(theta3=sigma), **job)
+
+
+def test_a_hopeless_miss_does_not_cancel_into_a_gain():
+    # The state is far below zero, and so seen as 0; but its stand-in misses by 1e10.
+    model = {
+        "states": ["X"],
+        "nonnegative": ["X"],
+        "drift": {"X": -1e10},
+        "diffusion": {"X": 1e-12},
+    }
+    job = {"observe": {"X": {"error": "normal", "sd": 1}}, "initial": {"X": 0}, "start": 0}
+    result = loglik(model, pd.DataFrame({"t": [1], "X": [0.3]}), substeps=1, **job)
+    assert_agrees(result, stats.norm.logpdf(0.3), 0.001)

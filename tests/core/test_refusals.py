@@ -81,8 +81,7 @@ def covariance(*rows):
         ({"methd": {}}, 'methd: unknown key. Did you mean "method"'),
         ({"method.lamda": 1}, 'method.lamda: unknown key. Did you mean "lambda"'),
         ({"method.name": "psml"}, 'Did you mean "psml-'),
-        ({"method.lambda": 0.5}, 'method.lambda: the method "mbb" does not use this'),
-        ({"method.paths": 1}, "method.paths: must be greater"),
+        ({"method.paths": 0}, "method.paths: must be greater"),
         ({"method.paths": 10**6, "method.substeps": 10**4}, "GiB of memory"),
         ({"method.max_step": 1e-300}, "GiB of memory"),
         (
@@ -128,6 +127,12 @@ def covariance(*rows):
 def test_the_message_names_the_cause(changes, message):
     with pytest.raises(InputError, match=message):
         admit(changed(changes))
+
+
+def test_a_setting_with_no_effect_is_warned_of():
+    result = run_plan(admit(changed({"method.lambda": 0.5, "method.rho": 0.5})))
+    assert [w.code for w in result.warnings].count("setting_unused") == 2
+    assert result.estimates == run_plan(admit(JOB)).estimates
 
 
 def test_json_with_a_key_twice_is_refused():
