@@ -169,7 +169,7 @@ class Likelihood:
             dict.fromkeys(nearest + model.states), key=lambda s: (s not in active, s in direct)
         )
         order = np.array([model.states.index(state) for state in ranked])
-        return np.take(order, np.argmin(self._route.pinned[self.grid.ends][:, order], axis=1))
+        return np.asarray(order[np.argmin(self._route.pinned[self.grid.ends][:, order], axis=1)])
 
 
 def _guide_work(route: Route, grid: Grid) -> GuideWork:
