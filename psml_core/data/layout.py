@@ -23,6 +23,8 @@ def make_table(records: list[Record], name: str, spec: DataSpec, delimiter: str 
     at = _find_header(filled, name, spec)
     (header_number, header), below = filled[at], filled[at + 1 :]
     table = Table(name, _names(header, below, delimiter), lambda _: (), (), delimiter=delimiter)
+    if spec.delimiter is None and len(header) == 1 < len(table.columns) and delimiter == ",":
+        _refuse_numbered_decimals(name, below)
     table.notes.append(f"The column names are in row {header_number}.")
     above = [record for record in filled[:at] if not _commented(record[1])]
     _report(table, "above the column names", above, lambda cells: _count_values(cells) > 1)
@@ -43,6 +45,15 @@ def make_table(records: list[Record], name: str, spec: DataSpec, delimiter: str 
 
 def _is_empty(cells: list[Cell]) -> bool:
     return cells.count("") == len(cells)
+
+
+def _refuse_numbered_decimals(name: str, below: list[Record]) -> None:
+    if all(str(cell).isdigit() for _, cells in below for cell in cells):
+        raise InputError(
+            f"{name} row {below[0][0]} could be a row number and a value, or one number with a "
+            'decimal comma. Set data.delimiter to "," for the first, or to ";" for the second.',
+            "data",
+        )
 
 
 def _commented(cells: list[Cell]) -> bool:
