@@ -26,6 +26,8 @@ from psml_core.likelihood.noise import child
 
 REPEATS = 8
 _CONTRAST = 4
+# Values this large are as good as a zero likelihood, and their squares would overflow.
+_HOPELESS = 1e100
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,13 @@ class Accuracy:
     loglik_sd: float
     # The mean of each measured quantity over the repeats.
     mean: Floats
+
+    def reported(self) -> dict[str, float | None]:
+        """For a result's `method`. Without a Monte Carlo error, the bias was not measured."""
+        if self.monte_carlo_error == np.inf:
+            return dict.fromkeys(("monte_carlo_error", "euler_bias"))
+        bias = self.euler_bias if self.euler_bias < np.inf else None
+        return {"monte_carlo_error": self.monte_carlo_error, "euler_bias": bias}
 
 
 def loglik_accuracy(
@@ -94,7 +103,7 @@ def _accuracy(
         return np.array(rows)
 
     here = repeated(sampling, 0, REPEATS)
-    if not np.isfinite(here).all():
+    if not np.abs(here).max() < _HOPELESS:
         return Accuracy(np.inf, 0.0, np.inf, np.zeros(here.shape[1] - 1))
     stepping = sampling.stepping
     if stepping.substeps % _CONTRAST == 0:

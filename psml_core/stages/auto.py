@@ -25,7 +25,7 @@ from psml_core.likelihood.filter import Sampling
 from psml_core.problem.singularity import collapsed_column
 from psml_core.result import Notice
 from psml_core.stage import Output
-from psml_core.stages.base import Findings, Step, finite_or_none, raise_failure
+from psml_core.stages.base import Findings, Step, raise_failure
 
 # Log-likelihoods this close belong to the same optimum; this close, to a rival.
 _SAME, _RIVAL = 1.0, 2.0
@@ -139,10 +139,7 @@ class Tuning(Step):
             found.estimate = found.estimate.model_copy(update=update)
             found.curvature = peak.curvature.tolist()
             found.warnings += self._other_optima(findings.rivals, peak)
-        found.method = {
-            "monte_carlo_error": finite_or_none(accuracy.monte_carlo_error),
-            "euler_bias": finite_or_none(accuracy.euler_bias),
-        }
+        found.method = accuracy.reported()
         return {"findings": found.model_dump()}
 
     def collect(self, findings: Findings, outputs: list[Output]) -> None:

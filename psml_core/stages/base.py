@@ -65,7 +65,3 @@ class Step(ABC):
 def raise_failure(output: Output) -> None:
     if "failure" in output:
         raise (InputError if output.get("bad_start") else FitError)(output["failure"])
-
-
-def finite_or_none(value: float) -> float | None:
-    return float(value) if np.isfinite(value) else None

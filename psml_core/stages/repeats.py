@@ -13,7 +13,7 @@ from psml_core.inference.workspace import Workspace
 from psml_core.inference.zero import explain_zero, require_positive
 from psml_core.result import Diagnostics, Notice
 from psml_core.stage import Output
-from psml_core.stages.base import Findings, Step, finite_or_none
+from psml_core.stages.base import Findings, Step
 
 DEFAULT_REPEATS = 8
 _COLLAPSED_BELOW = 5.0
@@ -83,7 +83,7 @@ class Repeats(Step):
         )
         findings.result |= {
             "loglik": loglik,
-            "loglik_se": finite_or_none(error),
+            "loglik_se": error if np.isfinite(error) else None,
             "diagnostics": diagnostics.model_dump(),
         }
         worst_row = int(np.bincount([output["worst_row"] for output in positive]).argmax())

@@ -9,7 +9,7 @@ from psml_core.inference.workspace import Workspace
 from psml_core.likelihood.filter import Sampling
 from psml_core.result import Notice
 from psml_core.stage import Output
-from psml_core.stages.base import Findings, Step, finite_or_none
+from psml_core.stages.base import Findings, Step
 
 # In standard errors. A bias of this size takes a 95% interval's coverage to 94%.
 _MATTERS = 0.3
@@ -28,11 +28,7 @@ class Review(Step):
             return {"monte_carlo_error": None, "euler_bias": None}
         arguments = np.append(estimate.theta, estimate.rho)
         accuracy, _ = estimate_accuracy(workspace, sampling, arguments, None, self.seed())
-        measured = accuracy.monte_carlo_error < np.inf
-        return {
-            "monte_carlo_error": finite_or_none(accuracy.monte_carlo_error),
-            "euler_bias": finite_or_none(accuracy.euler_bias) if measured else None,
-        }
+        return accuracy.reported()
 
     def collect(self, findings: Findings, outputs: list[Output]) -> None:
         errors = {

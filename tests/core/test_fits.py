@@ -10,13 +10,26 @@ from scipy import optimize
 
 import psml_core
 from psml_core.inference import simplex
+from psml_core.inference.accuracy import loglik_accuracy
 from psml_core.inference.estimate import Estimate
 from psml_core.inference.penalty import search_penalty
+from psml_core.inference.settings import sampling_of
+from psml_core.inference.workspace import Workspace
 from psml_core.job import SearchSpec
 from psml_core.likelihood import noise
 from psml_core.model.builtins import BUILTINS
 from tests.core import references
-from tests.core.support import CWD_JOB, SAMPLERS, at, codes, herds, loglik, numbers, ou_frame
+from tests.core.support import (
+    CWD_JOB,
+    SAMPLERS,
+    at,
+    codes,
+    herds,
+    loglik,
+    numbers,
+    ou_frame,
+    plan_for,
+)
 
 OU = ["theta1", "theta2", "theta3"]
 
@@ -98,6 +111,14 @@ def test_auto_says_when_its_budget_ran_out():
     result = fit_ou({"budget": 0.001})
     assert "budget_exhausted" in codes(result)
     assert result.method.euler_bias > 0.05
+
+
+def test_an_error_that_could_not_be_measured_is_not_reported_as_zero():
+    plan = plan_for(ou_frame(5), model="ou")
+    workspace, sampling = Workspace(plan.route, plan.problem), sampling_of(plan.job, plan.problem)
+    no_noise = np.array([0.02, 0.3, 0, 1])
+    accuracy = loglik_accuracy(workspace, sampling, no_noise, np.random.SeedSequence(0))
+    assert accuracy.reported() == {"monte_carlo_error": None, "euler_bias": None}
 
 
 def test_auto_tunes_a_loglik():
