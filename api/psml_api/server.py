@@ -5,13 +5,11 @@ import socket
 import uvicorn
 
 from psml_api.app import make_app
-from psml_core.plan import warm_up
 from psml_db.database import Database
 from psml_db.settings import Settings
 
 
 def serve(settings: Settings, listener: socket.socket) -> None:
-    warm_up()
     config = uvicorn.Config(
         make_app(Database(settings)), log_config=None, access_log=False, timeout_graceful_shutdown=3
     )

@@ -7,7 +7,6 @@ import socket
 
 from celery import signals
 
-from psml_core.plan import warm_up
 from psml_db.settings import Settings
 from psml_worker.broker import TASK, make_app
 from psml_worker.executor import Executor
@@ -45,7 +44,6 @@ def work(settings: Settings, processes: int) -> int:
     signals.setup_logging.connect(keep_our_logging, weak=False)
     app.task(name=TASK)(run_batch)
 
-    warm_up()
     worker = app.Worker(
         hostname=f"psml-{os.getpid()}@{socket.gethostname()}",
         pool_cls="prefork",
