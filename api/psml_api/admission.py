@@ -1,28 +1,62 @@
 """Turn a request's body into a job that is known to be runnable, or say what is wrong."""
 
+import hashlib
+import logging
+from collections import defaultdict
 from collections.abc import Callable
 from typing import TypeVar
 
-from anyio import CapacityLimiter, to_thread
+from anyio import CapacityLimiter, Lock, to_thread
+from fastapi import Response
 
+from psml_api.views import JobStatus
 from psml_core.errors import InputError, quote, suggest
 from psml_core.job import Job, parse_job, parse_json
 from psml_core.model.builtins import BUILTINS
 from psml_core.model.spec import ModelSpec
 from psml_core.plan import Plan
 from psml_core.schema import validate
-from psml_db import datasets, models
+from psml_db import datasets, models, submissions
 from psml_db.database import Database
 from psml_db.errors import NotFoundError
+from psml_db.jobs import JobRecord
+from psml_db.submissions import Idempotency
 
 T = TypeVar("T")
 
 _HEAVY_REQUESTS = CapacityLimiter(2)
+_TURNS: defaultdict[int, Lock] = defaultdict(Lock)
+
+logger = logging.getLogger(__name__)
 
 
-async def heavy(work: Callable[[], T]) -> T:
-    """Parse and compile on a few threads of their own, to bound memory and keep polls quick."""
-    return await to_thread.run_sync(work, limiter=_HEAVY_REQUESTS)
+async def heavy(user_id: int, work: Callable[[], T]) -> T:
+    """Parse and compile on a few threads of their own, to bound memory and keep polls quick.
+
+    A user gets one at a time, so that their thousand submissions hold up nobody else's.
+    """
+    async with _TURNS[user_id]:
+        return await to_thread.run_sync(work, limiter=_HEAVY_REQUESTS)
+
+
+async def accept_once(
+    database: Database,
+    user_id: int,
+    key: str | None,
+    request: bytes,
+    accept: Callable[[Idempotency | None], JobRecord],
+    response: Response,
+) -> JobStatus:
+    """Answer with the job that `accept` makes, unless the same key has made one already."""
+
+    def find_or_accept() -> JobRecord:
+        once = None if key is None else Idempotency(key, hashlib.sha256(request).hexdigest())
+        return submissions.earlier(database, user_id, once) or accept(once)
+
+    job = await heavy(user_id, find_or_accept)
+    logger.info("job %s accepted from user %d", job.id, user_id)
+    response.headers["Location"] = f"/v1/jobs/{job.id}"
+    return JobStatus.of(job)
 
 
 def admit(database: Database, user_id: int, body: bytes) -> tuple[Job, Plan]:

@@ -4,10 +4,11 @@ from fastapi import Depends, FastAPI
 from fastapi.responses import RedirectResponse
 from fastapi_offline import FastAPIOffline
 
-from psml_api import problems
+from psml_api import metrics, problems
 from psml_api.dependencies import authenticate
 from psml_api.openapi import add_schemas
-from psml_api.routes import datasets, health, jobs, models
+from psml_api.rate_limit import RateLimit
+from psml_api.routes import account, admin, bootstraps, datasets, health, jobs, models
 from psml_core.job import Job
 from psml_core.version import __version__
 from psml_db.database import Database
@@ -23,15 +24,17 @@ def make_app(database: Database) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},
     )
     app.state.database = database
+    app.state.rate_limit = RateLimit(database.settings.requests_per_minute)
     problems.install(app)
-    for resource in (jobs, datasets, models):
+    metrics.install(app, database)
+    for resource in (jobs, bootstraps, datasets, models, account, admin):
         app.include_router(
             resource.router,
             prefix="/v1",
             dependencies=[Depends(authenticate)],
-            responses=problems.documented(401, 422, 503),
+            responses=problems.documented(401, 422, 429, 503),
         )
     app.include_router(health.router)
     app.add_api_route("/", lambda: RedirectResponse("docs"), include_in_schema=False)
-    add_schemas(app, Job, models.NewModel, problems.Problem)
+    add_schemas(app, Job, models.NewModel, bootstraps.Extension, admin.NewUser, problems.Problem)
     return app

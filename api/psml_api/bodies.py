@@ -13,7 +13,7 @@ from psml_core import limits
 from psml_core.errors import InputError, quote
 from psml_db.keys import storable
 
-MODEL_BYTES = 2**20
+_SMALL_BYTES = 2**20
 # Room for what surrounds a file of the largest size: a job, or the multipart headers.
 _ENVELOPE_BYTES = 2**20
 _NAME_LENGTH = 255
@@ -29,8 +29,8 @@ async def _job(request: Request, _user_id: UserId) -> bytes:
     return await _whole(request, limits.FILE_BYTES + _ENVELOPE_BYTES)
 
 
-async def _model(request: Request, _user_id: UserId) -> bytes:
-    return await _whole(request, MODEL_BYTES)
+async def _small(request: Request, _user_id: UserId) -> bytes:
+    return await _whole(request, _SMALL_BYTES)
 
 
 async def _upload(
@@ -95,5 +95,5 @@ def _too_large(limit: int) -> HTTPException:
 
 
 JobBody = Annotated[bytes, Depends(_job)]
-ModelBody = Annotated[bytes, Depends(_model)]
+SmallBody = Annotated[bytes, Depends(_small)]
 UploadBody = Annotated[Upload, Depends(_upload)]

@@ -1,13 +1,16 @@
 """What routes are handed: the database, the caller, and the page asked for."""
 
+import math
 from dataclasses import dataclass
 from typing import Annotated
 
-from fastapi import Depends, HTTPException, Query, Request
+from fastapi import Depends, Header, HTTPException, Query, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
+from psml_api.rate_limit import RateLimit
 from psml_db import users
 from psml_db.database import Database
+from psml_db.users import User
 
 _bearer = HTTPBearer(auto_error=False, description="The token that `psml user add` printed.")
 
@@ -21,18 +24,48 @@ Db = Annotated[Database, Depends(_database)]
 
 
 def authenticate(
-    database: Db, credentials: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
-) -> int:
+    request: Request,
+    database: Db,
+    credentials: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)],
+) -> User:
     if credentials is None:
         detail = "Send the header `Authorization: Bearer TOKEN`; `psml user add` makes a token."
-    elif (user_id := users.authenticate(database, credentials.credentials)) is None:
-        detail = "The token is not known to this service."
+    elif (user := users.authenticate(database, credentials.credentials)) is None:
+        detail = "The token is not known to this service, or was revoked."
     else:
-        return user_id
+        _count_request(request.app.state.rate_limit, user)
+        return user
     raise HTTPException(401, detail, {"WWW-Authenticate": "Bearer"})
 
 
-UserId = Annotated[int, Depends(authenticate)]
+def _count_request(limit: RateLimit, user: User) -> None:
+    if wait := math.ceil(limit.seconds_to_wait(user.id)):
+        detail = f"You are over the rate limit of {limit.per_minute:,} requests a minute."
+        raise HTTPException(429, f"{detail} Wait {wait} s.", {"Retry-After": str(wait)})
+
+
+Caller = Annotated[User, Depends(authenticate)]
+
+
+async def _user_id(user: Caller) -> int:
+    return user.id
+
+
+async def require_admin(user: Caller) -> None:
+    if not user.admin:
+        raise HTTPException(403, "Only an admin may do this; `psml user add --admin` makes one.")
+
+
+UserId = Annotated[int, Depends(_user_id)]
+
+IdempotencyKey = Annotated[
+    str | None,
+    Header(
+        alias="Idempotency-Key",
+        pattern=r"^[ -~]{1,255}$",
+        description="Sending the same request with the same key again returns the first job.",
+    ),
+]
 
 
 @dataclass

@@ -14,7 +14,7 @@ from starlette.requests import ClientDisconnect
 
 from psml_core.errors import InputError, PsmlError
 from psml_db.database import UNAVAILABLE
-from psml_db.errors import ConflictError, NotFoundError
+from psml_db.errors import ConflictError, NotFoundError, QuotaError, TooLargeError
 from psml_db.keys import storable
 
 MEDIA_TYPE = "application/problem+json"
@@ -54,6 +54,10 @@ async def _translate(_request: Request, error: Exception) -> Response:
             return _problem(404, str(error))
         case ConflictError():
             return _problem(409, str(error))
+        case TooLargeError():
+            return _problem(413, str(error))
+        case QuotaError():
+            return _problem(429, str(error), headers={"Retry-After": "60"})
         case PsmlError():
             return _problem(422, str(error))
         case HTTPException():

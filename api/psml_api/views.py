@@ -5,9 +5,15 @@ from typing import Any, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, Field
 
+from psml_core.result import Notice
+from psml_db import quotas, users
+from psml_db.database import Database
 from psml_db.jobs import JobRecord
+from psml_db.quotas import Amounts
 
 T = TypeVar("T")
+
+Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 
 
 class Page(BaseModel, Generic[T]):
@@ -18,6 +24,8 @@ class Progress(BaseModel):
     done: int
     total: int = Field(description="Units of work. It can change as the job learns what it needs.")
     stage: str
+    stage_seconds_left: float | None = Field(description="An estimate; not given in lists.")
+    seconds_left: float | None = Field(description="The same, once this is the job's last stage.")
 
 
 class JobStatus(BaseModel):
@@ -25,7 +33,7 @@ class JobStatus(BaseModel):
     name: str | None
     kind: str
     seed: int
-    status: Literal["queued", "running", "succeeded", "failed", "cancelled"]
+    status: Status
     progress: Progress
     error: str | None = Field(description="Why the job failed.")
     created_at: datetime
@@ -33,8 +41,15 @@ class JobStatus(BaseModel):
     finished_at: datetime | None
 
     @classmethod
-    def of(cls, job: JobRecord) -> "JobStatus":
-        progress = Progress(done=job.done, total=job.total, stage=job.stage_name)
+    def of(cls, job: JobRecord, stage_seconds_left: float | None = None) -> "JobStatus":
+        progress = Progress(
+            done=job.done,
+            total=job.total,
+            stage=job.stage_name,
+            stage_seconds_left=stage_seconds_left,
+            # A later stage's units may cost a thousand times more or less.
+            seconds_left=None if job.units_after else stage_seconds_left,
+        )
         return cls.model_validate({**vars(job), "progress": progress})
 
 
@@ -60,6 +75,52 @@ class SavedModel(BaseModel):
     created_at: datetime
 
 
+class Provisional(BaseModel):
+    """A bootstrap's answer from its first replicates. It will change: do not publish it."""
+
+    provisional: Literal[True] = True
+    replicates_used: int
+    replicates_failed: int
+    replicates_requested: int
+    level: float | None
+    estimates: dict[str, float | None]
+    standard_errors: dict[str, float | None] | None
+    intervals: dict[str, tuple[float, float] | None] | None
+    warnings: list[Notice]
+
+
+class Account(BaseModel):
+    name: str
+    admin: bool
+    used: Amounts
+    quota: Amounts
+
+    @classmethod
+    def of(cls, database: Database, user: users.User) -> "Account":
+        used, quota = quotas.used(database, user.id), quotas.allowed(database.settings)
+        return cls(name=user.name, admin=user.admin, used=used, quota=quota)
+
+
+class Token(BaseModel):
+    id: str
+    created_at: datetime
+
+
+class NewToken(BaseModel):
+    id: str
+    token: str = Field(description="It cannot be shown again.")
+
+    @classmethod
+    def of(cls, token: str) -> "NewToken":
+        return cls(id=users.token_id(token), token=token)
+
+
 class Health(BaseModel):
-    status: Literal["ok"]
+    status: Literal["ok", "degraded"] = Field(
+        description="While degraded, jobs are accepted and kept, but do not run."
+    )
+    database: Literal["ok"]
+    broker: Literal["ok", "unreachable", "unknown"]
+    dispatchers: int
+    workers: int
     version: str

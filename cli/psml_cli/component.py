@@ -25,9 +25,9 @@ def main(role: str, number: int) -> None:
         _warm_up()
         sys.exit(work(settings, number))
     else:
-        from psml_worker.dispatcher import dispatch
+        from psml_worker.dispatcher import Dispatcher
 
-        dispatch(settings)
+        Dispatcher(settings).run()
 
 
 def _warm_up() -> None:

@@ -1,19 +1,23 @@
-"""The commands that run a service: serve, worker and user add."""
+"""The commands that run a service: serve, worker and migrate."""
 
 import os
 import signal
 import sys
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from psml_cli.exits import exit_codes
 from psml_core.errors import PsmlError
 
-_PANEL = "Run a service"
-_Home = Annotated[
+if TYPE_CHECKING:
+    from psml_db.database import Database
+
+PANEL = "Run a service"
+Home = Annotated[
     Path | None,
     typer.Option(help="The service's folder. Default: PSML_HOME, or your user data folder."),
 ]
@@ -23,15 +27,13 @@ Workers = Annotated[
 
 
 def register(app: typer.Typer) -> None:
-    app.command(rich_help_panel=_PANEL)(serve)
-    app.command(rich_help_panel=_PANEL)(worker)
-    user = typer.Typer(help="Manage the service's users.", no_args_is_help=True)
-    user.command("add")(add_user)
-    app.add_typer(user, name="user", rich_help_panel=_PANEL)
+    app.command(rich_help_panel=PANEL)(serve)
+    app.command(rich_help_panel=PANEL)(worker)
+    app.command(rich_help_panel=PANEL)(migrate)
 
 
 def serve(
-    home: _Home = None,
+    home: Home = None,
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 8000,
     workers: Annotated[
@@ -56,10 +58,18 @@ def serve(
             signal.pause()
 
 
-def worker(home: _Home = None, workers: Workers = None) -> None:
+def worker(
+    home: Home = None,
+    workers: Workers = None,
+    check: Annotated[
+        bool, typer.Option("--check", help="Only ask if one is alive on this host.")
+    ] = False,
+) -> None:
     """Join a running service: the one in --home, or in PSML_DATABASE_URL and PSML_BROKER_URL."""
     with exit_codes():
         require_unix()
+        if check:
+            return _check_worker(home)
         from psml_cli.service import running_worker
         from psml_cli.supervisor import stopped_by_signals
         from psml_db.settings import load_settings
@@ -69,18 +79,33 @@ def worker(home: _Home = None, workers: Workers = None) -> None:
             signal.pause()
 
 
-def add_user(
-    name: Annotated[str, typer.Argument(help="The user's name.")], home: _Home = None
-) -> None:
-    """Make a user and print their token, which cannot be shown again."""
-    from psml_db import users
+def migrate(home: Home = None) -> None:
+    """Bring the database's schema up to date, as `psml serve` does when it starts."""
+    with opened_database(home):
+        typer.echo("The schema is up to date.", err=True)
+
+
+@contextmanager
+def opened_database(home: Path | None) -> Iterator["Database"]:
     from psml_db.database import Database
     from psml_db.migrate import migrate
     from psml_db.settings import load_settings
 
     with exit_codes(), closing(Database(load_settings(home))) as database:
         migrate(database)
-        typer.echo(users.add(database, name))
+        yield database
+
+
+def _check_worker(home: Path | None) -> None:
+    from psml_db import processes
+    from psml_db.database import Database
+    from psml_db.migrate import require_current
+    from psml_db.settings import load_settings
+
+    with closing(Database(load_settings(home))) as database:
+        require_current(database)
+        if not processes.has_worker_on_this_host(database):
+            raise PsmlError("No worker of this release is alive on this host.")
 
 
 def require_unix() -> None:

@@ -1,4 +1,4 @@
-"""The commands that talk to a service: submit, jobs, result and cancel."""
+"""The commands that talk to a service: submit, jobs, result, cancel, extend and replicates."""
 
 import json
 import os
@@ -11,7 +11,7 @@ from psml_cli.local import AsJson, JobFile
 from psml_core.errors import InputError
 
 if TYPE_CHECKING:
-    from psml_client import Client
+    from psml_client import Client, JobStatus
     from psml_core.result import Result
 
 _JobId = Annotated[str, typer.Argument(metavar="ID", help="The job's id.")]
@@ -19,7 +19,7 @@ _Wait = Annotated[bool, typer.Option("--wait", help="Wait for the job, and print
 
 
 def register(app: typer.Typer) -> None:
-    for command in (submit, jobs, result, cancel):
+    for command in (submit, jobs, result, cancel, extend, replicates):
         app.command(rich_help_panel="Use a service (PSML_URL, PSML_TOKEN)")(command)
 
 
@@ -29,19 +29,16 @@ def submit(
     as_json: AsJson = False,
 ) -> None:
     """Send a job and its data file to the service, and print the job's id."""
-    from psml_cli.waiting import wait_with_progress
-
     with exit_codes(), _connect() as client:
-        status = client.submit_file(job)
-        if wait:
-            typer.echo(f"Job {status.id} is queued. Ctrl-C stops waiting, not the job.", err=True)
-            _show(wait_with_progress(client, status.id), as_json)
-        else:
-            typer.echo(json.dumps(status.model_dump(mode="json")) if as_json else status.id)
+        _follow(client, client.submit_file(job), wait, as_json)
 
 
 def jobs(
     limit: Annotated[int, typer.Option(min=1, max=1000, help="How many to list.")] = 100,
+    offset: Annotated[int, typer.Option(min=0, help="How many to skip.")] = 0,
+    status: Annotated[str | None, typer.Option(help="Only those with this status.")] = None,
+    kind: Annotated[str | None, typer.Option(help="Only those of this kind.")] = None,
+    name: Annotated[str | None, typer.Option(help="Only those with this in their name.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """List your jobs, newest first."""
@@ -50,7 +47,7 @@ def jobs(
     from rich.text import Text
 
     with exit_codes(), _connect() as client:
-        found = client.jobs(limit)
+        found = client.jobs(limit, offset, status=status, kind=kind, name=name)
     if as_json:
         typer.echo(json.dumps([job.model_dump(mode="json") for job in found]))
         return
@@ -75,6 +72,34 @@ def cancel(job_id: _JobId) -> None:
     """Stop a job, and print its status."""
     with exit_codes(), _connect() as client:
         typer.echo(client.cancel(job_id).status)
+
+
+def extend(
+    job_id: _JobId,
+    total: Annotated[int, typer.Argument(help="The number of replicates wanted in all.")],
+    wait: _Wait = False,
+    as_json: AsJson = False,
+) -> None:
+    """Add replicates to a finished bootstrap, as a new job, and print its id."""
+    with exit_codes(), _connect() as client:
+        _follow(client, client.extend(job_id, total), wait, as_json)
+
+
+def replicates(job_id: _JobId) -> None:
+    """Print a finished bootstrap's replicates as CSV."""
+    with exit_codes(), _connect() as client:
+        for line in client.replicates(job_id).removesuffix("\r\n").split("\r\n"):
+            typer.echo(printable(line))
+
+
+def _follow(client: "Client", job: "JobStatus", wait: bool, as_json: bool) -> None:
+    from psml_cli.waiting import wait_with_progress
+
+    if wait:
+        typer.echo(f"Job {job.id} is queued. Ctrl-C stops waiting, not the job.", err=True)
+        _show(wait_with_progress(client, job.id), as_json)
+    else:
+        typer.echo(json.dumps(job.model_dump(mode="json")) if as_json else job.id)
 
 
 def _connect() -> "Client":

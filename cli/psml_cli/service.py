@@ -14,7 +14,7 @@ import httpx
 from psml_cli.supervisor import Child, kept_alive
 from psml_core.errors import PsmlError, quote
 from psml_db.database import Database
-from psml_db.migrate import migrate
+from psml_db.migrate import migrate, require_current
 from psml_db.settings import Settings
 from psml_worker import broker
 
@@ -53,7 +53,7 @@ def running_service(settings: Settings, host: str, port: int, workers: int) -> I
 def running_worker(settings: Settings, workers: int) -> Iterator[None]:
     broker.ping(broker.make_app(settings))
     with closing(Database(settings)) as database:
-        migrate(database)
+        require_current(database)
     child = _component(settings, "worker", workers)
     try:
         with kept_alive([child]):

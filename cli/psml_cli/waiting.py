@@ -1,5 +1,7 @@
 """Wait for a job behind a progress bar on stderr."""
 
+from datetime import timedelta
+
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
@@ -15,6 +17,8 @@ def wait_with_progress(client: Client, job_id: str) -> Result:
 
         def report(job: JobStatus) -> None:
             doing = job.progress.stage if job.status == "running" else job.status
+            if (left := job.progress.stage_seconds_left) is not None and left >= 1:
+                doing += f", about {timedelta(seconds=round(left))} left"
             bar.update(
                 task, description=doing, completed=job.progress.done, total=job.progress.total
             )

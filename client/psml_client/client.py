@@ -60,8 +60,15 @@ class Client:
         """Store a data file, and return the id to give as `data.dataset`."""
         return str(self._call("POST", "/v1/datasets", content=content, params={"name": name})["id"])
 
-    def submit(self, job: Job) -> JobStatus:
+    def submit(self, job: Job, idempotency_key: str | None = None) -> JobStatus:
+        """Submitting the same job with the same key again returns the first."""
         headers = {"Content-Type": "application/json"}
+        if idempotency_key is not None:
+            if not re.fullmatch(r"[!-~]{1,255}", idempotency_key):
+                raise InputError(
+                    "must be one word of up to 255 ASCII characters.", "idempotency_key"
+                )
+            headers["Idempotency-Key"] = idempotency_key
         return JobStatus(**self._call("POST", "/v1/jobs", content=job.to_json(), headers=headers))
 
     def submit_file(self, path: Path) -> JobStatus:
@@ -80,9 +87,22 @@ class Client:
             with suppress(ServiceError):
                 self._call("DELETE", f"/v1/datasets/{dataset}")
 
-    def jobs(self, limit: int = 100, offset: int = 0) -> list[JobStatus]:
-        """Newest first."""
-        page = self._call("GET", "/v1/jobs", params={"limit": limit, "offset": offset})
+    def jobs(
+        self,
+        limit: int = 100,
+        offset: int = 0,
+        *,
+        status: str | None = None,
+        kind: str | None = None,
+        name: str | None = None,
+    ) -> list[JobStatus]:
+        """Newest first. `name` is any part of a job's name."""
+        filters = {"status": status, "kind": kind, "name": name}
+        # A command line can hold bytes that are no text.
+        given = {
+            key: text.encode(errors="replace").decode() for key, text in filters.items() if text
+        }
+        page = self._call("GET", "/v1/jobs", params={"limit": limit, "offset": offset, **given})
         return [JobStatus(**item) for item in page["items"]]
 
     def status(self, job_id: str) -> JobStatus:
@@ -93,6 +113,19 @@ class Client:
 
     def cancel(self, job_id: str) -> JobStatus:
         return JobStatus(**self._call("POST", _path(job_id) + "/cancel"))
+
+    def extend(self, job_id: str, replicates: int) -> JobStatus:
+        """A new job with this many replicates in all, of which the old job's are not redone."""
+        body = {"replicates": replicates}
+        return JobStatus(**self._call("POST", _path(job_id) + "/extend", json=body))
+
+    def provisional(self, job_id: str) -> dict[str, Any]:
+        """A running bootstrap's intervals so far."""
+        return dict(self._call("GET", _path(job_id) + "/provisional"))
+
+    def replicates(self, job_id: str) -> str:
+        """A finished bootstrap's replicates, as CSV."""
+        return str(self._call("GET", _path(job_id) + "/replicates"))
 
     def wait(self, job_id: str, report: Callable[[JobStatus], None] | None = None) -> Result:
         """Poll until the job ends. One that failed or was cancelled raises ServiceError."""
@@ -121,6 +154,8 @@ class Client:
         status = response.status_code
         if status == 204:
             return None
+        if response.is_success and response.headers.get("content-type", "").startswith("text/csv"):
+            return response.text
         try:
             body = response.json()
             if response.is_success:

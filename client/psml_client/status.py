@@ -9,6 +9,8 @@ class Progress(BaseModel):
     done: int
     total: int
     stage: str
+    stage_seconds_left: float | None
+    seconds_left: float | None
 
 
 class JobStatus(BaseModel):

@@ -6,14 +6,14 @@ from contextlib import contextmanager
 from typing import Any
 
 from sqlalchemy import URL, Connection, Engine, create_engine, event, func, make_url, select
-from sqlalchemy.exc import ArgumentError, InterfaceError, OperationalError
+from sqlalchemy.exc import ArgumentError, InterfaceError, InternalError, OperationalError
 from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 
 from psml_core.errors import InputError, PsmlError
 from psml_db.settings import Settings
 
 # The database is away or busy: worth trying again.
-UNAVAILABLE = (OperationalError, InterfaceError, PoolTimeoutError)
+UNAVAILABLE = (OperationalError, InterfaceError, InternalError, PoolTimeoutError)
 
 MIGRATION_LOCK = 0x70736D6C01
 DISPATCH_LOCK = 0x70736D6C02
@@ -23,6 +23,7 @@ class Database:
     """Belongs to one process: make it after a fork, never before."""
 
     def __init__(self, settings: Settings) -> None:
+        self.settings = settings
         self.engine = _engine(_url(settings))
 
     @contextmanager
@@ -36,6 +37,9 @@ class Database:
             if connection.dialect.name == "sqlite":
                 # A transaction that reads before it takes the write lock can lose updates.
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
+            else:
+                # A machine that dies in mid-transaction must not keep its locks.
+                connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '10s'")
             yield connection
 
     def ping(self) -> None:
@@ -88,9 +92,7 @@ def _url(settings: Settings) -> URL:
 
 def _engine(url: URL) -> Engine:
     if url.get_backend_name() == "postgresql":
-        return create_engine(
-            url, hide_parameters=True, pool_pre_ping=True, connect_args={"connect_timeout": 5}
-        )
+        return _postgresql_engine(url)
     engine = create_engine(
         url, hide_parameters=True, connect_args={"timeout": 30, "isolation_level": None}
     )
@@ -100,3 +102,15 @@ def _engine(url: URL) -> Engine:
         connection.execute("PRAGMA foreign_keys = ON")
 
     return engine
+
+
+def _postgresql_engine(url: URL) -> Engine:
+    # Without these, a server that vanishes from the network is waited for for hours.
+    timeouts = {
+        "connect_timeout": 5,
+        "keepalives_idle": 5,
+        "keepalives_interval": 2,
+        "keepalives_count": 3,
+        "tcp_user_timeout": 15_000,
+    }
+    return create_engine(url, hide_parameters=True, pool_pre_ping=True, connect_args=timeouts)

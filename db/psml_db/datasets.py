@@ -8,6 +8,7 @@ from sqlalchemy import ColumnElement, Connection, and_, delete, exists, insert, 
 from psml_db.database import Database, now
 from psml_db.errors import NotFoundError
 from psml_db.keys import new_id, possible
+from psml_db.quotas import Amounts, require_room
 from psml_db.tables import datasets, jobs
 
 
@@ -26,6 +27,7 @@ _SELECT = select(*(datasets.c[field.name] for field in fields(Dataset)))
 def add(database: Database, user_id: int, name: str, content: bytes) -> Dataset:
     digest = hashlib.sha256(content).hexdigest()
     with database.write() as connection:
+        require_room(connection, database.settings, user_id, Amounts(0, 0, len(content)))
         dataset = Dataset(new_id(), name, len(content), digest, now(connection))
         connection.execute(
             insert(datasets).values(

@@ -12,3 +12,11 @@ class NotFoundError(PsmlError):
 
 class ConflictError(PsmlError):
     """The request does not suit the present state."""
+
+
+class QuotaError(PsmlError):
+    """The user has too much queued; it passes as their jobs end."""
+
+
+class TooLargeError(PsmlError):
+    """The request exceeds a quota, and waiting will not change that."""

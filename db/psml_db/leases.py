@@ -1,6 +1,5 @@
 """A worker's side of the queue. It may write only while its attempt's token is the batch's."""
 
-import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,12 +7,12 @@ from dataclasses import dataclass
 from sqlalchemy import Connection, insert, select, update
 
 from psml_core.result import Result
-from psml_core.stage import Output, Stage
+from psml_core.stage import Stage
 from psml_core.version import __version__
 from psml_db import transitions
 from psml_db.database import Database, now
 from psml_db.keys import new_id
-from psml_db.tables import batches, datasets, documents, jobs, outputs, stages
+from psml_db.tables import batches, documents
 from psml_db.transitions import AnyRow
 
 
@@ -45,6 +44,7 @@ def claim(database: Database, batch_id: str, seconds: float) -> Lease | None:
             .values(
                 state="running",
                 token=token,
+                overrun=None,
                 attempts=batches.c.attempts + 1,
                 expires_at=time + seconds,
             )
@@ -68,38 +68,14 @@ def renew(database: Database, lease: Lease, seconds: float) -> bool:
         return renewed.rowcount > 0
 
 
-def read_inputs(database: Database, job_id: str) -> tuple[str, bytes | None, str | None]:
-    """The job's JSON, and the bytes and name of its data set."""
-    query = (
-        select(documents.c.content, datasets.c.content, datasets.c.name)
-        .select_from(jobs.join(documents).outerjoin(datasets))
-        .where(jobs.c.id == job_id, documents.c.role == "job")
-    )
-    with database.read() as connection:
-        row = connection.execute(query).first()
-    if row is None:
-        raise LeaseLostError
-    return row[0], row[1], row[2]
-
-
-def read_stage(database: Database, job_id: str, number: int) -> Stage:
-    query = select(stages.c.description).where(stages.c.job_id == job_id, stages.c.number == number)
-    with database.read() as connection:
-        description = connection.scalar(query)
-    if description is None:
-        raise LeaseLostError
-    return Stage.model_validate(json.loads(description))
-
-
-def read_outputs(database: Database, job_id: str, stage_number: int) -> list[Output]:
-    """In the order of their units."""
-    query = (
-        select(outputs.c.content)
-        .where(outputs.c.job_id == job_id, outputs.c.stage_number == stage_number)
-        .order_by(outputs.c.first_unit)
-    )
-    with database.read() as connection:
-        return [output for content in connection.scalars(query) for output in json.loads(content)]
+def surrender(database: Database, lease: Lease, overrun: str) -> None:
+    """End the attempt now, as its process is about to be killed for overrunning a limit."""
+    with database.write() as connection:
+        connection.execute(
+            update(batches)
+            .where(batches.c.id == lease.batch_id, batches.c.token == lease.token)
+            .values(token=None, expires_at=0, overrun=overrun)
+        )
 
 
 def store_outputs(
@@ -133,7 +109,7 @@ def store_result(database: Database, lease: Lease, result: Result) -> None:
     content = result.model_dump_json()
     with _closing(database, lease) as (connection, job):
         connection.execute(insert(documents).values(job_id=job.id, role="result", content=content))
-        transitions.update_job(connection, job.id, units_after=0)
+        transitions.update_job(connection, job.id, units_after=0, size=job.size + len(content))
         transitions.end_job(connection, job.id, "succeeded")
 
 

@@ -9,6 +9,7 @@ from psml_core.errors import quote
 from psml_db.database import Database, now
 from psml_db.errors import ConflictError, NotFoundError
 from psml_db.keys import possible, require_name
+from psml_db.quotas import Amounts, require_room
 from psml_db.tables import models
 
 
@@ -24,10 +25,12 @@ _SELECT = select(models.c.name, models.c.description, models.c.created_at)
 
 def add(database: Database, user_id: int, name: str, description: str) -> Model:
     require_name(name, "name")
+    size = len(description.encode())
     try:
         with database.write() as connection:
+            require_room(connection, database.settings, user_id, Amounts(0, 0, size))
             model = Model(name, description, now(connection))
-            connection.execute(insert(models).values(**vars(model), user_id=user_id))
+            connection.execute(insert(models).values(**vars(model), user_id=user_id, size=size))
     except IntegrityError:
         raise ConflictError(
             f"You already have a model {quote(name)}. Delete it, or choose another name."

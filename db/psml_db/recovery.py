@@ -3,19 +3,20 @@
 import json
 import logging
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, and_, delete, func, select
 
 from psml_core.version import __version__
 from psml_db import transitions
 from psml_db.database import Database, now
-from psml_db.tables import batches, jobs
-from psml_db.transitions import ACTIVE, AnyRow
+from psml_db.processes import alive
+from psml_db.tables import batches, jobs, outputs, processes, stages
+from psml_db.transitions import ACTIVE, RESTART, AnyRow
 
 ATTEMPTS = 3
 # Past this the job fails, or one whose every unit is fatal would kill workers for days.
 ABANDONED_UNITS = 10
 
-_REASON = f"its worker process died or stopped answering {ATTEMPTS} times"
+_DIED = "its worker process died or stopped answering"
 
 logger = logging.getLogger(__name__)
 
@@ -34,19 +35,50 @@ def recover_expired(database: Database) -> None:
                 _recover(connection, job, batch)
 
 
-def fail_other_versions(database: Database) -> None:
-    """End the jobs that another release began: one result must not mix two releases' numbers."""
-    foreign = select(jobs).where(jobs.c.status.in_(ACTIVE), jobs.c.version != __version__)
-    with database.write() as connection:
-        for job in connection.execute(foreign.with_for_update()).all():
-            error = f"The service went from psml {job.version} to {__version__}. Submit it again."
-            transitions.end_job(connection, job.id, "failed", error)
+def restart_orphans(database: Database) -> None:
+    """Begin again the jobs of a release that has no dispatcher any more.
+
+    Their finished units go, since one result must not mix two releases' numbers.
+    """
+    with database.read() as connection:
+        served = select(processes.c.version).where(alive(connection, "dispatcher"))
+        is_orphan = and_(
+            jobs.c.status.in_(ACTIVE), jobs.c.version != __version__, jobs.c.version.not_in(served)
+        )
+        found = connection.scalars(select(jobs.c.id).where(is_orphan)).all()
+    for job_id in found:
+        with database.write() as connection:
+            job = transitions.lock_job(connection, job_id)
+            if job is not None and job.status in ACTIVE and job.version != __version__:
+                _restart(connection, job)
+
+
+def _restart(connection: Connection, job: AnyRow) -> None:
+    logger.warning("job %s: begun by psml %s, so it starts again", job.id, job.version)
+    freed = select(func.coalesce(func.sum(func.length(outputs.c.content)), 0))
+    size = job.size - connection.execute(freed.where(outputs.c.job_id == job.id)).one()[0]
+    for table in (batches, outputs, stages):
+        connection.execute(delete(table).where(table.c.job_id == job.id))
+    # Workers cache stages by their numbers, so none is used twice.
+    number = job.stage_number + 1
+    transitions.update_job(
+        connection,
+        job.id,
+        version=__version__,
+        size=size,
+        units_before=0,
+        units_abandoned=0,
+        **transitions.stage_columns(number, RESTART),
+    )
+    transitions.add_stage(connection, job.id, number, RESTART)
 
 
 def _recover(connection: Connection, job: AnyRow, batch: AnyRow) -> None:
     died = batch.state == "running"
+    cause = batch.overrun or _DIED
+    reason = f"{cause}, on the last of {ATTEMPTS} tries"
     if died:
-        logger.warning("job %s: attempt %d at a batch went silent", job.id, batch.attempts)
+        logger.warning("job %s: attempt %d at a batch ended: %s", job.id, batch.attempts, cause)
     if died and batch.units > 1 and batch.attempts > 1:
         # One of these units may be fatal. Alone, it cannot take the others with it.
         transitions.drop_batch(connection, batch.id)
@@ -55,10 +87,10 @@ def _recover(connection: Connection, job: AnyRow, batch: AnyRow) -> None:
     elif not died or batch.attempts < ATTEMPTS:
         transitions.update_batch(connection, batch.id, state="waiting", token=None, expires_at=None)
     elif batch.units == 0 or job.units_abandoned >= ABANDONED_UNITS:
-        error = f"The work was given up: {_REASON}. It may need more memory than a worker has."
+        error = f"The work was given up: {reason}. Use fewer paths or substeps, or less data."
         transitions.end_job(connection, job.id, "failed", error)
     else:
         transitions.drop_batch(connection, batch.id)
         transitions.update_job(connection, job.id, units_abandoned=job.units_abandoned + 1)
-        failure = json.dumps([{"failure": _REASON}])
+        failure = json.dumps([{"failure": reason}])
         transitions.add_outputs(connection, job, batch.first_unit, 1, failure)

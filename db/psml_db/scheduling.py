@@ -3,16 +3,17 @@
 import math
 from collections import Counter
 
-from sqlalchemy import Connection, func, or_, select
+from sqlalchemy import Connection, func, or_, select, update
 
 from psml_core.version import __version__
-from psml_db import transitions, workers
+from psml_db import processes, transitions
 from psml_db.database import DISPATCH_LOCK, Database, now, take_lock
+from psml_db.jobs import JobRecord
 from psml_db.tables import batches, jobs
 from psml_db.transitions import ACTIVE, AnyRow
 
-BATCH_SECONDS = 1.0
-LONGEST_BATCH_SECONDS = 2.0
+BATCH_SECONDS = 0.5
+LONGEST_BATCH_SECONDS = 1.0
 BATCH_UNITS = 2_000
 
 
@@ -41,6 +42,28 @@ def queue_next(database: Database, seconds: float) -> str | None:
         return batch_id
 
 
+def take_back(database: Database, batch_id: str) -> None:
+    """The batch could not be published. If its task arrives after all, it does no harm."""
+    with database.write() as connection:
+        unclaimed = update(batches).where(batches.c.id == batch_id, batches.c.state == "queued")
+        connection.execute(unclaimed.values(state="waiting", expires_at=None))
+
+
+def seconds_left_in_stage(database: Database, user_id: int, job: JobRecord) -> float | None:
+    """From the recent pace of the job's units, and its fair share of the live workers."""
+    if job.status != "running" or job.unit_seconds is None:
+        return None
+    query = select(jobs.c.user_id, func.count()).where(jobs.c.status.in_(ACTIVE))
+    with database.read() as connection:
+        workers = processes.count(connection, "worker")
+        active = {row[0]: row[1] for row in connection.execute(query.group_by(jobs.c.user_id))}
+    if not workers or user_id not in active:
+        return None
+    left = job.stage_units - job.stage_done
+    share: float = workers / len(active) / active[user_id]
+    return left * job.unit_seconds / min(share, max(left, 1))
+
+
 def has_work(database: Database) -> bool:
     with database.read() as connection:
         query = select(jobs.c.id).where(jobs.c.status.in_(ACTIVE)).limit(1)
@@ -51,8 +74,8 @@ def _choose(connection: Connection) -> str | None:
     in_flight = connection.execute(
         select(jobs.c.id, jobs.c.user_id).join(batches).where(batches.c.state != "waiting")
     ).all()
-    processes = workers.count(connection)
-    if len(in_flight) >= 2 * processes:
+    workers = processes.count(connection, "worker")
+    if len(in_flight) >= 2 * workers:
         return None
     waiting = select(batches.c.job_id).where(batches.c.state == "waiting")
     candidates = connection.execute(
@@ -78,7 +101,7 @@ def _choose(connection: Connection) -> str | None:
     )
     # Only short batches wait in the broker: a long one there would hold up whoever comes next.
     is_short = chosen.unit_seconds is not None and chosen.unit_seconds <= LONGEST_BATCH_SECONDS
-    return str(chosen.id) if is_short or len(in_flight) < processes else None
+    return str(chosen.id) if is_short or len(in_flight) < workers else None
 
 
 def _last_served(connection: Connection, user_ids: set[int]) -> dict[int, float | None]:
@@ -102,7 +125,7 @@ def _cut_batch(connection: Connection, job: AnyRow) -> str | None:
     if job.unit_seconds is not None:
         affordable = int(BATCH_SECONDS / max(job.unit_seconds, 1e-9))
         # Batches shrink towards the end of a stage, so that the workers finish together.
-        share = math.ceil(left / max(workers.count(connection), 1))
+        share = math.ceil(left / max(processes.count(connection, "worker"), 1))
         worth_a_task = affordable // 8
         units = max(1, min(affordable, max(share, worth_a_task), left, BATCH_UNITS))
     transitions.update_job(connection, job.id, next_unit=job.next_unit + units)

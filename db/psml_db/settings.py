@@ -19,6 +19,13 @@ class Settings(BaseSettings):
     broker_url: str | None = Field(None, repr=False)
     broker_prefix: str = "psml:"
     lease_seconds: float = Field(15.0, ge=1, le=3600)
+    unit_seconds: float = Field(6 * 3600.0, gt=0, le=1e8)
+    unit_memory_mib: int = Field(4096, ge=1)
+    # For each user.
+    quota_jobs: int = Field(1000, ge=1)
+    quota_units: int = Field(5_000_000, ge=1)
+    quota_storage_mib: float = Field(4096.0, gt=0, le=1e12)
+    requests_per_minute: int = Field(12_000, ge=1)
     log_level: Literal["DEBUG", "INFO", "WARNING", "ERROR"] = "INFO"
 
     def environment(self) -> dict[str, str]:

@@ -16,6 +16,7 @@ from sqlalchemy import (
     MetaData,
     Table,
     Text,
+    UniqueConstraint,
 )
 
 metadata = MetaData(
@@ -32,6 +33,7 @@ users = Table(
     metadata,
     Column("id", Integer, primary_key=True),
     Column("name", Text, nullable=False, unique=True),
+    Column("admin", Boolean, nullable=False),
     Column("created_at", Double, nullable=False),
 )
 
@@ -64,6 +66,7 @@ models = Table(
     Column("user_id", Integer, ForeignKey("users.id"), primary_key=True),
     Column("name", Text, primary_key=True),
     Column("created_at", Double, nullable=False),
+    Column("size", BigInteger, nullable=False),
     Column("description", Text, nullable=False),
 )
 
@@ -79,6 +82,10 @@ jobs = Table(
     Column("version", Text, nullable=False),
     Column("status", Text, nullable=False, index=True),
     Column("error", Text),
+    # Bytes of its description, outputs and result, for the storage quota.
+    Column("size", BigInteger, nullable=False),
+    Column("idempotency_key", Text),
+    Column("request_digest", Text),
     Column("stage_number", Integer, nullable=False),
     Column("stage_name", Text, nullable=False),
     Column("stage_units", Integer, nullable=False),
@@ -95,6 +102,7 @@ jobs = Table(
     Column("started_at", Double),
     Column("finished_at", Double),
     Index(None, "user_id", "created_at"),
+    UniqueConstraint("user_id", "idempotency_key"),
 )
 
 documents = Table(
@@ -126,6 +134,8 @@ batches = Table(
     Column("state", Text, nullable=False),
     Column("attempts", Integer, nullable=False),
     Column("token", Text),
+    # The limit that the last attempt overran, if that is how it ended.
+    Column("overrun", Text),
     Column("expires_at", Double),
 )
 
@@ -139,11 +149,16 @@ outputs = Table(
     Column("content", Text, nullable=False),
 )
 
-# One row for each live worker process.
-workers = Table(
-    "workers",
+# One row for each live worker process and dispatcher.
+processes = Table(
+    "processes",
     metadata,
     Column("id", Text, primary_key=True),
+    # "worker" or "dispatcher".
+    Column("role", Text, nullable=False),
+    Column("host", Text, nullable=False),
     Column("version", Text, nullable=False),
+    # A dispatcher's word on the broker, which the API never touches.
+    Column("reaches_broker", Boolean),
     Column("expires_at", Double, nullable=False),
 )

@@ -14,6 +14,9 @@ from psml_db.tables import batches, jobs, outputs, stages
 
 ACTIVE = ("queued", "running")
 
+# A stage of no units, after which the job begins again from its first stage.
+RESTART = Stage(name="restart", units=0)
+
 AnyRow = Row[*tuple[Any, ...]]
 
 
@@ -79,7 +82,7 @@ def add_outputs(
         )
     )
     done = job.stage_done + units
-    update_job(connection, job.id, stage_done=done)
+    update_job(connection, job.id, stage_done=done, size=jobs.c.size + len(content))
     if done == job.stage_units:
         add_batch(connection, job.id, done, 0)
 

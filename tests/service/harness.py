@@ -1,17 +1,22 @@
 """Real `psml` processes, for tests to talk to and to kill."""
 
+import json
 import os
 import re
 import subprocess
 import sys
 import time
+from contextlib import closing
 from pathlib import Path
 
 import httpx
+import redis
 
+from psml_core.runner import run
 from psml_db import users
 from psml_db.database import Database
 from psml_db.keys import new_id
+from psml_worker.broker import embedded_socket
 
 PSML = [sys.executable, "-m", "psml_cli"]
 CSV = "t,X\n" + "".join(
@@ -25,12 +30,23 @@ def ou_job(**changes):
     return job | {"method": {"name": "mbb", "paths": 8, "substeps": 4}} | changes
 
 
-def bootstrap_job(replicates):
-    return ou_job(kind="bootstrap", bootstrap={"replicates": replicates})
+def bootstrap_job(replicates, **changes):
+    return ou_job(kind="bootstrap", bootstrap={"replicates": replicates}, **changes)
 
 
 def numbers(result):
     return {key: value for key, value in result.items() if key != "timing"}
+
+
+def local(job):
+    return numbers(json.loads(run(job).model_dump_json()))
+
+
+def problem(response, code):
+    assert response.status_code == code, response.text
+    assert response.headers["content-type"] == "application/problem+json"
+    assert response.json()["status"] == code
+    return response.json()["detail"]
 
 
 def until(condition, seconds=120):
@@ -65,11 +81,14 @@ def living_processes():
     return {int(row[0]): (int(row[1]), row[-1]) for row in rows if not row[2].startswith("Z")}
 
 
+def inherited_environment():
+    return {k: v for k, v in os.environ.items() if k[:5] != "PSML_" or k == "PSML_CACHE_DIR"}
+
+
 class Service:
-    def __init__(self, settings, workers):
+    def __init__(self, settings, workers, **environment):
         self.settings = settings
-        inherited = {key: value for key, value in os.environ.items() if key[:5] != "PSML_"}
-        self.environment = inherited | settings.environment()
+        self.environment = inherited_environment() | settings.environment() | environment
         settings.home.mkdir(parents=True, exist_ok=True)
         self.log = Path(settings.home, f"{new_id()}.log")
         with self.log.open("w") as log:
@@ -87,18 +106,26 @@ class Service:
     def __exit__(self, *_):
         self.process.terminate()
         self.process.wait(60)
-        print(self.log.read_text())
+        print(self.log.read_text(), file=sys.stderr)
 
     def _announced_url(self):
         assert self.process.poll() is None, self.log.read_text()
         found = re.search(r"Serving at (\S+) ", self.log.read_text())
         return found and found[1]
 
-    def new_token(self):
-        database = Database(self.settings)
-        token = users.add(database, new_id())
-        database.close()
-        return token
+    def new_token(self, admin=False):
+        with closing(Database(self.settings)) as database:
+            return users.add(database, new_id(), admin)
+
+    def broker(self):
+        url = self.settings.broker_url or f"unix://{embedded_socket(self.settings.home)}"
+        return redis.Redis.from_url(url)
+
+    def pids(self, role):
+        """A component's first process, and then its children."""
+        family = self.descendants()
+        found = [pid for pid, row in family.items() if f"psml_cli.component {role}" in row[1]]
+        return sorted(found, key=lambda pid: family[pid][0] != self.process.pid)
 
     def client(self, token=None):
         headers = {"Authorization": f"Bearer {token or self.new_token()}"}

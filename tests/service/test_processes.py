@@ -1,54 +1,98 @@
-"""Starting, stopping and killing a service of the test's own."""
+"""Whole services that stop, die, run side by side, and change their release."""
 
-import json
 import os
 import signal
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
-from psml_core.runner import run
 from tests.service.harness import (
     PSML,
     Service,
     bootstrap_job,
     living_processes,
+    local,
     numbers,
     ou_job,
+    problem,
     result,
     status,
     submit,
     until,
 )
+from tests.service.outages import own_redis
+from tests.service.rigging import RiggedJob, rigged_service
 
 
-def test_a_job_outlives_every_way_of_stopping_and_no_process_does(settings):
-    job, token, job_id = bootstrap_job(200), None, None
-    for stop in (signal.SIGKILL, signal.SIGINT):
-        with Service(settings, workers=1) as service:
-            token = token or service.new_token()
-            with service.client(token) as http:
-                job_id = job_id or submit(http, job)
-                until(lambda: status(http, job_id)["progress"]["done"] > 1)  # noqa: B023
-            family = service.descendants()
-            assert len(family) >= 4
-            service.process.send_signal(stop)
-            assert service.process.wait(60) == (0 if stop == signal.SIGINT else -stop)
-            until(lambda: not family.keys() & living_processes().keys(), 10)  # noqa: B023
-    with Service(settings, workers=1) as service, service.client(token) as http:
-        assert numbers(result(http, job_id)) == numbers(json.loads(run(job).model_dump_json()))
+def assert_all_end(family):
+    until(lambda: not family.keys() & living_processes().keys())
+
+
+def test_everything_is_killed_and_started_again(settings):
+    with rigged_service(settings) as service, service.client(token := service.new_token()) as http:
+        job = RiggedJob(service, http, "gate").hold()
         family = service.descendants()
-    assert service.process.returncode == 0
-    until(lambda: not family.keys() & living_processes().keys(), 10)
-
-
-def test_a_worker_joins_and_a_killed_dispatcher_returns(settings):
-    with Service(settings, workers=0) as service, service.client() as http:
-        job_id = submit(http, ou_job())
+        for pid in (service.process.pid, *family):
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+        assert_all_end(family)
+    with rigged_service(settings, workers=1) as service, service.client(token) as http:
+        job.assert_undisturbed(http)
         family = service.descendants()
-        os.kill(next(pid for pid in family if "dispatcher" in family[pid][1]), signal.SIGKILL)
-        assert status(http, job_id)["status"] == "queued"
-        worker = subprocess.Popen([*PSML, "worker", "--workers", "1"], env=service.environment)
-        try:
-            assert result(http, job_id)["estimates"]
-        finally:
-            worker.terminate()
-        assert worker.wait(60) == 0
+        service.process.send_signal(signal.SIGINT)
+        assert service.process.wait(60) == 0
+        assert_all_end(family)
+
+
+def test_two_instances_serve_as_one_and_outlive_each_other(settings, tmp_path):
+    with own_redis(tmp_path) as redis_url:
+        shared = settings.model_copy(update={"broker_url": redis_url})
+        with rigged_service(shared, 1) as first, rigged_service(shared, 1) as second:
+            token = first.new_token()
+            with first.client(token) as one, second.client(token) as two:
+
+                def send(http):
+                    return http.post("/v1/jobs", json=ou_job(), headers={"Idempotency-Key": "k"})
+
+                with ThreadPoolExecutor(4) as pool:
+                    [job_id] = {sent.json()["id"] for sent in pool.map(send, [one, two] * 2)}
+                assert result(one, job_id) == result(two, job_id)
+                RiggedJob(first, one, "gate").hold().assert_undisturbed(two)
+                job = RiggedJob(first, one, "gate").hold()
+                family = first.descendants()
+                first.process.kill()
+                assert_all_end(family)
+                job.assert_undisturbed(two)
+
+
+def test_an_upgrade_starts_jobs_again_and_mixes_no_numbers(settings, tmp_path):
+    with own_redis(tmp_path) as redis_url:
+        shared = settings.model_copy(update={"broker_url": redis_url})
+        old = rigged_service(shared, 1, SABOTAGE_VERSION="0.0.1")
+        with old, old.client(token := old.new_token()) as http:
+            finished = submit(http, bootstrap_job(5))
+            assert result(http, finished)["version"] == "0.0.1"
+            job = RiggedJob(old, http, "gate").hold(workers=1)
+            old.process.kill()
+        job.release()
+        worker = [*PSML, "worker", "--workers", "1"]
+        with Service(shared, workers=0) as new, new.client(token) as http:
+            workers = [subprocess.Popen(worker, env=old.environment)]
+            try:
+                until(lambda: status(http, job.id)["progress"]["stage"] == "restart")
+                check = [*PSML, "worker", "--check"]
+                until(lambda: subprocess.run(check, env=old.environment).returncode == 0)
+                assert http.get("/healthz").json()["workers"] == 0
+                assert "workers: 0" in problem(http.get("/healthz?strict=true"), 503)
+                # Only the old release's workers log their units.
+                by_old = job.runs()
+                workers.append(subprocess.Popen(worker, env=new.environment))
+                assert numbers(result(http, job.id)) == local(job.description)
+                assert job.runs() == by_old
+                refused = http.post(f"/v1/jobs/{finished}/extend", json={"replicates": 9})
+                assert "0.0.1" in problem(refused, 409)
+            finally:
+                for process in workers:
+                    process.terminate()
+                codes = [process.wait(60) for process in workers]
+            assert codes == [0, 0]

@@ -10,16 +10,29 @@ from sqlalchemy import func, select, update
 
 from psml_core.job import parse_job
 from psml_core.stage import Stage
-from psml_db import datasets, jobs, leases, recovery, scheduling, tables, users, workers
+from psml_db import (
+    contents,
+    datasets,
+    jobs,
+    leases,
+    processes,
+    recovery,
+    scheduling,
+    submissions,
+    tables,
+    users,
+)
 from tests.service.harness import ou_job
 
 
 def new_user(database, name="ann"):
-    return users.authenticate(database, users.add(database, name))
+    return users.authenticate(database, users.add(database, name)).id
 
 
 def new_job(database, user, units, **changes):
-    return jobs.add(database, user, parse_job(ou_job(**changes)), Stage(name="s", units=units)).id
+    return submissions.add(
+        database, user, parse_job(ou_job(**changes)), Stage(name="s", units=units)
+    ).id
 
 
 def take(database):
@@ -46,7 +59,7 @@ def rows(database, table):
 
 @pytest.fixture
 def user(database):
-    workers.announce(database, "worker", 600)
+    processes.announce(database, "worker", 600)
     return new_user(database)
 
 
@@ -58,7 +71,7 @@ def test_migrations_give_the_declared_schema(database):
 def test_tokens_are_not_stored(database):
     token = users.add(database, "ann")
     with database.read() as connection:
-        assert token[5:] not in str(connection.execute(select(tables.tokens)).all())
+        assert token[-30:] not in str(connection.execute(select(tables.tokens)).all())
     assert users.authenticate(database, token) is not None
     assert users.authenticate(database, token + "x") is None
 
@@ -67,7 +80,7 @@ def test_a_huge_job_makes_few_rows_and_a_short_queue(database, user):
     new_job(database, user, 100_000)
     assert rows(database, tables.batches) == 0
     finish(database, take(database), seconds=0.01)
-    assert len(take(database).units) == 100
+    assert len(take(database).units) == scheduling.BATCH_SECONDS / 0.01
     assert scheduling.queue_next(database, 60) is not None
     assert scheduling.queue_next(database, 60) is None
     assert rows(database, tables.batches) == 2
@@ -103,7 +116,7 @@ def test_a_stale_worker_cannot_write(database, user):
     with pytest.raises(leases.LeaseLostError):
         finish(database, stale)
     finish(database, fresh)
-    assert leases.read_outputs(database, job, 0) == [{"unit": 0}]
+    assert list(contents.read_outputs(database, job, 0)) == [{"unit": 0}]
 
 
 def test_lost_messages_cost_no_attempts(database, user):
@@ -121,7 +134,7 @@ def test_only_the_fatal_unit_is_given_up(database, user):
             expire(database)
         else:
             finish(database, lease)
-    found = leases.read_outputs(database, job, 0)
+    found = list(contents.read_outputs(database, job, 0))
     assert "died" in found.pop(5)["failure"]
     assert found == [{"unit": index} for index in range(12) if index != 5]
 
@@ -135,7 +148,7 @@ def test_a_job_whose_every_unit_is_fatal_fails(database, user):
 
 def test_concurrent_workers_cover_each_unit_once_in_order(database, user):
     job = new_job(database, user, 300)
-    workers.announce(database, "another", 600)
+    processes.announce(database, "another", 600)
 
     def work(_):
         while jobs.get(database, user, job).done < 300:
@@ -144,13 +157,15 @@ def test_concurrent_workers_cover_each_unit_once_in_order(database, user):
 
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(work, range(3)))
-    assert leases.read_outputs(database, job, 0) == [{"unit": index} for index in range(300)]
+    assert list(contents.read_outputs(database, job, 0)) == [
+        {"unit": index} for index in range(300)
+    ]
 
 
 def test_a_deleted_data_set_lasts_as_long_as_its_jobs(database, user):
     dataset = datasets.add(database, user, "d.csv", b"bytes").id
     job = new_job(database, user, 1, data={"dataset": dataset})
     datasets.remove(database, user, dataset)
-    assert leases.read_inputs(database, job)[1:] == (b"bytes", "d.csv")
+    assert contents.read_inputs(database, job)[1:] == (b"bytes", "d.csv")
     jobs.remove(database, user, job)
     assert rows(database, tables.datasets) == 0

@@ -10,22 +10,21 @@ import openpyxl
 import pytest
 
 from psml_core import limits
-from psml_core.runner import run
-from tests.service.harness import CSV, bootstrap_job, numbers, ou_job, result, status, submit, until
+from tests.service.harness import (
+    CSV,
+    bootstrap_job,
+    local,
+    numbers,
+    ou_job,
+    problem,
+    result,
+    status,
+    submit,
+    until,
+)
 
 DECAY = {"states": ["X"], "parameters": ["k", "s"], "drift": {"X": "-k*X"}, "diffusion": {"X": "s"}}
 STARTS = {"k": {"start": 0.5, "lower": 0}, "s": {"start": 0.2, "lower": 0}}
-
-
-def local(job):
-    return numbers(json.loads(run(job).model_dump_json()))
-
-
-def problem(response, code):
-    assert response.status_code == code, response.text
-    assert response.headers["content-type"] == "application/problem+json"
-    assert response.json()["status"] == code
-    return response.json()["detail"]
 
 
 @pytest.mark.parametrize(

@@ -58,6 +58,9 @@ def make_app(settings: Settings) -> Celery:
         worker_hijack_root_logger=False,
         worker_redirect_stdouts=False,
         worker_proc_alive_timeout=60,
+        # A killed child's task holds its place in the worker for this long.
+        worker_lost_wait=1,
+        broker_channel_error_retry=True,
     )
     return app
 

@@ -4,36 +4,85 @@ import logging
 import time
 from typing import NoReturn
 
-from psml_db import recovery, scheduling
+from psml_core.errors import PsmlError
+from psml_db import processes, recovery, scheduling
 from psml_db.database import UNAVAILABLE, Database
+from psml_db.keys import new_id
 from psml_db.settings import Settings
-from psml_worker.broker import TASK, make_app
+from psml_worker import broker
 
-_BUSY_PAUSE = 0.02
-_IDLE_PAUSE = 0.1
-_RETRY_PAUSE = 1.0
+_SHORTEST_PAUSE = 0.01
+_LONGEST_PAUSE = 0.1
+_ROUND_SECONDS = 0.5
 
 logger = logging.getLogger(__name__)
 
 
-def dispatch(settings: Settings) -> NoReturn:
-    database, app = Database(settings), make_app(settings)
-    recovery.fail_other_versions(database)
-    pause = 0.0
-    while True:
-        time.sleep(pause)
-        try:
-            if not scheduling.has_work(database):
-                pause = _IDLE_PAUSE
+class Dispatcher:
+    def __init__(self, settings: Settings) -> None:
+        self._database, self._app = Database(settings), broker.make_app(settings)
+        self._lease_seconds = settings.lease_seconds
+        self._id = new_id()
+        self._reaches_broker = True
+        self._excuse_silence()
+
+    def run(self) -> NoReturn:
+        while True:
+            try:
+                self._round()
                 continue
-            recovery.recover_expired(database)
-            while batch_id := scheduling.queue_next(database, settings.lease_seconds):
-                app.send_task(TASK, args=[batch_id])
-            pause = _BUSY_PAUSE
-        except UNAVAILABLE as error:
-            logger.warning("the database is unavailable: %s", error)
-            pause = _RETRY_PAUSE
+            except UNAVAILABLE as error:
+                logger.warning("the database is unavailable: %s", error)
+                self._excuse_silence()
+            except Exception:
+                logger.exception("could not dispatch")
+            time.sleep(_ROUND_SECONDS)
+
+    def _excuse_silence(self) -> None:
+        """Nobody could renew a lease while the database was away; give them time to."""
+        self._recover_from = time.monotonic() + self._lease_seconds / 3 + _ROUND_SECONDS
+
+    def _round(self) -> None:
+        self._check_broker()
+        started = time.monotonic()
+        processes.announce(
+            self._database, self._id, self._lease_seconds, "dispatcher", self._reaches_broker
+        )
+        if time.monotonic() - started > self._lease_seconds / 3:
+            self._excuse_silence()
+        if time.monotonic() >= self._recover_from:
+            recovery.recover_expired(self._database)
+            recovery.restart_orphans(self._database)
+        pause, deadline = _SHORTEST_PAUSE, time.monotonic() + _ROUND_SECONDS
+        while time.monotonic() < deadline:
+            if self._reaches_broker and self._publish_next():
+                pause = _SHORTEST_PAUSE
+            else:
+                time.sleep(pause)
+                pause = min(2 * pause, _LONGEST_PAUSE)
+        if time.monotonic() - deadline > self._lease_seconds / 3:
+            self._excuse_silence()
+
+    def _check_broker(self) -> None:
+        try:
+            broker.ping(self._app)
+        except PsmlError as error:
+            if self._reaches_broker:
+                logger.warning("%s", error)
+            self._reaches_broker = False
+        else:
+            self._reaches_broker = True
+
+    def _publish_next(self) -> bool:
+        if not scheduling.has_work(self._database):
+            return False
+        batch_id = scheduling.queue_next(self._database, self._lease_seconds)
+        if batch_id is None:
+            return False
+        try:
+            self._app.send_task(broker.TASK, args=[batch_id])
         except Exception as error:
-            # A batch that was not published expires, and is then queued again.
-            logger.warning("could not dispatch: %r", error)
-            pause = _RETRY_PAUSE
+            logger.warning("could not publish batch %s: %r", batch_id, error)
+            self._reaches_broker = False
+            scheduling.take_back(self._database, batch_id)
+        return True

@@ -6,17 +6,22 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache, partial
+from typing import TypeVar
 
 from psml_core.errors import PsmlError
-from psml_core.job import parse_job, parse_json
 from psml_core.plan import Plan
 from psml_core.stage import Output, Stage
-from psml_db import leases
+from psml_db import contents, leases
 from psml_db.database import UNAVAILABLE, Database
+from psml_db.errors import NotFoundError
 from psml_db.leases import Lease, LeaseLostError
 from psml_db.scheduling import LONGEST_BATCH_SECONDS
 from psml_db.settings import Settings
+from psml_db.transitions import RESTART
 from psml_worker.heartbeat import Heartbeat
+from psml_worker.watchdog import Watchdog
+
+T = TypeVar("T")
 
 _CACHED_JOBS = 4
 
@@ -33,8 +38,9 @@ class Executor:
         self._lease_seconds = settings.lease_seconds
         self._is_stopping = is_stopping
         self._heartbeat = Heartbeat(self._database, settings.lease_seconds)
+        self._watchdog = Watchdog(settings, self._is_lost, self._last_words)
         self._plan = lru_cache(_CACHED_JOBS)(self._load_plan)
-        self._stage = lru_cache(_CACHED_JOBS)(partial(leases.read_stage, self._database))
+        self._stage = lru_cache(_CACHED_JOBS)(partial(contents.read_stage, self._database))
 
     def close(self) -> None:
         with suppress(*UNAVAILABLE):
@@ -42,26 +48,43 @@ class Executor:
 
     def run(self, batch_id: str) -> None:
         try:
-            lease = leases.claim(self._database, batch_id, self._lease_seconds)
+            lease = self._patiently(
+                partial(leases.claim, self._database, batch_id, self._lease_seconds)
+            )
             if lease is not None:
-                self._heartbeat.lease = lease
-                self._deliver(self._compute(lease))
-        except LeaseLostError:
-            logger.debug("batch %s is no longer ours", batch_id)
+                self._run_claimed(lease)
         except UNAVAILABLE as error:
             logger.warning("batch %s will run again; no database: %s", batch_id, error)
+
+    def _run_claimed(self, lease: Lease) -> None:
+        logger.debug("job %s: stage %d, units %s", lease.job_id, lease.stage_number, lease.units)
+        self._heartbeat.lease = lease
+        try:
+            self._patiently(self._patiently(partial(self._compute, lease)))
+        except (LeaseLostError, NotFoundError):
+            logger.info("job %s: dropped a batch that is no longer ours", lease.job_id)
         finally:
             self._heartbeat.lease = None
+
+    def _is_lost(self, lease: Lease) -> bool:
+        return self._heartbeat.lost is lease
+
+    def _last_words(self, lease: Lease, overrun: str | None) -> None:
+        if overrun is not None:
+            leases.surrender(self._database, lease, overrun)
+        self._heartbeat.stop()
 
     def _compute(self, lease: Lease) -> Callable[[], None]:
         """Do the work, and return the write that records it."""
         try:
-            plan = self._plan(lease.job_id)
+            with self._watchdog.watching(lease):
+                plan = self._plan(lease.job_id)
             stage = self._stage(lease.job_id, lease.stage_number)
             if lease.units:
                 return self._run_units(lease, plan, stage)
-            return self._advance(lease, plan, stage)
-        except (LeaseLostError, *UNAVAILABLE):
+            with self._watchdog.watching(lease):
+                return self._advance(lease, plan, stage)
+        except (LeaseLostError, NotFoundError, *UNAVAILABLE):
             raise
         except PsmlError as error:
             message = str(error)
@@ -74,7 +97,7 @@ class Executor:
 
     def _run_units(self, lease: Lease, plan: Plan, stage: Stage) -> Callable[[], None]:
         def checkpoint() -> None:
-            if self._heartbeat.lost is lease:
+            if self._is_lost(lease):
                 raise LeaseLostError
             if self._is_stopping():
                 raise _StoppingError
@@ -84,7 +107,8 @@ class Executor:
         with suppress(_StoppingError):
             for index in lease.units:
                 checkpoint()
-                found.append(plan.run_unit(stage, index, checkpoint))
+                with self._watchdog.watching(lease):
+                    found.append(plan.run_unit(stage, index, checkpoint))
                 seconds = time.perf_counter() - started
                 if seconds > LONGEST_BATCH_SECONDS:
                     break
@@ -92,7 +116,9 @@ class Executor:
         return partial(leases.store_outputs, self._database, lease, len(found), content, seconds)
 
     def _advance(self, lease: Lease, plan: Plan, stage: Stage) -> Callable[[], None]:
-        found = leases.read_outputs(self._database, lease.job_id, lease.stage_number)
+        if stage == RESTART:
+            return partial(leases.store_stage, self._database, lease, plan.first_stage())
+        found = list(contents.read_outputs(self._database, lease.job_id, lease.stage_number))
         if len(found) != stage.units:
             # The job was deleted meanwhile.
             raise LeaseLostError
@@ -102,15 +128,13 @@ class Executor:
         logger.info("job %s has its result", lease.job_id)
         return partial(leases.store_result, self._database, lease, following)
 
-    def _deliver(self, write: Callable[[], None]) -> None:
-        """Hold on to finished work while the database is briefly away."""
-        deadline = time.monotonic() + self._lease_seconds
-        while time.monotonic() < deadline and not self._is_stopping():
+    def _patiently(self, step: Callable[[], T]) -> T:
+        """Wait out the database's absence, so that finished work is kept."""
+        while not self._is_stopping():
             with suppress(*UNAVAILABLE):
-                return write()
+                return step()
             time.sleep(0.5)
-        write()
+        return step()
 
     def _load_plan(self, job_id: str) -> Plan:
-        description, data, name = leases.read_inputs(self._database, job_id)
-        return Plan(parse_job(parse_json(description)), data, name)
+        return Plan(*contents.read_inputs(self._database, job_id))

@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 
-from psml_db import leases, workers
+from psml_db import leases, processes
 from psml_db.database import UNAVAILABLE, Database
 from psml_db.keys import new_id
 from psml_db.leases import Lease
@@ -28,14 +28,14 @@ class Heartbeat:
     def stop(self) -> None:
         self._stop.set()
         self._thread.join()
-        workers.retire(self._database, self._worker_id)
+        processes.retire(self._database, self._worker_id)
 
     def _beat(self) -> None:
         announce_at = 0.0
         while True:
             try:
                 if time.monotonic() >= announce_at:
-                    workers.announce(self._database, self._worker_id, self._seconds)
+                    processes.announce(self._database, self._worker_id, self._seconds)
                     announce_at = time.monotonic() + self._seconds / 4
                 lease = self.lease
                 if lease is not None and not leases.renew(self._database, lease, self._seconds):

@@ -4,12 +4,24 @@ import ctypes
 import multiprocessing
 import os
 import socket
+from typing import Any
 
 from celery import signals
+from celery.worker.consumer import Consumer
+from celery.worker.state import maybe_shutdown
 
 from psml_db.settings import Settings
 from psml_worker.broker import TASK, make_app
 from psml_worker.executor import Executor
+
+
+class _EagerConsumer(Consumer):  # type: ignore[misc]
+    """Celery's own pauses between tries to reach the broker grow to half a minute."""
+
+    def ensure_connected(self, connection: Any) -> Any:
+        return connection.ensure_connection(
+            interval_start=1, interval_step=1, interval_max=2, callback=maybe_shutdown
+        )
 
 
 def work(settings: Settings, processes: int) -> int:
@@ -47,6 +59,7 @@ def work(settings: Settings, processes: int) -> int:
     worker = app.Worker(
         hostname=f"psml-{os.getpid()}@{socket.gethostname()}",
         pool_cls="prefork",
+        consumer_cls=_EagerConsumer,
         concurrency=processes,
         quiet=True,
         without_gossip=True,

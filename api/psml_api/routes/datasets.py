@@ -31,7 +31,7 @@ async def upload_dataset(
         stored = datasets.add(database, user_id, upload.name, upload.content)
         return UploadedDataset(**vars(stored), **preview)
 
-    dataset = await heavy(store)
+    dataset = await heavy(user_id, store)
     response.headers["Location"] = f"/v1/datasets/{dataset.id}"
     return dataset
 

@@ -1,17 +1,55 @@
-"""Whether the service can answer."""
+"""How the service is doing."""
 
-from fastapi import APIRouter
+from typing import Annotated, Literal
 
-from psml_api.dependencies import Db
+from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from psml_api.dependencies import Db, require_admin
 from psml_api.problems import documented
 from psml_api.views import Health
 from psml_core.version import __version__
+from psml_db import census
 
 router = APIRouter(tags=["service"])
 
+_BROKER: dict[bool | None, Literal["ok", "unreachable", "unknown"]] = {
+    True: "ok",
+    False: "unreachable",
+    None: "unknown",
+}
 
-@router.get("/healthz", responses=documented(503))
-def check_health(database: Db) -> Health:
+
+@router.get("/healthz", responses=documented(422, 503))
+def check_health(
+    database: Db,
+    strict: Annotated[bool, Query(description="Answer 503 when degraded, too.")] = False,
+) -> Health:
     """Needs no token. 503 while the database is away."""
-    database.ping()
-    return Health(status="ok", version=__version__)
+    live = census.liveness(database)
+    health = Health(
+        status="ok" if live.broker_is_up and live.workers else "degraded",
+        database="ok",
+        broker=_BROKER[live.broker_is_up],
+        dispatchers=live.dispatchers,
+        workers=live.workers,
+        version=__version__,
+    )
+    if strict and health.status != "ok":
+        raise HTTPException(
+            503,
+            f"Jobs are not running. Broker: {health.broker}; dispatchers: {health.dispatchers}; "
+            f"workers: {health.workers}.",
+        )
+    return health
+
+
+@router.get(
+    "/metrics",
+    response_class=Response,
+    dependencies=[Depends(require_admin)],
+    responses={200: {"content": {"text/plain": {}}}, **documented(401, 403, 429, 503)},
+)
+def read_metrics(request: Request) -> Response:
+    """For Prometheus, with an admin's token."""
+    return Response(generate_latest(request.app.state.metrics), media_type=CONTENT_TYPE_LATEST)

@@ -1,19 +1,20 @@
 """Submit, follow and end jobs."""
 
 import logging
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Query, Response
 
-from psml_api.admission import admit, heavy
+from psml_api.admission import accept_once, admit, heavy
 from psml_api.bodies import JobBody
-from psml_api.dependencies import Db, Paging, UserId
+from psml_api.dependencies import Db, IdempotencyKey, Paging, UserId
 from psml_api.openapi import json_body
 from psml_api.problems import documented
-from psml_api.views import JobStatus, Page
-from psml_core.job import Job
+from psml_api.views import JobStatus, Page, Status
+from psml_core.job import Job, Kind
 from psml_core.result import Result
-from psml_db import jobs
+from psml_db import jobs, scheduling, submissions
+from psml_db.submissions import Idempotency
 
 router = APIRouter(tags=["jobs"])
 logger = logging.getLogger(__name__)
@@ -30,35 +31,44 @@ _BODY = json_body(
 
 
 @router.post("/jobs", status_code=202, responses=documented(413), openapi_extra=_BODY)
-async def submit_job(database: Db, user_id: UserId, body: JobBody, response: Response) -> JobStatus:
+async def submit_job(
+    database: Db, user_id: UserId, body: JobBody, response: Response, key: IdempotencyKey = None
+) -> JobStatus:
     """Check a job and queue it. A refusal names the field, row or expression at fault."""
 
-    def accept() -> jobs.JobRecord:
+    def accept(once: Idempotency | None) -> jobs.JobRecord:
         job, plan = admit(database, user_id, body)
-        return jobs.add(database, user_id, job, plan.first_stage())
+        return submissions.add(database, user_id, job, plan.first_stage(), once)
 
-    accepted = await heavy(accept)
-    logger.info("job %s accepted", accepted.id)
-    response.headers["Location"] = f"/v1/jobs/{accepted.id}"
-    return JobStatus.of(accepted)
+    return await accept_once(database, user_id, key, body, accept, response)
 
 
 @router.post("/check", responses=documented(413), openapi_extra=_BODY)
 async def check_job(database: Db, user_id: UserId, body: JobBody) -> dict[str, Any]:
     """Make the checks of a submission and show what was understood, without queueing."""
-    return await heavy(lambda: admit(database, user_id, body)[1].summary())
+    return await heavy(user_id, lambda: admit(database, user_id, body)[1].summary())
 
 
 @router.get("/jobs")
-def list_jobs(database: Db, user_id: UserId, paging: Paging) -> Page[JobStatus]:
+def list_jobs(
+    database: Db,
+    user_id: UserId,
+    paging: Paging,
+    status: Status | None = None,
+    kind: Kind | None = None,
+    name: Annotated[str | None, Query(max_length=200, description="Any part of the name.")] = None,
+) -> Page[JobStatus]:
     """Your jobs, newest first."""
-    found = jobs.page(database, user_id, paging.limit, paging.offset)
+    found = jobs.page(
+        database, user_id, paging.limit, paging.offset, status=status, kind=kind, name=name
+    )
     return Page(items=[JobStatus.of(job) for job in found])
 
 
 @router.get("/jobs/{id}", responses=documented(404))
 def read_job(database: Db, user_id: UserId, id: str) -> JobStatus:
-    return JobStatus.of(jobs.get(database, user_id, id))
+    job = jobs.get(database, user_id, id)
+    return JobStatus.of(job, scheduling.seconds_left_in_stage(database, user_id, job))
 
 
 @router.get("/jobs/{id}/result", response_model=Result, responses=documented(404, 409))
@@ -70,10 +80,13 @@ def read_result(database: Db, user_id: UserId, id: str) -> Response:
 @router.post("/jobs/{id}/cancel", responses=documented(404))
 def cancel_job(database: Db, user_id: UserId, id: str) -> JobStatus:
     """Stop a job. One that has already ended stays as it is."""
-    return JobStatus.of(jobs.cancel(database, user_id, id))
+    job = jobs.cancel(database, user_id, id)
+    logger.info("job %s: its owner asked to cancel it; it is %s", job.id, job.status)
+    return JobStatus.of(job)
 
 
 @router.delete("/jobs/{id}", status_code=204, responses=documented(404))
 def delete_job(database: Db, user_id: UserId, id: str) -> None:
     """Stop a job if it is running, and remove it with its result."""
     jobs.remove(database, user_id, id)
+    logger.info("job %s deleted", id)

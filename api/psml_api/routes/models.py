@@ -6,7 +6,7 @@ from urllib.parse import quote as url_quote
 from fastapi import APIRouter, Response
 
 from psml_api.admission import heavy
-from psml_api.bodies import ModelBody
+from psml_api.bodies import SmallBody
 from psml_api.dependencies import Db, Paging, UserId
 from psml_api.openapi import json_body
 from psml_api.problems import documented
@@ -43,7 +43,7 @@ _BODY = json_body(
 
 @router.post("", status_code=201, responses=documented(409, 413), openapi_extra=_BODY)
 async def save_model(
-    database: Db, user_id: UserId, body: ModelBody, response: Response
+    database: Db, user_id: UserId, body: SmallBody, response: Response
 ) -> SavedModel:
     """Check a model and save it. Your jobs can then give its name as their `model`."""
 
@@ -56,7 +56,7 @@ async def save_model(
             database, user_id, new.name, new.model.model_dump_json(exclude_unset=True)
         )
 
-    saved = await heavy(save)
+    saved = await heavy(user_id, save)
     response.headers["Location"] = f"/v1/models/{url_quote(saved.name)}"
     return _view(saved)
 

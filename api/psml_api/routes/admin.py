@@ -1,0 +1,74 @@
+"""Manage users. An admin's own token opens no other user's jobs, data sets or models."""
+
+import logging
+
+from fastapi import APIRouter, Depends
+
+from psml_api.admission import heavy
+from psml_api.bodies import SmallBody
+from psml_api.dependencies import Db, Paging, UserId, require_admin
+from psml_api.openapi import json_body
+from psml_api.problems import documented
+from psml_api.views import Account, NewToken, Page
+from psml_core.job import parse_json
+from psml_core.schema import Spec, Text, validate
+from psml_db import jobs, users
+
+router = APIRouter(
+    prefix="/users",
+    tags=["admin"],
+    dependencies=[Depends(require_admin)],
+    responses=documented(403),
+)
+logger = logging.getLogger(__name__)
+
+
+class NewUser(Spec):
+    name: Text
+    admin: bool = False
+
+
+@router.get("")
+def list_users(database: Db, paging: Paging) -> Page[Account]:
+    found = users.everyone(database)[paging.offset :][: paging.limit]
+    return Page(items=[Account.of(database, user) for user in found])
+
+
+@router.post(
+    "",
+    status_code=201,
+    responses=documented(413),
+    openapi_extra=json_body(NewUser, {"name": "ann"}),
+)
+async def add_user(database: Db, admin_id: UserId, body: SmallBody) -> NewToken:
+    """Make a user, and answer with their first token."""
+
+    def add() -> str:
+        new = validate(NewUser, parse_json(body))
+        token = users.add(database, new.name, new.admin)
+        logger.info("user %d added the user %r", admin_id, new.name)
+        return token
+
+    return NewToken.of(await heavy(admin_id, add))
+
+
+@router.post("/{name}/tokens", status_code=201, responses=documented(404, 409))
+def add_user_token(database: Db, admin_id: UserId, name: str) -> NewToken:
+    """For a user who has lost theirs."""
+    token = users.add_token(database, users.named(database, name).id)
+    logger.warning("user %d made a token for %r", admin_id, name)
+    return NewToken.of(token)
+
+
+@router.delete("/{name}/tokens", status_code=204, responses=documented(404))
+def revoke_user_tokens(database: Db, admin_id: UserId, name: str) -> None:
+    """Lock a user out. Their jobs go on."""
+    users.revoke_all(database, users.named(database, name).id)
+    logger.info("user %d revoked the tokens of %r", admin_id, name)
+
+
+@router.post("/{name}/cancel", status_code=204, responses=documented(404))
+def cancel_user_jobs(database: Db, admin_id: UserId, name: str) -> None:
+    """Stop all of a user's unfinished jobs."""
+    for job_id in jobs.cancel_all(database, users.named(database, name).id):
+        logger.info("job %s cancelled by user %d", job_id, admin_id)

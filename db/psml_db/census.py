@@ -1,0 +1,52 @@
+"""The state of the whole service, for health and metrics."""
+
+from dataclasses import dataclass
+
+from sqlalchemy import func, select
+
+from psml_db.database import Database, now
+from psml_db.processes import count
+from psml_db.quotas import UNITS_LEFT
+from psml_db.tables import batches, jobs, processes
+from psml_db.transitions import ACTIVE
+
+
+@dataclass(frozen=True)
+class Liveness:
+    workers: int
+    dispatchers: int
+    # None when there is no dispatcher to tell.
+    broker_is_up: bool | None
+
+
+@dataclass(frozen=True)
+class Backlog:
+    jobs_by_status: dict[str, int]
+    batches_by_state: dict[str, int]
+    units_left: int
+    longest_wait_seconds: float
+
+
+def liveness(database: Database) -> Liveness:
+    with database.read() as connection:
+        dispatchers = count(connection, "dispatcher")
+        connected = count(connection, "dispatcher", processes.c.reaches_broker.is_(True))
+        workers = count(connection, "worker")
+    return Liveness(workers, dispatchers, connected > 0 if dispatchers else None)
+
+
+def backlog(database: Database) -> Backlog:
+    with database.read() as connection:
+        by_status, by_state = (
+            {
+                row[0]: row[1]
+                for row in connection.execute(select(column, func.count()).group_by(column))
+            }
+            for column in (jobs.c.status, batches.c.state)
+        )
+        units = connection.scalar(select(func.sum(UNITS_LEFT)).where(jobs.c.status.in_(ACTIVE)))
+        oldest = connection.scalar(
+            select(func.min(jobs.c.created_at)).where(jobs.c.status == "queued")
+        )
+        wait = 0.0 if oldest is None else now(connection) - oldest
+    return Backlog(by_status, by_state, int(units or 0), wait)

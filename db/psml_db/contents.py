@@ -1,0 +1,59 @@
+"""Read what a job holds: its inputs, stages and outputs. The caller has checked whose it is."""
+
+import json
+from collections.abc import Iterator
+
+from sqlalchemy import select
+
+from psml_core.job import Job, parse_job, parse_json
+from psml_core.stage import Output, Stage
+from psml_db.database import Database
+from psml_db.errors import NotFoundError
+from psml_db.tables import datasets, documents, jobs, outputs, stages
+
+_ROWS_AT_ONCE = 20
+
+
+def read_inputs(database: Database, job_id: str) -> tuple[Job, bytes | None, str | None]:
+    """The job, and the bytes and name of its data set."""
+    query = (
+        select(documents.c.content, datasets.c.content, datasets.c.name)
+        .select_from(jobs.join(documents).outerjoin(datasets))
+        .where(jobs.c.id == job_id, documents.c.role == "job")
+    )
+    with database.read() as connection:
+        row = connection.execute(query).first()
+    if row is None:
+        raise NotFoundError("job", job_id)
+    return parse_job(parse_json(row[0])), row[1], row[2]
+
+
+def read_stage(database: Database, job_id: str, number: int) -> Stage:
+    query = select(stages.c.description).where(stages.c.job_id == job_id, stages.c.number == number)
+    with database.read() as connection:
+        description = connection.scalar(query)
+    if description is None:
+        raise NotFoundError("job", job_id)
+    return Stage.model_validate(json.loads(description))
+
+
+def read_outputs(database: Database, job_id: str, stage_number: int) -> Iterator[Output]:
+    """The outputs of units 0, 1, 2 and so on, up to the first that is unfinished."""
+    query = (
+        select(outputs.c.first_unit, outputs.c.content)
+        .where(outputs.c.job_id == job_id, outputs.c.stage_number == stage_number)
+        .order_by(outputs.c.first_unit)
+        .limit(_ROWS_AT_ONCE)
+    )
+    unit = 0
+    while True:
+        with database.read() as connection:
+            rows = connection.execute(query.where(outputs.c.first_unit >= unit)).all()
+        for first_unit, content in rows:
+            if first_unit != unit:
+                return
+            found = json.loads(content)
+            unit += len(found)
+            yield from found
+        if len(rows) < _ROWS_AT_ONCE:
+            return
