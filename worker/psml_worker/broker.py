@@ -47,6 +47,8 @@ def make_app(settings: Settings) -> Celery:
         broker_connection_max_retries=None,
         broker_transport_options={
             "global_keyprefix": settings.broker_prefix,
+            # Otherwise an acknowledgement that fails keeps its slot in the worker for ever.
+            "ack_emulation": False,
             "socket_timeout": 5,
             "socket_connect_timeout": 5,
         },
