@@ -1,0 +1,250 @@
+"""Measure the service against its targets: python -m benchmarks.service [CASE ...]
+
+It runs on SQLite and the embedded broker or, with PSML_TEST_DATABASE_URL and PSML_TEST_BROKER_URL,
+on PostgreSQL and Redis. It needs two idle cores and the test dependencies.
+"""
+
+import argparse
+import http.client
+import json
+import os
+import signal
+import subprocess
+import tempfile
+import time
+import tomllib
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from datetime import datetime
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+import psutil
+
+from psml_core.job import parse_job
+from psml_core.stage import Stage
+from psml_core.version import __version__
+from psml_db import leases, processes, scheduling, submissions, users
+from psml_db.database import Database
+from psml_worker import broker
+from tests.service.harness import (
+    Service,
+    bootstrap_job,
+    numbers,
+    ou_job,
+    result,
+    status,
+    submit,
+    until,
+)
+from tests.service.scratch import BACKENDS, scratch_settings
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+ROLES = ("api", "dispatcher", "worker")
+
+Figures = dict[str, Any]
+
+
+@contextmanager
+def serving(workers: int) -> Iterator[Service]:
+    """A service with the default lease, which has run one job."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        scratch_settings(BACKENDS[-1], Path(folder), lease_seconds=15, log_level="ERROR") as found,
+        Service(found, workers) as service,
+    ):
+        if workers:
+            with service.client() as client:
+                until(lambda: client.get("/healthz").json()["workers"] == workers)
+                result(client, submit(client, bootstrap_job(50)))
+        yield service
+
+
+def timed(action: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
+    started = time.perf_counter()
+    found = action(*arguments, **options)
+    return time.perf_counter() - started, found
+
+
+def tbill(replicates: int) -> dict[str, Any]:
+    job = tomllib.loads((EXAMPLES / "tbill.toml").read_text())
+    data = {"csv": (EXAMPLES / "tbill.csv").read_text(), "time": "year"}
+    method = {"name": "mbb", "paths": 8, "substeps": 4}
+    return job | {"data": data, "method": method, "bootstrap": {"replicates": replicates}}
+
+
+@contextmanager
+def busy_service() -> Iterator[tuple[Service, str, str]]:
+    """Two workers on 100,000 replicates; also the owner's token and the job's id."""
+    with serving(2) as service, service.client(token := service.new_token()) as client:
+        huge = submit(client, tbill(100_000))
+        until(lambda: status(client, huge)["progress"]["done"] > 100)
+        yield service, token, huge
+
+
+def overhead(rounds: int = 1) -> Figures:
+    """Whole commands, taking turns, on 2,000 replicates."""
+    seconds: dict[str, list[float]] = {"run_2": [], "service_2": [], "service_1": []}
+    answers = set()
+    with serving(2) as two, serving(1) as one:
+        path = two.settings.home / "job.json"
+        path.write_text(json.dumps(tbill(2000)))
+        commands = {
+            "run_2": (two, ["run", "--workers", 2], ""),
+            "service_2": (two, ["submit", "--wait"], two.new_token()),
+            "service_1": (one, ["submit", "--wait"], one.new_token()),
+        }
+        for _ in range(rounds):
+            for name, (service, command, token) in commands.items():
+                done: subprocess.CompletedProcess[str]
+                took, done = timed(service.psml, *command, path, "--json", token=token)
+                seconds[name].append(took)
+                answers.add(json.dumps(numbers(json.loads(done.stdout))))
+    typical = {name: median(times) for name, times in seconds.items()}
+    return {
+        "seconds": seconds,
+        "service_over_run": typical["service_2"] / typical["run_2"],
+        "two_over_one": typical["service_1"] / typical["service_2"],
+        "identical": len(answers) == 1,
+    }
+
+
+def fairness() -> Figures:
+    """From sending another user's small fit to its start, and to its end."""
+    starts, ends = [], []
+    with busy_service() as (service, _, _), service.client() as other:
+        for _ in range(5):
+            sent, job_id = time.time(), submit(other, ou_job())
+            result(other, job_id)
+            job = status(other, job_id)
+            starts.append(datetime.fromisoformat(job["started_at"]).timestamp() - sent)
+            ends.append(datetime.fromisoformat(job["finished_at"]).timestamp() - sent)
+            time.sleep(0.7)
+    return {"start_median": median(starts), "start_max": max(starts), "end_median": median(ends)}
+
+
+def scale() -> Figures:
+    return {str(replicates): _run_watched(replicates) for replicates in (10_000, 100_000)}
+
+
+def _run_watched(replicates: int) -> Figures:
+    """The first five seconds of a bootstrap, on a fresh service."""
+    with serving(2) as service, service.client() as client, service.broker() as redis:
+        submits = []
+        for _ in range(9):
+            took, job_id = timed(submit, client, bootstrap_job(replicates))
+            client.delete(f"/v1/jobs/{job_id}")
+            submits.append(took)
+        watched = {role: [psutil.Process(pid) for pid in service.pids(role)] for role in ROLES}
+        queue = f"{service.settings.broker_prefix}batches-{__version__}"
+        peaks: dict[str, float] = {}
+        polls, longest_queue = [], 0
+        started, job_id = time.perf_counter(), submit(client, bootstrap_job(replicates))
+        while time.perf_counter() - started < 5:
+            memory = {role: max(p.memory_info().rss for p in watched[role]) for role in ROLES}
+            took, job = timed(status, client, job_id)
+            polls.append(took)
+            longest_queue = max(longest_queue, redis.llen(queue))
+            peaks = {role: max(peaks.get(role, 0), size / 2**20) for role, size in memory.items()}
+            time.sleep(0.05)
+        return {
+            "status": job["status"],
+            "submit_ms": 1000 * median(submits),
+            "poll_ms": 1000 * median(polls),
+            "peak_mib": peaks,
+            "longest_queue": longest_queue,
+        }
+
+
+def polling() -> Figures:
+    """Fifty clients with one token, at two paces."""
+    figures = {}
+    with busy_service() as (service, token, huge):
+
+        def poll(client: int, period: float) -> list[tuple[float, int]]:
+            headers, found = {"Authorization": f"Bearer {token}"}, []
+            time.sleep(period * client / 50)
+            with closing(http.client.HTTPConnection(service.url.removeprefix("http://"))) as line:
+                deadline = time.perf_counter() + 5
+                while (started := time.perf_counter()) < deadline:
+                    line.request("GET", f"/v1/jobs/{huge}", headers=headers)
+                    response = line.getresponse()
+                    response.read()
+                    found.append((time.perf_counter() - started, response.status))
+                    time.sleep(max(0, period - found[-1][0]))
+            return found
+
+        for period in (1.0, 0.1):
+            with ThreadPoolExecutor(50) as pool:
+                seen = [x for found in pool.map(poll, range(50), [period] * 50) for x in found]
+            p50, p99 = 1000 * np.quantile([took for took, _ in seen], [0.5, 0.99])
+            errors = sum(code != 200 for _, code in seen)
+            figures[f"every_{period}_s"] = {
+                "requests": len(seen),
+                "errors": errors,
+                "p50_ms": p50,
+                "p99_ms": p99,
+            }
+    return figures
+
+
+def throughput() -> Figures:
+    """One process takes batches of 10 ms units through every step but computing them."""
+    with serving(0) as service, closing(Database(service.settings)) as database:
+        app, output = broker.make_app(service.settings), {"estimates": dict.fromkeys("abc", 1 / 3)}
+        # This process takes the dispatcher's place.
+        os.kill(service.pids("dispatcher")[0], signal.SIGSTOP)
+        user = users.authenticate(database, service.new_token())
+        assert user is not None
+        processes.announce(database, "benchmark", 600)
+        submissions.add(database, user.id, parse_job(ou_job()), Stage(name="s", units=10**6))
+        batches, units, started = 0, 0, time.perf_counter()
+        while (seconds := time.perf_counter() - started) < 5:
+            batch_id = scheduling.queue_next(database, 60)
+            assert batch_id is not None
+            app.send_task(broker.TASK, args=[batch_id])
+            lease = leases.claim(database, batch_id, 60)
+            assert lease is not None
+            leases.renew(database, lease, 60)
+            size = len(lease.units)
+            leases.store_outputs(database, lease, size, json.dumps([output] * size), size / 100)
+            batches, units = batches + 1, units + size
+        os.kill(service.pids("dispatcher")[0], signal.SIGKILL)
+    return {
+        "batches_per_s": batches / seconds,
+        "units_per_s": units / seconds,
+        "implied_workers": batches / seconds * scheduling.BATCH_SECONDS,
+    }
+
+
+def recovery() -> Figures:
+    """Seconds from a SIGKILL to the end of a job that had about two seconds of work left."""
+    figures = {}
+    with serving(2) as service, service.client() as client:
+        victims = {
+            "nothing": lambda: [],
+            "child": lambda: service.pids("worker")[1:2],
+            "worker": lambda: service.pids("worker"),
+        }
+        for name, find in victims.items():
+            pids, job_id = find(), submit(client, bootstrap_job(1000))
+            until(lambda job_id=job_id: status(client, job_id)["progress"]["done"] > 200)
+            for pid in pids:
+                os.kill(pid, signal.SIGKILL)
+            figures[name] = timed(result, client, job_id)[0]
+    return figures
+
+
+def main() -> None:
+    cases = {c.__name__: c for c in (overhead, fairness, scale, polling, throughput, recovery)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=", ".join(cases))
+    for name in parser.parse_args().cases or cases:
+        print(BACKENDS[-1], name, json.dumps(cases[name]()), flush=True)
+
+
+if __name__ == "__main__":
+    main()
