@@ -29,7 +29,9 @@ def scratch_settings(backend, folder, **changes):
     with engine.connect() as admin:
         admin.exec_driver_sql(f"CREATE DATABASE {name} ENCODING 'UTF8' TEMPLATE template0")
         try:
-            scratch = url.set(drivername="postgresql", database=name).render_as_string(hide_password=False)
+            scratch = url.set(drivername="postgresql", database=name).render_as_string(
+                hide_password=False
+            )
             yield Settings(**common, database_url=scratch, broker_url=BROKER, broker_prefix=name)
         finally:
             admin.exec_driver_sql(f"DROP DATABASE {name} WITH (FORCE)")
