@@ -47,6 +47,8 @@ def make_app(settings: Settings) -> Celery:
         broker_connection_max_retries=None,
         broker_transport_options={
             "global_keyprefix": settings.broker_prefix,
+            # Otherwise an acknowledgement that fails keeps its slot in the worker for ever.
+            "ack_emulation": False,
             "socket_timeout": 5,
             "socket_connect_timeout": 5,
         },
@@ -58,6 +60,9 @@ def make_app(settings: Settings) -> Celery:
         worker_hijack_root_logger=False,
         worker_redirect_stdouts=False,
         worker_proc_alive_timeout=60,
+        # A killed child's task holds its place in the worker for this long.
+        worker_lost_wait=1,
+        broker_channel_error_retry=True,
     )
     return app
 
