@@ -43,3 +43,12 @@ def service(backend, tmp_path_factory):
 def http(service):
     with service.client() as client:
         yield client
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """In a parallel run, the tests that share a service stay in one process, and go first."""
+    for item in items:
+        if "backend" in item.fixturenames:
+            group = f"{item.path.stem}-{item.callspec.params['backend']}"
+            item.add_marker(pytest.mark.xdist_group(group))
