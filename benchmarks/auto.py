@@ -10,7 +10,8 @@ import numpy as np
 
 import psml_core
 from benchmarks.common import arguments, in_parallel, joined, print_table, rmse
-from benchmarks.designs import LORENZ_TRUTH, STUDIES, lorenz_data
+from benchmarks.designs import CWD_TRUTH, LORENZ_TRUTH, STUDIES, lorenz_data
+from benchmarks.jump_process import cwd_mle
 
 KEYS = ["ou", "lorenz-fine", "cwd-counts"]
 # Warnings that tell a user to doubt that the optimum was found.
@@ -49,6 +50,10 @@ def fit(key, number):
     return psml_core.fit(study.model, study.data(number), seed=number, **study.options)
 
 
+def exact_estimate(number):
+    return cwd_mle(STUDIES["cwd-counts"].data(number))
+
+
 def study_rows(key, options):
     study = STUDIES[key]
     results = in_parallel(partial(fit, key), range(options.sets), options.workers)
@@ -56,6 +61,11 @@ def study_rows(key, options):
     methods = [result.method for result in results]
     yield "RMSE", joined(rmse(errors))
     yield "Median abs. error", joined(np.median(abs(errors), axis=0))
+    if key == "cwd-counts":
+        exact = np.array(in_parallel(exact_estimate, range(options.sets), options.workers))
+        yield "The same, of the exact MLE", joined(np.median(abs(exact - CWD_TRUTH), axis=0))
+        distance = np.median(abs(errors + CWD_TRUTH - exact), axis=0)
+        yield "Median distance from the exact MLE", joined(distance)
     yield "Samplers", dict(Counter(method.name for method in methods))
     yield "Median J, M", joined(np.median([(m.paths, m.substeps) for m in methods], axis=0), "g")
     yield "Median seconds", f"{np.median([result.timing.compute_s for result in results]):.1f}"

@@ -16,7 +16,7 @@ from psml_core.data.reading import read_table, table_from_frame
 from psml_core.data.table import Table
 from psml_core.errors import FitError, InputError
 from psml_core.inference.estimate import Estimate, ZeroLikelihoodError
-from psml_core.inference.settings import check_method, rho_of, sampling_of
+from psml_core.inference.settings import check_method, sampling_of
 from psml_core.inference.workload import check_workload
 from psml_core.inference.workspace import Workspace
 from psml_core.job import Job, parse_job
@@ -111,15 +111,11 @@ class Plan:
         return conclude(self.job, self.problem, self.route, findings)
 
     def _first_findings(self) -> Findings:
-        rho = rho_of(self.job.method)
-        findings = Findings(
+        return Findings(
             sampling=self._sampling,
-            estimate=Estimate(theta=self.problem.start.tolist(), rho=rho.start if rho else 1.0),
+            estimate=Estimate(theta=self.problem.start.tolist()),
             compile_s=self._preflight_compile_s,
         )
-        if rho and self.job.kind == "loglik":
-            findings.result["rho"] = rho.start
-        return findings
 
     def _stage(self, name: str, findings: Findings) -> Stage:
         steps = list(self._steps.values())

@@ -22,7 +22,6 @@ from psml_core.inference.curvature import (
 )
 from psml_core.inference.maximize import maximize
 from psml_core.inference.objective import Objective, Optimum
-from psml_core.inference.settings import default_rho
 from psml_core.inference.workspace import Workspace
 from psml_core.inference.zero import require_positive
 from psml_core.likelihood.filter import Sampling
@@ -55,7 +54,7 @@ def climb(
 ) -> Peak:
     """`is_close` says that `theta` is the maximum for these data, with fewer paths or steps."""
     space = make_coordinates(workspace.data.parameters)
-    start = np.append(theta, default_rho(sampling.name))
+    start = np.append(theta, sampling.rho)
     objective = Objective(workspace.likelihood(sampling, child(seed, 0)), space, start)
     point = space.of(start)
     # Hidden states that need many paths die out or meet boundaries, which also makes bumps.
@@ -72,7 +71,7 @@ def climb(
             # Wide differences cannot see along a curved ridge, so the search must have settled too.
             optimum = replace(optimum, converged=optimum.converged and search.converged)
     if optimum.value == -np.inf:
-        require_positive(objective.likelihood, theta, start[-1])
+        require_positive(objective.likelihood, theta)
     found = optimum.curvature
     if found is None:
         guess = rough_curvature(len(point)) if curvature is None else curvature

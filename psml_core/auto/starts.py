@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from psml_core.arrays import Floats
-from psml_core.auto.pilot import steered_samplers, try_sampler
+from psml_core.auto.pilot import safest_rho, steered_samplers, try_sampler
 from psml_core.inference.coordinates import make_coordinates
 from psml_core.inference.maximize import maximize
 from psml_core.inference.objective import Objective
@@ -52,7 +52,7 @@ def explore(
     space = make_coordinates(workspace.data.parameters)
     for attempt in range(2):
         likelihood = workspace.likelihood(sampling, child(seed, 1))
-        objective = Objective(likelihood, space, np.append(theta, 1.0))
+        objective = Objective(likelihood, space, np.append(theta, sampling.rho))
         limit = _EVALUATIONS_PER_PARAMETER * (1 + len(space.places))
         optimum = maximize(objective, space.of(theta), limit, _ROUGH_TOLERANCE)
         theta = objective.arguments(optimum.point)[:-1]
@@ -84,7 +84,7 @@ def foothold(
     seed: np.random.SeedSequence,
 ) -> tuple[Floats, Sampling]:
     """A start and a sampler whose likelihood is not zero, with more paths and steps if need be."""
-    data = workspace.data
+    data, sampling = workspace.data, replace(sampling, rho=safest_rho(workspace))
     thetas = list(_scatter(data, generator(child(seed, 0)))) if scattered else [data.start]
     ladder = [sampling, replace(sampling, paths=8 * sampling.paths)]
     if may_refine and workspace.route.step_counts(sampling.stepping)[0] < 100_000:

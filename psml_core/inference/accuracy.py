@@ -49,12 +49,12 @@ class Accuracy:
 
 
 def loglik_accuracy(
-    workspace: Workspace, sampling: Sampling, arguments: Floats, seed: np.random.SeedSequence
+    workspace: Workspace, sampling: Sampling, theta: Floats, seed: np.random.SeedSequence
 ) -> Accuracy:
     """Of one evaluation of the log-likelihood, in its own units."""
 
     def measure(likelihood: Likelihood) -> Floats:
-        return np.full(2, likelihood.at(arguments[:-1], arguments[-1]))
+        return np.full(2, likelihood.at(theta))
 
     return _accuracy(workspace, sampling, measure, seed)
 
@@ -62,16 +62,16 @@ def loglik_accuracy(
 def estimate_accuracy(
     workspace: Workspace,
     sampling: Sampling,
-    arguments: Floats,
+    theta: Floats,
     curvature: Floats | None,
     seed: np.random.SeedSequence,
 ) -> tuple[Accuracy, Floats]:
-    """Of the maximum at `arguments`, in standard errors, in the direction where each is largest.
+    """Of the maximum at `theta`, in standard errors, in the direction where each is largest.
 
     Also returns the parameters at which the repeats, on average, have their maximum.
     """
     space = make_coordinates(workspace.data.parameters)
-    point = space.of(arguments)
+    point, arguments = space.of(theta), np.append(theta, sampling.rho)
     objective = Objective(workspace.likelihood(sampling, child(seed, 2)), space, arguments)
     guess = rough_curvature(len(point)) if curvature is None else curvature
     axes = axes_of(objective, point, guess)

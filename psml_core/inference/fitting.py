@@ -26,8 +26,8 @@ class Fitter:
         sampling: Sampling,
         seed: np.random.SeedSequence,
     ) -> None:
-        self._max_evaluations, self._rho = method.max_evaluations, rho_of(method)
-        self._coordinates = make_coordinates(workspace.data.parameters, self._rho)
+        self._max_evaluations = method.max_evaluations
+        self._coordinates = make_coordinates(workspace.data.parameters, rho_of(method))
         self._likelihood = workspace.likelihood(sampling, child(seed, 0))
         self._predictor = None
         if method.name in PENALIZED:
@@ -36,10 +36,10 @@ class Fitter:
             )
 
     def check_start(self, theta: Floats) -> None:
-        require_positive(self._likelihood, theta, self._rho.start if self._rho else 1.0)
+        require_positive(self._likelihood, theta)
 
     def maximum(self, theta: Floats, penalty: float) -> Estimate:
-        start = np.append(theta, self._rho.start if self._rho else 1.0)
+        start = np.append(theta, self._likelihood.sampling.rho)
         objective = Objective(self._likelihood, self._coordinates, start, penalty)
         optimum = maximize(objective, self._coordinates.of(start), self._max_evaluations)
         if optimum.value == -np.inf:

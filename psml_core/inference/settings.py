@@ -16,11 +16,13 @@ DEFAULT_PATHS = 64
 DEFAULT_SUBSTEPS = 16
 FIRST_AUTO_SUBSTEPS = 8
 SIMULATION_SUBSTEPS = 128
+REGULARIZED_RHO = 0.1
 
 _RHO = {
     "psml-mbb": Parameter("rho", 0.9, 0.01, 1.0),
     "psml-reg": Parameter("rho", 0.3, 0.0, 1.0),
-    "regularized": Parameter("rho", 0.1, fixed=True),
+    "regularized": Parameter("rho", REGULARIZED_RHO, fixed=True),
+    "guided": Parameter("rho", 1.0, fixed=True),
 }
 _USERS_OF = {
     "rho": tuple(_RHO),
@@ -32,8 +34,8 @@ _USERS_OF = {
 
 def check_method(method: MethodSpec) -> list[Notice]:
     """Warn of each setting that has no effect: its author expects one."""
-    if method.name == "psml-mbb" and method.rho == 0:
-        raise InputError("psml-mbb multiplies variances by rho, so it cannot be 0.", "method.rho")
+    if method.name in ("psml-mbb", "guided") and method.rho == 0:
+        raise InputError(f"{method.name} scales variances by rho, so it cannot be 0.", "method.rho")
     return [
         Notice(
             code="setting_unused",
@@ -53,8 +55,8 @@ def rho_of(method: MethodSpec) -> Parameter | None:
     return _RHO.get(method.name)
 
 
-def default_rho(name: str) -> float:
-    return _RHO[name].start if name in _RHO else 1.0
+def has_rho(sampling: Sampling) -> bool:
+    return sampling.name in _RHO
 
 
 def penalties_of(method: MethodSpec) -> list[float] | None:
@@ -89,4 +91,5 @@ def sampling_of(job: Job, problem: Problem) -> Sampling:
         substeps = SIMULATION_SUBSTEPS
     stepping = given_stepping(job.method) or unit_stepping(problem).refined(substeps)
     name = "guided" if job.method.name == "auto" else job.method.name
-    return Sampling(name, job.method.paths or DEFAULT_PATHS, stepping)
+    paths, rho = job.method.paths or DEFAULT_PATHS, rho_of(job.method)
+    return Sampling(name, paths, stepping, rho=rho.start if rho else 1.0)

@@ -7,8 +7,8 @@ from psml_core.inference.estimate import ZeroLikelihoodError
 from psml_core.likelihood.filter import Likelihood
 
 
-def require_positive(likelihood: Likelihood, theta: Floats, rho: float = 1.0) -> None:
-    if likelihood.at(theta, rho) == -np.inf:
+def require_positive(likelihood: Likelihood, theta: Floats) -> None:
+    if likelihood.at(theta) == -np.inf:
         reason = explain_zero(likelihood)
         raise ZeroLikelihoodError(f"the likelihood is zero at the starting values{reason}")
 

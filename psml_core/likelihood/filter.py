@@ -32,6 +32,7 @@ class Sampling:
     paths: int
     stepping: Stepping
     resample: bool = True
+    rho: float = 1.0
 
 
 @dataclass
@@ -61,7 +62,7 @@ class Likelihood:
     ) -> None:
         self.data, self.sampling, self.grid = data, sampling, route.grid(sampling.stepping)
         self.tally = tally
-        self._route, self._checkpoint, self._reused = route, checkpoint, reused
+        self._route, self._checkpoint = route, checkpoint
         self._course = route.course(data, self.grid, route.equations, restarts=True)
         # The parameters, then ρ: what `evaluate` reads.
         self.arguments = self._course.theta[:-1]
@@ -74,23 +75,23 @@ class Likelihood:
         if self._guide is not None:
             self._build_guide = bound(build_guide, self._course, self._guide, 0)
         self.work = self._count_work()
+        self.normals = Normals(
+            self.grid.first_step,
+            len(self._swarm.weights) * self._swarm.noises,
+            reused=reused,
+            mirrored=self._guide is not None,
+        )
         self.reseed(seed)
 
     def reseed(self, seed: np.random.SeedSequence) -> None:
         generator(child(seed, 0)).random(out=self._swarm.uniforms)
-        self.normals = Normals(
-            child(seed, 1),
-            self.grid.first_step,
-            len(self._swarm.weights) * self._swarm.noises,
-            reused=self._reused,
-            mirrored=self._guide is not None,
-        )
+        self.normals.reseed(child(seed, 1))
         once = self.normals.work if self.normals.kept else 0
         self.tally.work += once
         self._work_each_time = self.work + self.normals.work - once
 
-    def at(self, theta: Floats, rho: float = 1.0) -> float:
-        self.arguments[:-1], self.arguments[-1] = theta, rho
+    def at(self, theta: Floats) -> float:
+        self.arguments[:-1], self.arguments[-1] = theta, self.sampling.rho
         return self.evaluate()[0]
 
     def evaluate(self) -> tuple[float, float]:

@@ -5,12 +5,15 @@ paths. It comes from linearising the model along a nominal path and going backwa
 whole series. The nominal path is first an extended Kalman filter's mean, then the mean path under
 the guide itself. With a linear model, constant noise and Gaussian errors the guide is exact.
 
+The outlook takes the noise's variance to be G / ρ. Where G depends on the state, the true outlook
+has longer tails than a Gaussian; a ρ below 1 keeps paths out there from getting huge weights.
+
 An `increment` column's baseline joins the state for the length of a gap.
 """
 
 from dataclasses import dataclass
 
-from psml_core.codegen.expr import ONE, ZERO, Expr, maximum, total, where
+from psml_core.codegen.expr import ONE, ZERO, Expr, maximum, sqrt, total, where
 from psml_core.codegen.matrix import (
     Matrix,
     Triangle,
@@ -152,7 +155,8 @@ class Guide:
         later = Outlook.read(carried, self._extended)
         routine.step_stores = self.outlooks.store(carried)
 
-        baselines, loading = later.centre[size:], equations.loading(x)
+        baselines, doubt = later.centre[size:], 1 / sqrt(equations.rho)
+        loading = [scaled(doubt, row) for row in equations.loading(x)]
         mean = plus(x, equations.advance(x)) + baselines
         root, pull = later.tilt(mean, loading)
         absorbed = [root.solve(times(transpose(loading), row[:size])) for row in later.curvature]

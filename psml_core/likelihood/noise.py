@@ -1,10 +1,12 @@
 """Common random numbers: the same normals at every evaluation, kept or drawn again."""
 
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 import numpy as np
 
 from psml_core.arrays import Floats, Integers
+from psml_core.codegen.call import bound, compiled
 from psml_core.codegen.routine import LANES
 
 # Up to this many normals stay in memory.
@@ -33,32 +35,44 @@ class Normals:
     """
 
     def __init__(
-        self,
-        seed: np.random.SeedSequence,
-        first_step: Integers,
-        per_step: int,
-        *,
-        reused: bool,
-        mirrored: bool = False,
+        self, first_step: Integers, per_step: int, *, reused: bool, mirrored: bool = False
     ) -> None:
-        self._seed, self._mirrored = seed, mirrored
-        self._offsets = first_step * per_step
+        self._mirrored, self._offsets = mirrored, first_step * per_step
         # Counting a step without noise as one value bounds the work between checkpoints.
         block = first_step[:-1] * max(per_step, LANES) // _BLOCK_VALUES
         self._cuts = [*np.flatnonzero(np.diff(block, prepend=-1)).tolist(), len(block)]
         self.kept = bool(reused and self._offsets[-1] <= KEPT_VALUES)
         self.work = float(self._offsets[-1]) * _WORK_PER_NORMAL / (1 + mirrored)
+        # One allocation serves every seed: fresh pages cost as much as the numbers in them.
+        longest = np.diff(self._offsets[self._cuts]).max()
+        self._room = np.empty(self._offsets[-1] if self.kept else longest)
+        self._mirror = bound(_mirror, self._room)
+
+    def reseed(self, seed: np.random.SeedSequence) -> None:
+        self._seed = seed
         self._blocks = list(self._draw()) if self.kept else None
 
     def blocks(self) -> Iterable[Block]:
+        """Unless they are kept, each block overwrites the one before."""
         return self._blocks or self._draw()
 
     def _draw(self) -> Iterator[Block]:
         rng = generator(self._seed)
-        for first, stop in zip(self._cuts, self._cuts[1:], strict=False):
-            count = int(self._offsets[stop] - self._offsets[first])
+        for first, stop in pairwise(self._cuts):
+            start = self._offsets[first] if self.kept else 0
+            normals = self._room[start : start + self._offsets[stop] - self._offsets[first]]
+            rng.standard_normal(out=normals[: len(normals) // (1 + self._mirrored)])
             if self._mirrored:
-                half = rng.standard_normal((count // LANES, LANES // 2))
-                yield np.concatenate([half, -half], axis=1).ravel(), first, stop
-            else:
-                yield rng.standard_normal(count), first, stop
+                self._mirror(normals)
+            yield normals, first, stop
+
+
+@compiled
+def _mirror(normals: Floats) -> None:
+    """Spread the first half over all the packs; from the end, so that none is overwritten early."""
+    half = LANES // 2
+    for pack in range(len(normals) // LANES - 1, -1, -1):
+        for lane in range(half):
+            z = normals[pack * half + lane]
+            normals[pack * LANES + lane] = z
+            normals[pack * LANES + half + lane] = -z

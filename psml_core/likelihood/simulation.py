@@ -52,9 +52,8 @@ class Simulator:
         )
         self._width = equations.size + 2 * len(equations.columns) + 1
         per_step = packs_for(paths) * LANES * equations.noises
-        self._normals = Normals(
-            child(seed, 0), self.grid.first_step, per_step, reused=True, mirrored=paired
-        )
+        self._normals = Normals(self.grid.first_step, per_step, reused=True, mirrored=paired)
+        self._normals.reseed(child(seed, 0))
         self._simulate = bound(simulate_gaps, *self._setup, np.empty(0), 0, np.empty((0, 0, 0, 0)))
 
     def prediction_error(self, theta: Floats) -> float:

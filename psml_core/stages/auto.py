@@ -19,7 +19,7 @@ from psml_core.auto.tuning import (
 from psml_core.inference.accuracy import Accuracy, estimate_accuracy, loglik_accuracy
 from psml_core.inference.coordinates import make_coordinates
 from psml_core.inference.estimate import Estimate, ZeroLikelihoodError
-from psml_core.inference.settings import default_rho, given_stepping, sampling_of
+from psml_core.inference.settings import given_stepping, sampling_of
 from psml_core.inference.workspace import Workspace
 from psml_core.likelihood.filter import Sampling
 from psml_core.problem.singularity import collapsed_column
@@ -112,14 +112,13 @@ class Tuning(Step):
             return choose_sampler(workspace, trying, latest, self.seed(1, len(peaks)))
 
         def attempt(trying: Sampling, number: int) -> Accuracy:
-            rho, seed = default_rho(trying.name), self.seed(3, number)
+            seed = self.seed(3, number)
             if not fitting:
-                return loglik_accuracy(workspace, trying, np.append(theta, rho), seed)
+                return loglik_accuracy(workspace, trying, theta, seed)
             start, bend = (peaks[-1].theta, peaks[-1].curvature) if peaks else (theta, None)
             limit, close = method.max_evaluations, bool(peaks) and peaks[-1].converged
             peak = climb(workspace, trying, start, bend, self.seed(2), limit, close)
-            arguments = np.append(peak.theta, rho)
-            measured = estimate_accuracy(workspace, trying, arguments, peak.curvature, seed)
+            measured = estimate_accuracy(workspace, trying, peak.theta, peak.curvature, seed)
             peak, accuracy = averaged(peak, *measured)
             peaks.append(peak)
             return accuracy
@@ -132,7 +131,7 @@ class Tuning(Step):
         sampling, accuracy = tune(workspace, method, first, budget, goal, attempt, pilot)
         found = findings.model_copy(deep=True)
         found.sampling, found.warnings = sampling, list(shortfalls(method, accuracy, goal))
-        found.estimate = Estimate(theta=theta.tolist(), rho=default_rho(sampling.name))
+        found.estimate = Estimate(theta=theta.tolist())
         if fitting:
             peak = peaks[-1]
             update = {"theta": peak.theta.tolist(), "converged": peak.converged}
@@ -147,8 +146,6 @@ class Tuning(Step):
         findings.sampling, findings.estimate = found.sampling, found.estimate
         findings.curvature, findings.method = found.curvature, found.method
         findings.warnings += found.warnings
-        if found.sampling.name == "regularized":
-            findings.result["rho"] = found.estimate.rho
 
     def _other_optima(self, rivals: list[list[float]], peak: Peak) -> list[Notice]:
         space = make_coordinates(self.problem.parameters)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from psml_core.errors import quote
 from psml_core.inference.estimate import Estimate
+from psml_core.inference.settings import has_rho
 from psml_core.job import Job
 from psml_core.likelihood.route import Route
 from psml_core.problem.problem import Problem
@@ -33,6 +34,7 @@ def conclude(job: Job, problem: Problem, route: Route, findings: Findings) -> Re
             "kind": job.kind,
             "estimates": problem.estimates(estimate.theta),
             "fixed": problem.fixed_names,
+            "rho": sampling.rho if has_rho(sampling) and not simulated else None,
             "method": method | findings.method,
             "converged": estimate.converged if fitted else None,
             "warnings": warnings + findings.warnings,

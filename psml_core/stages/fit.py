@@ -1,11 +1,12 @@
 """Fit with a named sampler: one unit for each λ, or one for all of Algorithm 1."""
 
+from dataclasses import replace
 from functools import partial
 
 from psml_core.inference.estimate import Estimate
 from psml_core.inference.fitting import Fitter
 from psml_core.inference.penalty import best_of, search_penalty
-from psml_core.inference.settings import PENALIZED, penalties_of, rho_of
+from psml_core.inference.settings import PENALIZED, penalties_of
 from psml_core.inference.workspace import Workspace
 from psml_core.job import SearchSpec
 from psml_core.result import LambdaPoint, Notice
@@ -37,8 +38,7 @@ class Fit(Step):
 
     def collect(self, findings: Findings, outputs: list[Output]) -> None:
         chosen = findings.estimate = best_of([Estimate(**out["chosen"]) for out in outputs])
-        if rho_of(self.job.method):
-            findings.result["rho"] = chosen.rho
+        findings.sampling = replace(findings.sampling, rho=chosen.rho)
         if self.job.method.name not in PENALIZED:
             return
         tried = [Estimate(**one) for output in outputs for one in output["tried"]]

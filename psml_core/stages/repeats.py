@@ -30,11 +30,11 @@ class Repeats(Step):
 
     def check_start(self, findings: Findings, workspace: Workspace) -> None:
         likelihood = workspace.likelihood(findings.sampling, self.seed(0), reused=False)
-        require_positive(likelihood, self.problem.start, findings.estimate.rho)
+        require_positive(likelihood, self.problem.start)
 
     def run(self, findings: Findings, index: int, workspace: Workspace) -> Output:
         likelihood = workspace.likelihood(findings.sampling, self.seed(index), reused=False)
-        loglik = likelihood.at(np.array(findings.estimate.theta), findings.estimate.rho)
+        loglik = likelihood.at(np.array(findings.estimate.theta))
         if loglik == -np.inf:
             return {"loglik": None, "reason": explain_zero(likelihood)}
         squares, paths, grid = (

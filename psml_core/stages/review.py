@@ -26,8 +26,8 @@ class Review(Step):
         finest = Sampling(sampling.name, sampling.paths, sampling.stepping.refined(4))
         if memory_needed(self.route, self.problem, finest) > limits.MEMORY_BYTES:
             return {"monte_carlo_error": None, "euler_bias": None}
-        arguments = np.append(estimate.theta, estimate.rho)
-        accuracy, _ = estimate_accuracy(workspace, sampling, arguments, None, self.seed())
+        theta = np.array(estimate.theta)
+        accuracy, _ = estimate_accuracy(workspace, sampling, theta, None, self.seed())
         return accuracy.reported()
 
     def collect(self, findings: Findings, outputs: list[Output]) -> None:

@@ -61,6 +61,14 @@ def test_mixed_errors_with_missing_cells_agree_with_a_kalman_filter(name):
     assert_agrees(result, kalman(values, loads, sds**2))
 
 
+def test_a_wary_guide_estimates_the_same_likelihood():
+    values = linear_path(TIMES)[:, :1]
+    frame = pd.DataFrame({"t": TIMES, "A": values[:, 0]})
+    result = loglik(LINEAR, frame, "guided", method={"rho": 0.7}, initial=INITIAL, **LINEAR_JOB)
+    assert_agrees(result, kalman(values, np.eye(3)[:1], [0]))
+    assert result.loglik_se > 1e-4
+
+
 @pytest.mark.parametrize("error", [{}, {"error": "normal", "sd": 0.2}])
 def test_the_guide_is_exact_for_a_linear_model_with_hidden_states(error):
     values = linear_path(TIMES)[:, :1]
@@ -137,9 +145,9 @@ def test_kernels_follow_the_papers_matrix_formulas(name, rho, seen, other_column
         frame["count"], observe["count"] = [58, None], {"of": "I", "error": "poisson"}
     initial = dict(zip("CIS", start.tolist(), strict=True))
     plan = plan_for(frame, kind="loglik", model=model, observe=observe, initial=initial)
-    sampling = Sampling(name, LANES, Stepping(steps))
+    sampling = Sampling(name, LANES, Stepping(steps), rho=rho)
     likelihood = Workspace(plan.route, plan.problem).likelihood(sampling, np.random.SeedSequence(3))
-    likelihood.at(np.array([]), rho)
+    likelihood.at(np.array([]))
 
     [(normals, _, _)] = likelihood.normals.blocks()
     normals = normals.reshape(-1, 3, LANES)[-steps:]
