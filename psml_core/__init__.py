@@ -10,19 +10,24 @@ from psml_core.errors import FitError, InputError, PsmlError
 from psml_core.version import __version__
 
 if TYPE_CHECKING:
-    from psml_core.library import bootstrap, fit, loglik, simulate
+    from psml_core.comparison import Comparison, compare
+    from psml_core.library import bootstrap, fit, forecast, loglik, profile, simulate
     from psml_core.result import Result
     from psml_core.runner import run
 
 __all__ = [
+    "Comparison",
     "FitError",
     "InputError",
     "PsmlError",
     "Result",
     "__version__",
     "bootstrap",
+    "compare",
     "fit",
+    "forecast",
     "loglik",
+    "profile",
     "run",
     "simulate",
 ]
@@ -32,9 +37,8 @@ def __getattr__(name: str) -> Any:
     # Imported on first use, so that the client and `psml --help` do not wait for numba.
     if name not in __all__:
         raise AttributeError(f"module 'psml_core' has no attribute {name!r}")
-    return getattr(
-        import_module("psml_core.result" if name == "Result" else "psml_core.library"), name
-    )
+    module = {"Result": "result", "Comparison": "comparison", "compare": "comparison"}
+    return getattr(import_module(f"psml_core.{module.get(name, 'library')}"), name)
 
 
 def __dir__() -> list[str]:

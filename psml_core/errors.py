@@ -24,12 +24,17 @@ class FitError(PsmlError):
     """The input was acceptable, but the computation gave no usable answer."""
 
 
+def printable(text: object) -> str:
+    """Users' text with its control characters spelt out, so that no terminal obeys them."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
 def quote(text: object, limit: int = 60) -> str:
     """Users' text as a message shows it: quoted, short, and without control characters."""
     shown = str(text)
     if len(shown) > limit:
         shown = shown[:limit] + "…"
-    return '"' + "".join(c if c.isprintable() else repr(c)[1:-1] for c in shown) + '"'
+    return f'"{printable(shown)}"'
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

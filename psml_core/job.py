@@ -14,7 +14,7 @@ from psml_core.errors import InputError, quote
 from psml_core.model.spec import ModelSpec, ParameterSpec
 from psml_core.schema import ARM, Formula, Spec, Text, expecting, validate
 
-Kind = Literal["fit", "bootstrap", "loglik", "simulate"]
+Kind = Literal["fit", "bootstrap", "loglik", "simulate", "profile", "forecast"]
 ErrorName = Literal["exact", "rounded", "normal", "lognormal", "poisson", "negbin"]
 MethodName = Literal["pedersen", "mbb", "regularized", "psml-mbb", "psml-reg", "guided", "auto"]
 
@@ -62,8 +62,25 @@ class BootstrapSpec(Spec):
     level: float = Field(0.95, gt=0, lt=1)
 
 
+class ProfileSpec(Spec):
+    """`parameters` may name derived quantities too. Default: every estimated parameter."""
+
+    parameters: list[Text] | None = Field(None, min_length=1, max_length=limits.PARAMETERS)
+    points: int = Field(21, ge=9, le=limits.PROFILE_POINTS)
+    level: float = Field(0.95, gt=0, le=0.9999)
+
+
+class ForecastSpec(Spec):
+    """Times count from each series' last observation, in the data's unit."""
+
+    horizon: float | None = Field(None, gt=0, lt=1e100)
+    step: float | None = Field(None, gt=0, lt=1e100)
+    covariates: dict[Text, float] = Field({}, max_length=limits.PARAMETERS)
+    level: float = Field(0.95, gt=0, lt=1)
+
+
 class Job(Spec):
-    """One request for a fit, a bootstrap, a log-likelihood or a simulation."""
+    """One request. A forecast runs a bootstrap first if `bootstrap` is given."""
 
     kind: Kind = "fit"
     name: Text | None = Field(None, max_length=200)
@@ -79,6 +96,9 @@ class Job(Spec):
     parameters: dict[Text, ParameterSpec] = Field({}, max_length=limits.PARAMETERS)
     method: MethodSpec = MethodSpec()
     bootstrap: BootstrapSpec = BootstrapSpec()
+    profile: ProfileSpec = ProfileSpec()
+    forecast: ForecastSpec = ForecastSpec()
+    states: bool | None = None
     repeats: int | None = Field(None, ge=1, le=limits.REPEATS)
     derived: dict[Text, Formula] = Field({}, max_length=limits.PARAMETERS)
     seed: int | None = Field(None, ge=0, le=2**31 - 1)
@@ -88,6 +108,11 @@ class Job(Spec):
         if self.seed is not None:
             return self
         return self.model_copy(update={"seed": secrets.randbelow(2**31)})
+
+    @property
+    def bootstraps(self) -> bool:
+        is_given = "bootstrap" in self.model_fields_set
+        return self.kind == "bootstrap" or (self.kind == "forecast" and is_given)
 
     def to_json(self) -> str:
         return self.model_dump_json(exclude_unset=True)

@@ -1,39 +1,19 @@
 """The kinds of job as functions of a DataFrame. Arguments are a job's fields: see docs/jobs.md."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Unpack
 
-import numpy as np
-
-from psml_core.errors import InputError, quote, suggest
+from psml_core.arguments import Fields, Model, Progress, describe, given
 from psml_core.result import Result
-from psml_core.runner import Progress, run
+from psml_core.runner import run
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-Model = str | Mapping[str, Any]
 
-
-class Options(TypedDict, total=False):
-    time: str
-    dt: float
-    series: str
-    start: float | str
-    time_unit: str
-    date_format: str
-    interpolation: str
-    observe: Mapping[str, Mapping[str, Any]]
-    initial: Mapping[str, float | str]
-    parameters: Mapping[str, Mapping[str, float | bool | None]]
-    method: str | Mapping[str, Any]
-    derived: Mapping[str, str]
-    seed: int
+class Options(Fields, total=False):
     workers: int
     progress: Progress
-
-
-_DATA_FIELDS = ("time", "dt", "series", "start", "time_unit", "date_format", "interpolation")
 
 
 def fit(model: Model, data: "DataFrame", **options: Unpack[Options]) -> Result:
@@ -68,25 +48,38 @@ def simulate(
     return _run("simulate", model, data, options, repeats=repeats)
 
 
-def _run(kind: str, model: Model, data: "DataFrame", options: Options, **fields: Any) -> Result:
-    job: dict[str, Any] = dict(options)
-    for key in job:
-        if key not in Options.__annotations__:
-            raise InputError(
-                f"unknown argument {quote(key)}. {suggest(key, Options.__annotations__)}"
-            )
-    workers, progress = job.pop("workers", 1), job.pop("progress", None)
-    if isinstance(job.get("method"), str):
-        job["method"] = {"name": job["method"]}
-    job["data"] = {key: job.pop(key) for key in _DATA_FIELDS if key in job}
-    description = _plain({"kind": kind, "model": model, **job, **fields})
-    return run(description, data, workers=workers, progress=progress)
+def profile(
+    model: Model,
+    data: "DataFrame",
+    *,
+    of: str | Sequence[str] | None = None,
+    points: int | None = None,
+    level: float = 0.95,
+    **options: Unpack[Options],
+) -> Result:
+    """Fit, and then find profile likelihood intervals `of` parameters or derived quantities."""
+    settings = given(parameters=[of] if isinstance(of, str) else of, points=points, level=level)
+    return _run("profile", model, data, options, profile=settings)
 
 
-def _plain(value: Any) -> Any:
-    """NumPy's numbers and arrays, tuples and other mappings, as JSON has them."""
-    if isinstance(value, Mapping):
-        return {key: _plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [_plain(entry) for entry in value]
-    return value.item() if isinstance(value, np.generic) else value
+def forecast(
+    model: Model,
+    data: "DataFrame",
+    *,
+    horizon: float | None = None,
+    step: float | None = None,
+    covariates: Mapping[str, float] | None = None,
+    level: float = 0.95,
+    replicates: int | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Fit, and then forecast. With `replicates`, a bootstrap adds the parameters' uncertainty."""
+    settings = given(horizon=horizon, step=step, covariates=covariates, level=level)
+    resampling = None if replicates is None else {"replicates": replicates, "level": level}
+    return _run("forecast", model, data, options, forecast=settings, bootstrap=resampling)
+
+
+def _run(kind: str, model: Model, data: "DataFrame", options: Options, **others: Any) -> Result:
+    fields: dict[str, Any] = dict(options)
+    workers, progress = fields.pop("workers", 1), fields.pop("progress", None)
+    return run(describe(kind, model, fields, **others), data, workers=workers, progress=progress)

@@ -1,27 +1,29 @@
 """What a job answers. Strict JSON: a value that is not finite is null."""
 
+import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field, PrivateAttr
+
+from psml_core.job import Job, Kind
+from psml_core.records import Forecast, Profile, Record, Residuals, Simulations, States
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from matplotlib.figure import Figure
+
+# An end is None where the data set no limit.
+Interval = tuple[float | None, float | None]
 
 
-class _Record(BaseModel):
-    model_config = ConfigDict(
-        frozen=True, allow_inf_nan=False, serialize_by_alias=True, validate_by_name=True
-    )
-
-
-class Notice(_Record):
+class Notice(Record):
     """A warning: `code` is for programs, and `message` says what to do."""
 
     code: str
     message: str
 
 
-class MethodUsed(_Record):
+class MethodUsed(Record):
     """What ran. Rows are `substeps` steps apart, or more where `max_step` asks for it."""
 
     name: str
@@ -34,7 +36,7 @@ class MethodUsed(_Record):
     euler_bias: float | None = None
 
 
-class LambdaPoint(_Record):
+class LambdaPoint(Record):
     penalty: float = Field(alias="lambda")
     estimates: dict[str, float | None]
     rho: float | None
@@ -42,7 +44,7 @@ class LambdaPoint(_Record):
     converged: bool
 
 
-class Replicates(_Record):
+class Replicates(Record):
     """`failures` counts the failed replicates by their reason."""
 
     requested: int
@@ -51,7 +53,7 @@ class Replicates(_Record):
     failures: dict[str, int] = {}
 
 
-class Diagnostics(_Record):
+class Diagnostics(Record):
     """How the paths fared at the reported parameters."""
 
     effective_sample_size: float
@@ -60,46 +62,47 @@ class Diagnostics(_Record):
     lost_fraction: float
 
 
-class Timing(_Record):
+class Timing(Record):
     compile_s: float
     compute_s: float
 
 
-class Simulations(_Record):
-    """Simulated data, as columns of equal length."""
+class Histogram(Record):
+    """`outside` counts the replicates beyond the edges."""
 
-    repeat: list[int]
-    series: list[str] | None
-    time: list[float]
-    states: dict[str, list[float | None]]
-    observations: dict[str, list[float | None]]
-
-    def to_frame(self) -> "DataFrame":
-        """One table. A state whose name a column has taken gets `_state` after its own."""
-        from pandas import DataFrame
-
-        labels = {"repeat": self.repeat, "series": self.series, "time": self.time}
-        frame = DataFrame({name: column for name, column in labels.items() if column is not None})
-        for suffix, columns in (("_observed", self.observations), ("_state", self.states)):
-            for name, column in columns.items():
-                while name in frame:
-                    name += suffix
-                frame[name] = [float("nan") if value is None else value for value in column]
-        return frame
+    edges: list[float]
+    counts: list[int]
+    outside: int
 
 
-class Result(_Record):
+class Scored(Record):
+    """What the likelihood is of, for one column. Only fits that agree in this can be compared."""
+
+    column: str
+    values: int
+    sha256: str
+    # A probability is of a cell this wide; a density has none.
+    scale: Literal["density", "probability"]
+    resolution: float | None
+
+
+class Result(Record):
     """The answer to a job. Fields that its kind or method does not give are None."""
 
-    kind: Literal["fit", "bootstrap", "loglik", "simulate"]
+    kind: Kind
     estimates: dict[str, float | None]
     fixed: list[str] = []
     standard_errors: dict[str, float | None] | None = None
-    intervals: dict[str, tuple[float, float] | None] | None = None
+    monte_carlo_errors: dict[str, float | None] | None = None
+    correlations: dict[str, dict[str, float | None]] | None = None
+    intervals: dict[str, Interval | None] | None = None
     level: float | None = None
     loglik: float | None = None
     loglik_se: float | None = None
     logliks: list[float | None] | None = None
+    aic: float | None = None
+    bic: float | None = None
+    scored: list[Scored] | None = None
     rho: float | None = None
     penalty: float | None = Field(None, alias="lambda")
     prediction_error: float | None = None
@@ -109,8 +112,48 @@ class Result(_Record):
     warnings: list[Notice] = []
     diagnostics: Diagnostics | None = None
     replicates: Replicates | None = None
-    simulations: Simulations | None = None
     evaluations: int
     timing: Timing
     seed: int
     version: str
+    histograms: dict[str, Histogram] | None = None
+    profiles: dict[str, Profile] | None = None
+    forecast: Forecast | None = None
+    states: States | None = None
+    residuals: Residuals | None = None
+    simulations: Simulations | None = None
+
+    # Not in the JSON, which is the same wherever the data came from.
+    _job: Job | None = PrivateAttr(None)
+
+    def figures(self) -> "dict[str, Figure]":
+        """Every picture that this result has the numbers for, by name."""
+        from psml_core.presentation.figures import draw_figures
+
+        return draw_figures(self, self._job)
+
+    def report(self, path: str | os.PathLike[str] | None = None) -> str:
+        """One self-contained HTML page, also written to `path` if that is given."""
+        from psml_core.presentation.pages import report_page
+
+        page = report_page(self, self._job)
+        if path is not None:
+            Path(path).write_text(page, encoding="utf-8")
+        return page
+
+    def _repr_html_(self) -> str:
+        from psml_core.presentation.pages import summary_fragment
+
+        return summary_fragment(self)
+
+    def __repr__(self) -> str:
+        warnings = [warning.code for warning in self.warnings]
+        return f"Result({self.kind}, {self.estimates}, loglik={self.loglik}, warnings={warnings})"
+
+    __str__ = __repr__
+
+
+def with_job(result: Result, job: Job) -> Result:
+    """Let the result's report show the model, and the job that reproduces it."""
+    result._job = job
+    return result

@@ -5,15 +5,15 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from multiprocessing.connection import Connection
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from psml_core.arguments import AnyJob, Progress, load_job
 from psml_core.errors import FitError, InputError
-from psml_core.job import Job, parse_job, read_data_file, read_job
+from psml_core.job import read_data_file
 from psml_core.plan import Plan
 from psml_core.result import Result
 from psml_core.stage import Output, Stage
@@ -21,27 +21,20 @@ from psml_core.stage import Output, Stage
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-# Called with the units done and the units expected in all.
-Progress = Callable[[int, int], None]
-
 # Processes take a second or two to start, so they are only started for more work than this.
 _WORTH_A_POOL_S = 4.0
 _BATCH_S = 0.5
 
 
 def run(
-    job: Mapping[str, Any] | Job | str | os.PathLike[str],
+    job: AnyJob,
     data: "DataFrame | None" = None,
     *,
     workers: int = 1,
     progress: Progress | None = None,
 ) -> Result:
     """Run a job, given as a mapping or as the path of a JSON or TOML file."""
-    folder = Path()
-    if isinstance(job, str | os.PathLike):
-        folder, job = Path(job).parent, read_job(Path(job))
-    elif not isinstance(job, Job):
-        job = parse_job(dict(job))
+    job, folder = load_job(job)
     table = read_data_file(job, folder) if data is None else data
     return run_plan(Plan(job.seeded(), table), workers, progress)
 

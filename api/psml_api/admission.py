@@ -16,9 +16,10 @@ from psml_core.model.builtins import BUILTINS
 from psml_core.model.spec import ModelSpec
 from psml_core.plan import Plan
 from psml_core.schema import validate
+from psml_core.version import __version__
 from psml_db import datasets, models, submissions
 from psml_db.database import Database
-from psml_db.errors import NotFoundError
+from psml_db.errors import ConflictError, NotFoundError
 from psml_db.jobs import JobRecord
 from psml_db.submissions import Idempotency
 
@@ -80,6 +81,14 @@ def admit(database: Database, user_id: int, body: bytes) -> tuple[Job, Plan]:
     plan = Plan(job, content, name)
     plan.preflight()
     return job, plan
+
+
+def require_this_release(job: JobRecord) -> None:
+    if job.version != __version__:
+        raise ConflictError(
+            f"The job's numbers are from psml {job.version} and this is {__version__}, "
+            "whose numbers may differ. Submit the job afresh."
+        )
 
 
 def _with_saved_model(database: Database, user_id: int, job: Job) -> Job:

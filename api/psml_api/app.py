@@ -1,14 +1,23 @@
 """Put the API together."""
 
 from fastapi import Depends, FastAPI
-from fastapi.responses import RedirectResponse
 from fastapi_offline import FastAPIOffline
 
-from psml_api import metrics, problems
+from psml_api import metrics, problems, web
 from psml_api.dependencies import authenticate
 from psml_api.openapi import add_schemas
 from psml_api.rate_limit import RateLimit
-from psml_api.routes import account, admin, bootstraps, datasets, health, jobs, models
+from psml_api.routes import (
+    account,
+    admin,
+    bootstraps,
+    datasets,
+    health,
+    jobs,
+    models,
+    results,
+    sequels,
+)
 from psml_core.job import Job
 from psml_core.version import __version__
 from psml_db.database import Database
@@ -27,7 +36,7 @@ def make_app(database: Database) -> FastAPI:
     app.state.rate_limit = RateLimit(database.settings.requests_per_minute)
     problems.install(app)
     metrics.install(app, database)
-    for resource in (jobs, bootstraps, datasets, models, account, admin):
+    for resource in (jobs, results, bootstraps, sequels, datasets, models, account, admin):
         app.include_router(
             resource.router,
             prefix="/v1",
@@ -35,6 +44,6 @@ def make_app(database: Database) -> FastAPI:
             responses=problems.documented(401, 422, 429, 503),
         )
     app.include_router(health.router)
-    app.add_api_route("/", lambda: RedirectResponse("docs"), include_in_schema=False)
-    add_schemas(app, Job, models.NewModel, bootstraps.Extension, admin.NewUser, problems.Problem)
+    web.install(app)
+    add_schemas(app, Job, models.NewModel, sequels.Extension, admin.NewUser, problems.Problem)
     return app

@@ -7,7 +7,8 @@ from pathlib import Path
 import typer
 
 from psml_cli.exits import exit_codes
-from psml_cli.hosting import Workers, cores, require_unix
+from psml_cli.hosting import require_unix
+from psml_cli.local import Workers, cores
 
 _EXAMPLES = {
     "tbill.toml": (
@@ -43,7 +44,6 @@ def _run_examples(home: Path, workers: int) -> None:
 
     from psml_cli.display import show_result
     from psml_cli.service import running_service
-    from psml_cli.waiting import wait_with_progress
     from psml_client import Client
     from psml_db import users
     from psml_db.database import Database
@@ -62,8 +62,7 @@ def _run_examples(home: Path, workers: int) -> None:
                 console.print()
                 console.rule(title)
                 console.print(source)
-                job = client.submit_file(_examples_folder() / name)
-                show_result(wait_with_progress(client, job.id), console)
+                show_result(client.run(_examples_folder() / name))
     console.print(
         f"\nThe service has stopped. The job files are in {_examples_folder()}", markup=False
     )

@@ -5,12 +5,7 @@ from contextlib import contextmanager
 
 import typer
 
-from psml_core.errors import InputError, PsmlError
-
-
-def printable(text: object) -> str:
-    """Users' text must not move the cursor or change the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+from psml_core.errors import InputError, PsmlError, printable
 
 
 @contextmanager

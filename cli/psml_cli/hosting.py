@@ -2,7 +2,6 @@
 
 import os
 import signal
-import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from psml_cli.exits import exit_codes
+from psml_cli.local import Workers, cores
 from psml_core.errors import PsmlError
 
 if TYPE_CHECKING:
@@ -20,9 +20,6 @@ PANEL = "Run a service"
 Home = Annotated[
     Path | None,
     typer.Option(help="The service's folder. Default: PSML_HOME, or your user data folder."),
-]
-Workers = Annotated[
-    int | None, typer.Option(min=1, max=1024, help="Worker processes. Default: one a core.")
 ]
 
 
@@ -54,7 +51,9 @@ def serve(
         settings = load_settings(home)
         typer.echo("Starting. The first start compiles for some seconds.", err=True)
         with stopped_by_signals(), running_service(settings, host, port, processes) as url:
-            typer.echo(f"Serving at {url} (API pages: {url}/docs). Ctrl-C stops.", err=True)
+            typer.echo(
+                f"Serving at {url} (the web page; /docs has the API). Ctrl-C stops.", err=True
+            )
             signal.pause()
 
 
@@ -113,9 +112,3 @@ def require_unix() -> None:
         raise PsmlError(
             "The service needs Linux, macOS or WSL. `psml run` and the client work here."
         )
-
-
-def cores() -> int:
-    if sys.platform == "linux":
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

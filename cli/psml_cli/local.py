@@ -2,19 +2,24 @@
 
 import json
 import os
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from psml_cli.exits import exit_codes, printable
-from psml_core.errors import InputError, quote
+from psml_cli.exits import exit_codes
+from psml_core.errors import InputError, printable, quote
 
 if TYPE_CHECKING:
     from psml_core.plan import Plan
+    from psml_core.result import Result
 
 JobFile = Annotated[Path, typer.Argument(help="A job file, JSON or TOML.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON alone on stdout.")]
+Workers = Annotated[
+    int | None, typer.Option(min=1, max=1024, help="Worker processes. Default: one a core.")
+]
 
 
 def register(app: typer.Typer) -> None:
@@ -22,37 +27,10 @@ def register(app: typer.Typer) -> None:
         app.command(rich_help_panel="Work on this machine")(command)
 
 
-def run(
-    job: JobFile,
-    as_json: AsJson = False,
-    workers: Annotated[
-        int | None, typer.Option(min=1, max=1024, help="Processes to use. Default: one a core.")
-    ] = None,
-) -> None:
+def run(job: JobFile, as_json: AsJson = False, workers: Workers = None) -> None:
     """Run a job here, with no server."""
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
-    from psml_cli.display import show_result
-    from psml_core.runner import run_plan
-
-    errors = Console(stderr=True)
-    columns = *Progress.get_default_columns()[:2], MofNCompleteColumn()
     with exit_codes():
-        plan = _plan(job)
-        with Progress(
-            *columns, console=errors, transient=True, disable=not errors.is_terminal
-        ) as bar:
-            task = bar.add_task(plan.job.kind, total=None)
-            result = run_plan(
-                plan,
-                workers or _cores(),
-                lambda done, total: bar.update(task, completed=done, total=total),
-            )
-    if as_json:
-        typer.echo(result.model_dump_json())
-    else:
-        show_result(result, Console())
+        show(run_here(plan_of(job), workers), as_json)
 
 
 def check(job: JobFile, as_json: AsJson = False) -> None:
@@ -62,7 +40,7 @@ def check(job: JobFile, as_json: AsJson = False) -> None:
     from psml_cli.display import show_summary
 
     with exit_codes():
-        summary = _plan(job).summary()
+        summary = plan_of(job).summary()
     if as_json:
         typer.echo(json.dumps(summary))
     else:
@@ -115,7 +93,7 @@ def models(
     Console().print(listing)
 
 
-def _plan(path: Path) -> "Plan":
+def plan_of(path: Path) -> "Plan":
     from psml_core.job import read_data_file, read_job
     from psml_core.plan import Plan
 
@@ -123,5 +101,22 @@ def _plan(path: Path) -> "Plan":
     return Plan(job, read_data_file(job, path.parent))
 
 
-def _cores() -> int:
+def run_here(plan: "Plan", workers: int | None) -> "Result":
+    from psml_core.presentation.progress import ProgressBar
+    from psml_core.runner import run_plan
+
+    with ProgressBar(shown=sys.stderr.isatty()) as bar:
+        return run_plan(plan, workers or cores(), bar.show)
+
+
+def show(result: "Result", as_json: bool) -> None:
+    if as_json:
+        typer.echo(result.model_dump_json())
+        return
+    from psml_cli.display import show_result
+
+    show_result(result)
+
+
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

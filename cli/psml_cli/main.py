@@ -4,7 +4,7 @@ import os
 
 import typer
 
-from psml_cli import accounts, demo, hosting, local, remote
+from psml_cli import accounts, demo, hosting, local, publishing, remote
 
 
 def main() -> None:
@@ -17,6 +17,6 @@ def main() -> None:
         add_completion=False,
         pretty_exceptions_enable=False,
     )
-    for commands in (local, demo, hosting, accounts, remote):
+    for commands in (local, publishing, demo, hosting, accounts, remote):
         commands.register(app)
     app(prog_name="psml")

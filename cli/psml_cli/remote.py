@@ -1,25 +1,24 @@
-"""The commands that talk to a service: submit, jobs, result, cancel, extend and replicates."""
+"""The commands that talk to a service."""
 
 import json
-import os
+import sys
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from psml_cli.exits import exit_codes, printable
-from psml_cli.local import AsJson, JobFile
-from psml_core.errors import InputError
+from psml_cli.exits import exit_codes
+from psml_cli.local import AsJson, JobFile, show
+from psml_core.errors import InputError, printable, quote
 
 if TYPE_CHECKING:
     from psml_client import Client, JobStatus
-    from psml_core.result import Result
 
 _JobId = Annotated[str, typer.Argument(metavar="ID", help="The job's id.")]
 _Wait = Annotated[bool, typer.Option("--wait", help="Wait for the job, and print its result.")]
 
 
 def register(app: typer.Typer) -> None:
-    for command in (submit, jobs, result, cancel, extend, replicates):
+    for command in (submit, jobs, result, cancel, extend, replicates, profile, forecast):
         app.command(rich_help_panel="Use a service (PSML_URL, PSML_TOKEN)")(command)
 
 
@@ -30,7 +29,7 @@ def submit(
 ) -> None:
     """Send a job and its data file to the service, and print the job's id."""
     with exit_codes(), _connect() as client:
-        _follow(client, client.submit_file(job), wait, as_json)
+        _follow(client, client.submit(job), wait, as_json)
 
 
 def jobs(
@@ -62,10 +61,9 @@ def jobs(
 
 def result(job_id: _JobId, wait: _Wait = False, as_json: AsJson = False) -> None:
     """Print a job's result."""
-    from psml_cli.waiting import wait_with_progress
-
     with exit_codes(), _connect() as client:
-        _show(wait_with_progress(client, job_id) if wait else client.result(job_id), as_json)
+        is_watched = sys.stderr.isatty()
+        show(client.wait(job_id, progress=is_watched) if wait else client.result(job_id), as_json)
 
 
 def cancel(job_id: _JobId) -> None:
@@ -88,16 +86,51 @@ def extend(
 def replicates(job_id: _JobId) -> None:
     """Print a finished bootstrap's replicates as CSV."""
     with exit_codes(), _connect() as client:
-        for line in client.replicates(job_id).removesuffix("\r\n").split("\r\n"):
-            typer.echo(printable(line))
+        sys.stdout.write(client.replicates(job_id))
+
+
+def profile(
+    job_id: _JobId,
+    names: Annotated[
+        list[str] | None, typer.Argument(help="Parameters or derived names. Default: all.")
+    ] = None,
+    wait: _Wait = False,
+    as_json: AsJson = False,
+) -> None:
+    """Profile a finished fit or bootstrap, as a new job, and print its id."""
+    with exit_codes(), _connect() as client:
+        _follow(client, client.add_profile(job_id, parameters=names or None), wait, as_json)
+
+
+def forecast(
+    job_id: _JobId,
+    horizon: Annotated[float | None, typer.Option(help="How far ahead.")] = None,
+    step: Annotated[float | None, typer.Option(help="The time between its rows.")] = None,
+    covariate: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A covariate's future value.")
+    ] = None,
+    wait: _Wait = False,
+    as_json: AsJson = False,
+) -> None:
+    """Forecast from a finished fit or bootstrap, as a new job, and print its id."""
+    with exit_codes(), _connect() as client:
+        values = dict(map(_assignment, covariate or []))
+        job = client.add_forecast(job_id, horizon=horizon, step=step, covariates=values)
+        _follow(client, job, wait, as_json)
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float(value)
+    except ValueError:
+        raise InputError(f"{quote(text)} is not NAME=NUMBER.", "--covariate") from None
 
 
 def _follow(client: "Client", job: "JobStatus", wait: bool, as_json: bool) -> None:
-    from psml_cli.waiting import wait_with_progress
-
     if wait:
         typer.echo(f"Job {job.id} is queued. Ctrl-C stops waiting, not the job.", err=True)
-        _show(wait_with_progress(client, job.id), as_json)
+        show(client.wait(job.id, progress=sys.stderr.isatty()), as_json)
     else:
         typer.echo(json.dumps(job.model_dump(mode="json")) if as_json else job.id)
 
@@ -105,18 +138,4 @@ def _follow(client: "Client", job: "JobStatus", wait: bool, as_json: bool) -> No
 def _connect() -> "Client":
     from psml_client import Client
 
-    token = os.environ.get("PSML_TOKEN", "").strip()
-    if not token:
-        raise InputError("set it to the token that `psml user add NAME` printed.", "PSML_TOKEN")
-    return Client(os.environ.get("PSML_URL") or "http://127.0.0.1:8000", token)
-
-
-def _show(found: "Result", as_json: bool) -> None:
-    if as_json:
-        typer.echo(found.model_dump_json())
-        return
-    from rich.console import Console
-
-    from psml_cli.display import show_result
-
-    show_result(found, Console())
+    return Client()

@@ -2,25 +2,19 @@
 
 import json
 import os
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from psml_core.arrays import Floats
-from psml_core.data.dates import could_be_date
-from psml_core.data.numbers import read_numbers
+from psml_core.data.preview import numeric_columns, preview
 from psml_core.data.reading import read_table
 from psml_core.data.spec import DataSpec
 from psml_core.data.table import Table, folded
-from psml_core.errors import InputError
 from psml_core.job import read_file
 from psml_core.model.builtins import Builtin, find_builtin
 
-_TIME = re.compile(r"t|times?|date|datetime|(bi)?weeks?|years?|months?|days?|hours?|quarter")
-_SERIES = re.compile(r"series|id|herd|subject|site|group|community|population|plot|unit")
-_ROW_NAMES = re.compile(r"|rownames|row\.names|index|unnamed: 0")
 # The state that a lone column most likely measures, where it is not the first.
 _USUALLY_SEEN = {"cwd": "C", "sir": "I", "seir": "I"}
 
@@ -28,13 +22,10 @@ _USUALLY_SEEN = {"cwd": "C", "sir": "I", "seir": "I"}
 def job_template(model: str, data: Path, folder: Path) -> str:
     builtin = find_builtin(model)
     table = read_table(read_file(data, None), data.name, DataSpec())
-    numeric = _numeric_columns(table)
-    time = next((c for c in table.columns if _TIME.fullmatch(folded(c))), None)
-    dated = [c for i, c in enumerate(table.columns) if c and could_be_date(table.cells(i)[0])]
-    time = time or next((c for c in dated if c not in numeric), None)
-    series = next((c for c in table.columns if _SERIES.fullmatch(folded(c))), None)
+    numeric, guess = numeric_columns(table, DataSpec()), preview(table, DataSpec())
+    time, series = guess.time, guess.series
     unusable = {folded(name) for name in (time, series, *builtin.model.covariates) if name}
-    measured = {c: x for c, x in numeric.items() if folded(c) not in unusable}
+    measured = {c: x[~np.isnan(x)] for c, x in numeric.items() if folded(c) not in unusable}
     observed = _observed(model, builtin, measured)
     lines = [
         f"# {builtin.summary}.",
@@ -47,7 +38,7 @@ def job_template(model: str, data: Path, folder: Path) -> str:
         "[data]",
         f"# Columns: {', '.join(_text(column) for column in table.columns if column)}",
         f"path = {_text(_relative(data, folder))}",
-        *_time_lines(time, time in dated),
+        *_time_lines(time, guess.dated),
         f"series = {_text(series)}  # A guess." if series else '# series = "COLUMN"  # If several.',
         *_observe_lines(observed, measured, builtin),
         *_initial_lines(builtin, observed, measured, table),
@@ -74,18 +65,6 @@ def _relative(data: Path, folder: Path) -> str:
         return Path(os.path.relpath(data.resolve(), folder.resolve())).as_posix()
     except ValueError:  # On another drive.
         return data.resolve().as_posix()
-
-
-def _numeric_columns(table: Table) -> dict[str, Floats]:
-    found = {}
-    for index, column in enumerate(table.columns):
-        try:
-            values = read_numbers(table, index, DataSpec(), "data")
-        except InputError:
-            continue
-        if not _ROW_NAMES.fullmatch(folded(column)) and not np.isnan(values).all():
-            found[column] = values[~np.isnan(values)]
-    return found
 
 
 def _observed(model: str, builtin: Builtin, measured: dict[str, Floats]) -> dict[str, str]:

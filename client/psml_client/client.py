@@ -1,51 +1,41 @@
-"""Requests to the service, with its refusals raised as psml's own errors."""
+"""Run jobs on a service, and get the same Result as the library gives."""
 
+import os
 import re
+import secrets
 import time
-from collections.abc import Callable
 from contextlib import suppress
+from datetime import timedelta
 from pathlib import Path
-from typing import Any, Self
-
-import httpx
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from psml_client.status import JobStatus
-from psml_core.errors import InputError, PsmlError, quote
-from psml_core.job import Job, read_data_file, read_job
-from psml_core.result import Result
+from psml_client.transport import ServiceError, Transport
+from psml_core.arguments import AnyJob, Fields, Model, describe, load_job
+from psml_core.errors import InputError, quote
+from psml_core.job import ForecastSpec, Job, ProfileSpec, parse_job, read_data_file
+from psml_core.presentation.progress import ProgressBar
+from psml_core.result import Result, with_job
+from psml_core.schema import validate
 
-# How long `wait` puts up with a service that is restarting.
-_OUTAGE_SECONDS = 60.0
-
-
-class ServiceError(PsmlError):
-    """The service refused, or (with `status` None) could not be reached."""
-
-    def __init__(self, message: str, status: int | None = None) -> None:
-        super().__init__(message)
-        self.status = status
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Client:
-    """Bad input raises InputError; any other failure raises ServiceError."""
+    """`url` and `token` default to PSML_URL and PSML_TOKEN.
 
-    def __init__(self, url: str, token: str) -> None:
-        if not re.fullmatch(r"[!-~]+", token):
-            raise InputError("the token must be one word of ASCII, as `psml user add` printed it.")
-        try:
-            address = httpx.URL(url)
-        except (httpx.InvalidURL, UnicodeError):
-            address = httpx.URL()
-        if address.scheme not in ("http", "https") or not address.host:
-            raise InputError(f"{quote(url)} is not an address such as http://127.0.0.1:8000.")
-        self._http = httpx.Client(
-            base_url=address,
-            headers={"Authorization": f"Bearer {token}"},
-            # A submission compiles its model before it is answered.
-            timeout=httpx.Timeout(300, connect=10),
-            # A proxy cannot reach this machine's loopback, and must not see the token.
-            trust_env=address.host not in ("127.0.0.1", "localhost", "::1"),
-        )
+    Bad input raises InputError, and any other failure ServiceError. Once the service has answered,
+    requests are tried again for `patience` seconds while it is away.
+    """
+
+    def __init__(
+        self, url: str | None = None, token: str | None = None, *, patience: float = 300.0
+    ) -> None:
+        if token is None and not (token := os.environ.get("PSML_TOKEN", "").strip()):
+            raise InputError("set it to the token that `psml user add NAME` printed.", "PSML_TOKEN")
+        url = url or os.environ.get("PSML_URL") or "http://127.0.0.1:8000"
+        self._service = Transport(url, token, patience)
 
     def __enter__(self) -> Self:
         return self
@@ -54,38 +44,60 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        self._http.close()
+        self._service.close()
 
-    def upload(self, content: bytes, name: str) -> str:
-        """Store a data file, and return the id to give as `data.dataset`."""
-        return str(self._call("POST", "/v1/datasets", content=content, params={"name": name})["id"])
+    def fit(
+        self, model: Model, data: "DataFrame", *, progress: bool = True, **fields: Unpack[Fields]
+    ) -> Result:
+        """As `psml_core.fit`."""
+        return self.run(describe("fit", model, fields), data, progress=progress)
 
-    def submit(self, job: Job, idempotency_key: str | None = None) -> JobStatus:
-        """Submitting the same job with the same key again returns the first."""
-        headers = {"Content-Type": "application/json"}
-        if idempotency_key is not None:
-            if not re.fullmatch(r"[!-~]{1,255}", idempotency_key):
-                raise InputError(
-                    "must be one word of up to 255 ASCII characters.", "idempotency_key"
-                )
-            headers["Idempotency-Key"] = idempotency_key
-        return JobStatus(**self._call("POST", "/v1/jobs", content=job.to_json(), headers=headers))
+    def run(self, job: AnyJob, data: "DataFrame | None" = None, *, progress: bool = True) -> Result:
+        """As `psml_core.run`: submit, and wait."""
+        return self.wait(self.submit(job, data).id, progress=progress)
 
-    def submit_file(self, path: Path) -> JobStatus:
-        """Submit a job file, and send along the data file that it names."""
-        job = read_job(path)
+    def submit(
+        self, job: AnyJob, data: "DataFrame | None" = None, *, idempotency_key: str | None = None
+    ) -> JobStatus:
+        """Queue a job, given as a mapping or a file's path, with its data.
+
+        The same job with the same key returns the first, unless its data are in a file.
+        """
+        job, folder = load_job(job)
+        if data is not None:
+            from psml_client.frames import with_frame
+
+            job = with_frame(job, data)
         if job.data.path is None:
-            return self.submit(job)
+            return self._queue("/v1/jobs", job.to_json(), idempotency_key)
         if job.data.csv is not None or job.data.dataset is not None:
             raise InputError("give only one of path, csv and dataset.", "data")
-        dataset = self.upload(read_data_file(job, path.parent) or b"", Path(job.data.path).name)
-        data = job.data.model_copy(update={"path": None, "dataset": dataset})
+        dataset = self.upload(read_data_file(job, folder) or b"", Path(job.data.path).name)
         try:
-            return self.submit(job.model_copy(update={"data": data}))
+            return self._queue("/v1/jobs", _uploaded(job, dataset).to_json(), idempotency_key)
         finally:
             # An accepted job keeps its data, which then goes when the job does.
             with suppress(ServiceError):
-                self._call("DELETE", f"/v1/datasets/{dataset}")
+                self._service.request("DELETE", f"/v1/datasets/{dataset}")
+
+    def upload(self, content: bytes, name: str) -> str:
+        """Store a data file, and return the id to give as `data.dataset`."""
+        stored = self._service.json("POST", "/v1/datasets", content=content, params={"name": name})
+        return str(stored["id"])
+
+    def wait(self, job_id: str, *, progress: bool = True) -> Result:
+        """Poll until the job ends. One that failed or was cancelled raises ServiceError."""
+        pause = 0.05
+        with ProgressBar(shown=progress) as bar:
+            while not (job := self.status(job_id)).ended:
+                doing = job.progress.stage if job.status == "running" else job.status
+                if (left := job.progress.stage_seconds_left) is not None and left >= 1:
+                    doing += f", about {timedelta(seconds=round(left))} left"
+                bar.show(job.progress.done, job.progress.total, doing)
+                time.sleep(pause)
+                pause = min(pause * 1.3, 0.5)
+            bar.show(job.progress.done, job.progress.total, job.status)
+        return self.result(job_id)
 
     def jobs(
         self,
@@ -102,72 +114,61 @@ class Client:
         given = {
             key: text.encode(errors="replace").decode() for key, text in filters.items() if text
         }
-        page = self._call("GET", "/v1/jobs", params={"limit": limit, "offset": offset, **given})
+        query = {"limit": limit, "offset": offset, **given}
+        page = self._service.json("GET", "/v1/jobs", params=query)
         return [JobStatus(**item) for item in page["items"]]
 
     def status(self, job_id: str) -> JobStatus:
-        return JobStatus(**self._call("GET", _path(job_id)))
+        return JobStatus(**self._service.json("GET", _path(job_id)))
 
     def result(self, job_id: str) -> Result:
-        return Result.model_validate(self._call("GET", _path(job_id) + "/result"))
+        result = Result.model_validate(self._service.json("GET", _path(job_id) + "/result"))
+        description = self._service.json("GET", _path(job_id) + "/job")
+        return with_job(result, parse_job(description))
 
     def cancel(self, job_id: str) -> JobStatus:
-        return JobStatus(**self._call("POST", _path(job_id) + "/cancel"))
+        return JobStatus(**self._service.json("POST", _path(job_id) + "/cancel"))
+
+    def delete(self, job_id: str) -> None:
+        """Stop a job, and remove it with its result."""
+        self._service.request("DELETE", _path(job_id))
 
     def extend(self, job_id: str, replicates: int) -> JobStatus:
         """A new job with this many replicates in all, of which the old job's are not redone."""
-        body = {"replicates": replicates}
-        return JobStatus(**self._call("POST", _path(job_id) + "/extend", json=body))
+        return self._queue(_path(job_id) + "/extend", f'{{"replicates": {replicates:d}}}')
+
+    def add_profile(self, job_id: str, **settings: Any) -> JobStatus:
+        """A new job that goes on from a finished fit or bootstrap, with `profile` settings."""
+        body = validate(ProfileSpec, settings, "profile").model_dump_json(exclude_unset=True)
+        return self._queue(_path(job_id) + "/profile", body)
+
+    def add_forecast(self, job_id: str, **settings: Any) -> JobStatus:
+        """The same for a `forecast`. After a bootstrap it includes the parameters' uncertainty."""
+        body = validate(ForecastSpec, settings, "forecast").model_dump_json(exclude_unset=True)
+        return self._queue(_path(job_id) + "/forecast", body)
 
     def provisional(self, job_id: str) -> dict[str, Any]:
         """A running bootstrap's intervals so far."""
-        return dict(self._call("GET", _path(job_id) + "/provisional"))
+        return dict(self._service.json("GET", _path(job_id) + "/provisional"))
 
     def replicates(self, job_id: str) -> str:
         """A finished bootstrap's replicates, as CSV."""
-        return str(self._call("GET", _path(job_id) + "/replicates"))
+        return self._service.request("GET", _path(job_id) + "/replicates").text
 
-    def wait(self, job_id: str, report: Callable[[JobStatus], None] | None = None) -> Result:
-        """Poll until the job ends. One that failed or was cancelled raises ServiceError."""
-        pause, last_heard = 0.05, time.monotonic()
-        while True:
-            try:
-                status = self.status(job_id)
-                last_heard = time.monotonic()
-                if report is not None:
-                    report(status)
-                if status.ended:
-                    return self.result(job_id)
-            except ServiceError as error:
-                may_pass = error.status in (None, 429, 502, 503, 504)
-                if not may_pass or time.monotonic() - last_heard > _OUTAGE_SECONDS:
-                    raise
-            time.sleep(pause)
-            pause = min(pause * 1.3, 0.5)
+    def _queue(self, path: str, body: str, key: str | None = None) -> JobStatus:
+        """Always with a key, so that a request whose answer was lost can be sent again."""
+        if key is not None and not re.fullmatch(r"[!-~]{1,255}", key):
+            raise InputError("must be one word of up to 255 ASCII characters.", "idempotency_key")
+        headers = {
+            "Content-Type": "application/json",
+            "Idempotency-Key": key or secrets.token_hex(),
+        }
+        return JobStatus(**self._service.json("POST", path, content=body, headers=headers))
 
-    def _call(self, method: str, path: str, **options: Any) -> Any:
-        where = self._http.base_url.copy_with(userinfo=b"")
-        try:
-            response = self._http.request(method, path, **options)
-        except httpx.RequestError as error:
-            raise ServiceError(f"Cannot reach the service at {where}: {error}") from None
-        status = response.status_code
-        if status == 204:
-            return None
-        if response.is_success and response.headers.get("content-type", "").startswith("text/csv"):
-            return response.text
-        try:
-            body = response.json()
-            if response.is_success:
-                return body
-            detail, field = str(body["detail"]), body.get("field")
-        except (ValueError, KeyError, TypeError):
-            raise ServiceError(
-                f"{where} answered {status}, but not as psml does.", status
-            ) from None
-        if status in (413, 422):
-            raise InputError(detail.removeprefix(f"{field}: "), field)
-        raise ServiceError(detail, status)
+
+def _uploaded(job: Job, dataset: str) -> Job:
+    data = job.data.model_copy(update={"path": None, "dataset": dataset})
+    return job.model_copy(update={"data": data})
 
 
 def _path(job_id: str) -> str:

@@ -28,6 +28,17 @@ def read_inputs(database: Database, job_id: str) -> tuple[Job, bytes | None, str
     return parse_job(parse_json(row[0])), row[1], row[2]
 
 
+def read_description(database: Database, job_id: str) -> str:
+    """The job's JSON, as it was accepted."""
+    query = select(documents.c.content).where(
+        documents.c.job_id == job_id, documents.c.role == "job"
+    )
+    with database.read() as connection:
+        if (description := connection.scalar(query)) is None:
+            raise NotFoundError("job", job_id)
+    return str(description)
+
+
 def read_stage(database: Database, job_id: str, number: int) -> Stage:
     query = select(stages.c.description).where(stages.c.job_id == job_id, stages.c.number == number)
     with database.read() as connection:
@@ -35,6 +46,16 @@ def read_stage(database: Database, job_id: str, number: int) -> Stage:
     if description is None:
         raise NotFoundError("job", job_id)
     return Stage.model_validate(json.loads(description))
+
+
+def all_outputs(database: Database, job_id: str, stage_number: int, units: int) -> Iterator[Output]:
+    """Those of a finished stage. Fewer must not pass for all, if the job is deleted meanwhile."""
+    count = 0
+    for output in read_outputs(database, job_id, stage_number):
+        count += 1
+        yield output
+    if count != units:
+        raise NotFoundError("job", job_id)
 
 
 def read_outputs(database: Database, job_id: str, stage_number: int) -> Iterator[Output]:

@@ -1,4 +1,4 @@
-"""Accept jobs that have been checked: new ones, and longer copies of finished bootstraps."""
+"""Accept jobs that have been checked: new ones, and those that go on from finished ones."""
 
 from dataclasses import dataclass
 
@@ -30,9 +30,17 @@ def earlier(database: Database, user_id: int, once: Idempotency | None) -> JobRe
 
 
 def add(
-    database: Database, user_id: int, job: Job, first_stage: Stage, once: Idempotency | None = None
+    database: Database,
+    user_id: int,
+    job: Job,
+    first_stage: Stage,
+    once: Idempotency | None = None,
+    source_id: str | None = None,
 ) -> JobRecord:
-    """The job must be seeded. Its units get rows only as they are dispatched."""
+    """The job must be seeded. Its units get rows only as they are dispatched.
+
+    A job that goes on from a source shares its data set, even a deleted one.
+    """
     size = len(job.to_json().encode())
     wanted = quotas.Amounts(1, first_stage.units + first_stage.units_after, size)
     with database.write() as connection:
@@ -40,7 +48,9 @@ def add(
         if found := _earlier(connection, user_id, once):
             return found
         quotas.require_room(connection, database.settings, user_id, wanted)
-        if job.data.dataset is not None:
+        if source_id is not None:
+            find(connection, user_id, source_id, lock=True)
+        elif job.data.dataset is not None:
             datasets.hold(connection, user_id, job.data.dataset)
         job_id = _insert(connection, user_id, job, first_stage, size, once)
         return find(connection, user_id, job_id)

@@ -5,13 +5,14 @@ maximum than the bumps are high. So the search runs with few paths, and Newton s
 work, with differences wide enough to see past the bumps.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.inference.accuracy import REPEATS, Accuracy
-from psml_core.inference.coordinates import make_coordinates
+from psml_core.inference.coordinates import Coordinates, make_coordinates
 from psml_core.inference.curvature import (
     SLOPE_REACH,
     axes_of,
@@ -24,7 +25,7 @@ from psml_core.inference.maximize import maximize
 from psml_core.inference.objective import Objective, Optimum
 from psml_core.inference.workspace import Workspace
 from psml_core.inference.zero import require_positive
-from psml_core.likelihood.filter import Sampling
+from psml_core.likelihood.filter import Likelihood, Sampling
 from psml_core.likelihood.noise import child
 
 _FEW_PATHS = 64
@@ -51,11 +52,12 @@ def climb(
     seed: np.random.SeedSequence,
     max_evaluations: int | None,
     is_close: bool = False,
+    objective_of: Callable[[Likelihood, Coordinates, Floats], Objective] = Objective,
 ) -> Peak:
     """`is_close` says that `theta` is the maximum for these data, with fewer paths or steps."""
     space = make_coordinates(workspace.data.parameters)
     start = np.append(theta, sampling.rho)
-    objective = Objective(workspace.likelihood(sampling, child(seed, 0)), space, start)
+    objective = objective_of(workspace.likelihood(sampling, child(seed, 0)), space, start)
     point = space.of(start)
     # Hidden states that need many paths die out or meet boundaries, which also makes bumps.
     hidden = workspace.route.has_hidden_states
@@ -65,7 +67,7 @@ def climb(
         optimum = _newton(objective, point, curvature) if is_close else Optimum(point, 0, False)
         if not optimum.converged:
             few = replace(sampling, paths=max(sampling.paths // 8, min(sampling.paths, _FEW_PATHS)))
-            rough = Objective(workspace.likelihood(few, child(seed, 1)), space, start)
+            rough = objective_of(workspace.likelihood(few, child(seed, 1)), space, start)
             search = maximize(rough, optimum.point, max_evaluations, _SEARCH_TOLERANCE)
             optimum = _newton(objective, max(search.point, optimum.point, key=objective), curvature)
             # Wide differences cannot see along a curved ridge, so the search must have settled too.
@@ -108,7 +110,9 @@ def _newton(objective: Objective, point: Floats, curvature: Floats | None) -> Op
     return Optimum(point, value, False, curvature)
 
 
-def averaged(peak: Peak, accuracy: Accuracy, mean_maximum: Floats) -> tuple[Peak, Accuracy]:
+def averaged(
+    space: Coordinates, peak: Peak, accuracy: Accuracy, axes: Floats
+) -> tuple[Peak, Accuracy]:
     """Move to where the repeats that measured `accuracy` have their maximum, if that is better.
 
     The step relies on the curvature, which is known to about a fifth.
@@ -117,4 +121,5 @@ def averaged(peak: Peak, accuracy: Accuracy, mean_maximum: Floats) -> tuple[Peak
     error = float(np.hypot(accuracy.monte_carlo_error / np.sqrt(REPEATS), step / 5))
     if step > _NEAR or not _WORTH_AVERAGING < accuracy.monte_carlo_error > error:
         return peak, accuracy
-    return replace(peak, theta=mean_maximum), replace(accuracy, monte_carlo_error=error)
+    theta = space.moved(peak.theta, space.of(peak.theta) + axes @ accuracy.mean)
+    return replace(peak, theta=theta), accuracy.rescaled(error)

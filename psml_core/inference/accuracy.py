@@ -37,8 +37,28 @@ class Accuracy:
     monte_carlo_error: float
     euler_bias: float
     loglik_sd: float
-    # The mean of each measured quantity over the repeats.
+    # The mean of each measured quantity over the repeats, and their covariance.
     mean: Floats
+    covariance: Floats
+
+    def rescaled(self, error: float) -> "Accuracy":
+        covariance = self.covariance * (error / self.monte_carlo_error) ** 2
+        return replace(self, monte_carlo_error=error, covariance=covariance)
+
+    def from_a_bump(self) -> "Accuracy":
+        """On a jumpy surface a search can stop further off than the repeats scatter."""
+        offset = float(np.linalg.norm(self.mean))
+        if not offset > self.monte_carlo_error:
+            return self
+        covariance = self.covariance + np.outer(self.mean, self.mean)
+        error = float(np.hypot(offset, self.monte_carlo_error))
+        return replace(self, monte_carlo_error=error, covariance=covariance)
+
+    def scatter(self, axes: Floats) -> list[list[float]] | None:
+        """The Monte Carlo covariance of the maximum, in the optimiser's coordinates."""
+        if self.monte_carlo_error == np.inf:
+            return None
+        return list((axes @ self.covariance @ axes.T).tolist())
 
     def reported(self) -> dict[str, float | None]:
         """For a result's `method`. Without a Monte Carlo error, the bias was not measured."""
@@ -68,7 +88,7 @@ def estimate_accuracy(
 ) -> tuple[Accuracy, Floats]:
     """Of the maximum at `theta`, in standard errors, in the direction where each is largest.
 
-    Also returns the parameters at which the repeats, on average, have their maximum.
+    Also returns the axes that those directions are.
     """
     space = make_coordinates(workspace.data.parameters)
     point, arguments = space.of(theta), np.append(theta, sampling.rho)
@@ -82,8 +102,7 @@ def estimate_accuracy(
         fresh = Objective(likelihood, space, arguments)
         return np.append(fresh(point), slopes(fresh, point, axes, SLOPE_REACH))
 
-    accuracy = _accuracy(workspace, sampling, measure, seed)
-    return accuracy, objective.arguments(point + axes @ accuracy.mean)[:-1]
+    return _accuracy(workspace, sampling, measure, seed), axes
 
 
 def _accuracy(
@@ -104,7 +123,8 @@ def _accuracy(
 
     here = repeated(sampling, 0, REPEATS)
     if not np.abs(here).max() < _HOPELESS:
-        return Accuracy(np.inf, 0.0, np.inf, np.zeros(here.shape[1] - 1))
+        size = here.shape[1] - 1
+        return Accuracy(np.inf, 0.0, np.inf, np.zeros(size), np.zeros((size, size)))
     stepping = sampling.stepping
     if stepping.substeps % _CONTRAST == 0:
         coarser = stepping.max_step and stepping.max_step * _CONTRAST
@@ -119,6 +139,7 @@ def _accuracy(
         noise = (spread**2 / REPEATS + there.var(axis=0, ddof=1) / repeats)[1:]
         square = float(change @ change - noise.sum())
     bias = share * np.sqrt(max(square, 0.0)) if np.isfinite(square) else np.inf
-    return Accuracy(
-        float(spread[1:].max(initial=0)), float(bias), float(spread[0]), here.mean(axis=0)[1:]
-    )
+    mean = here.mean(axis=0)[1:]
+    centred = here[:, 1:] - mean
+    error, covariance = spread[1:].max(initial=0), centred.T @ centred / (REPEATS - 1)
+    return Accuracy(float(error), float(bias), float(spread[0]), mean, covariance)

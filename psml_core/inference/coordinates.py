@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psml_core.arrays import Flags, Floats, Integers
-from psml_core.codegen.call import compiled
+from psml_core.codegen.call import bound, compiled
 from psml_core.model.parameters import Parameter
 
 # e^±50 times the start counts as having reached zero or infinity.
@@ -37,6 +37,12 @@ class Coordinates(NamedTuple):
         with np.errstate(all="ignore"):
             point = np.where(self.logarithmic, np.log(ratios), np.arcsinh(ratios) - self.offset)
         return np.asarray(np.clip(point, self.lower, self.upper))
+
+    def moved(self, arguments: Floats, point: Floats) -> Floats:
+        """A copy of `arguments` with the coordinates set to `point`."""
+        found = arguments.copy()
+        bound(write_arguments, self, found, found)(self, np.ascontiguousarray(point), found)
+        return found
 
 
 def make_coordinates(parameters: Sequence[Parameter], rho: Parameter | None = None) -> Coordinates:

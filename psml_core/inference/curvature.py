@@ -58,24 +58,29 @@ def measure_axes(objective: Objective, point: Floats, axes: Floats, reach: float
     """Correct `axes` from differences over `reach` of their length, until they hold."""
     value, least = objective(point), least_curvature(objective)
     for _ in range(_ROUNDS if axes.size else 0):
-        lengths = np.minimum(reach, room(objective, point, axes) / 2)
-        moves = (axes * lengths).T
-        falls = np.diag([_fall(objective, point, value, move) for move in moves])
-        if not np.isfinite(falls).all():
-            axes = axes / np.where(np.isfinite(np.diag(falls)), 1, _STRETCH)
+        found = bends(objective, point, value, axes, reach)
+        if not np.isfinite(found.diagonal()).all():
+            axes = axes / np.where(np.isfinite(found.diagonal()), 1, _STRETCH)
             continue
-        for i, j in itertools.combinations(range(len(moves)), 2):
-            both = _fall(objective, point, value, moves[i] + moves[j])
-            falls[i, j] = falls[j, i] = (
-                (both - falls[i, i] - falls[j, j]) / 2 if both < np.inf else 0
-            )
-        values, vectors = np.linalg.eigh(falls / np.outer(lengths, lengths))
+        values, vectors = np.linalg.eigh(np.where(np.isfinite(found), found, 0))
         curvature = (vectors * np.abs(values)) @ vectors.T + (axes.T * least) @ axes
         values, vectors = np.linalg.eigh(curvature)
         axes = axes @ vectors / np.sqrt(values.clip(_STRETCH**-2, _STRETCH**4))
         if values.min() > 0.4 and values.max() < 2.5:
             break
     return axes
+
+
+def bends(objective: Objective, point: Floats, value: float, axes: Floats, reach: float) -> Floats:
+    """Minus the Hessian along the axes, as measured; infinite where a difference met a zero."""
+    lengths = np.minimum(reach, room(objective, point, axes) / 2)
+    moves = (axes * lengths).T
+    falls = np.diag([_fall(objective, point, value, move) for move in moves])
+    if np.isfinite(falls).all():
+        for i, j in itertools.combinations(range(len(moves)), 2):
+            both = _fall(objective, point, value, moves[i] + moves[j])
+            falls[i, j] = falls[j, i] = (both - falls[i, i] - falls[j, j]) / 2
+    return np.asarray(falls / np.outer(lengths, lengths))
 
 
 def _fall(objective: Objective, point: Floats, value: float, move: Floats) -> float:

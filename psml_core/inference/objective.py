@@ -1,5 +1,6 @@
 """What a fit maximises: Σ log mean(w) - λ Σ cv(w)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from psml_core.arrays import Floats
@@ -37,6 +38,21 @@ class Objective:
         return loglik - self._penalty * variation
 
     def arguments(self, point: Floats) -> Floats:
-        arguments = self.likelihood.arguments.copy()
-        self._write(self.coordinates, point, arguments)
-        return arguments
+        return self.coordinates.moved(self.likelihood.arguments, point)
+
+
+class Tethered(Objective):
+    """The log-likelihood less `cost`, a function of the parameters."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        coordinates: Coordinates,
+        arguments: Floats,
+        cost: Callable[[Floats], float],
+    ) -> None:
+        super().__init__(likelihood, coordinates, arguments)
+        self._cost = cost
+
+    def __call__(self, point: Floats) -> float:
+        return super().__call__(point) - self._cost(self.likelihood.arguments[:-1])

@@ -55,6 +55,11 @@ def rho_of(method: MethodSpec) -> Parameter | None:
     return _RHO.get(method.name)
 
 
+def is_fitted(job: Job, problem: Problem) -> bool:
+    """Whether anything is estimated. A forecast may have every parameter fixed."""
+    return job.kind not in ("loglik", "simulate") and bool(problem.free)
+
+
 def has_rho(sampling: Sampling) -> bool:
     return sampling.name in _RHO
 

@@ -4,7 +4,7 @@ from psml_core import limits
 from psml_core.codegen.routine import LANES
 from psml_core.errors import InputError
 from psml_core.inference.penalty import PREDICTION_PATHS
-from psml_core.inference.settings import PENALIZED, penalties_of
+from psml_core.inference.settings import PENALIZED, is_fitted, penalties_of
 from psml_core.job import Job
 from psml_core.likelihood.filter import Sampling
 from psml_core.likelihood.guide import Outlook
@@ -15,6 +15,8 @@ from psml_core.problem.problem import Problem
 # Typical counts, for an estimate made before anything has run.
 _EVALUATIONS_PER_PARAMETER = 100
 _LAMBDAS_PER_SEARCH = 4
+
+_TRACKING_PATHS, _TRACKING_STEPS = 4000, 1e7
 
 
 def memory_needed(route: Route, problem: Problem, sampling: Sampling) -> float:
@@ -29,19 +31,34 @@ def memory_needed(route: Route, problem: Problem, sampling: Sampling) -> float:
     return 8 * (steps * per_step + paths * (2 * size + 8) + normals)
 
 
+def tracking_paths(route: Route, problem: Problem, sampling: Sampling) -> int:
+    """For the states' bands: at least the fit's J, and more where that is cheap."""
+    steps, longest = route.step_counts(sampling.stepping)
+    wanted = max(sampling.paths, min(_TRACKING_PATHS, _TRACKING_STEPS / steps), 256)
+    # The smoother keeps every path at every row, and a gap's normals are held whole.
+    kept = max(len(problem.values), longest) * (len(problem.model.states) + 2)
+    return int(max(min(wanted, KEPT_VALUES / kept), LANES))
+
+
 def check_workload(job: Job, problem: Problem, route: Route, sampling: Sampling) -> None:
-    penalized = job.method.name in PENALIZED and job.kind in ("fit", "bootstrap")
+    penalized = job.method.name in PENALIZED and is_fitted(job, problem)
     paths, runs = sampling.paths, float(job.repeats or 8)
     if job.kind == "simulate":
         paths, runs = job.repeats or 1, 1
-        _check_output(paths, problem)
-    elif job.kind != "loglik":
+        columns = 3 + len(problem.model.states) + len(problem.observations)
+        _check_output(paths * len(problem.values) * columns, "repeats", "fewer repeats or rows")
+    elif is_fitted(job, problem):
         penalties = penalties_of(job.method)
         fits = _LAMBDAS_PER_SEARCH if penalties is None else len(penalties)
-        if job.kind == "bootstrap":
+        if job.bootstraps:
             fits += job.bootstrap.replicates * min(fits, _LAMBDAS_PER_SEARCH)
+        if job.kind == "profile":
+            fits += job.profile.points * len(job.profile.parameters or problem.free)
         prediction = penalized * PREDICTION_PATHS / paths
         runs += fits * (_EVALUATIONS_PER_PARAMETER * len(problem.free) + prediction)
+    if job.states:
+        columns = 7 * len(problem.model.states) + 5 * len(problem.observations)
+        _check_output(len(problem.values) * columns, "states", "fewer rows, or no states")
 
     steps, _ = route.step_counts(sampling.stepping)
     widest = max(paths, penalized * PREDICTION_PATHS)
@@ -62,12 +79,10 @@ def check_workload(job: Job, problem: Problem, route: Route, sampling: Sampling)
         )
 
 
-def _check_output(repeats: int, problem: Problem) -> None:
-    columns = 3 + len(problem.model.states) + len(problem.observations)
-    values = repeats * len(problem.values) * columns
-    if values > limits.SIMULATED_VALUES:
+def _check_output(values: int, field: str, remedy: str) -> None:
+    if values > limits.RESULT_VALUES:
         raise InputError(
-            f"the simulation would hold {values:,} values; the limit is "
-            f"{limits.SIMULATED_VALUES:,}. Ask for fewer repeats or rows.",
-            "repeats",
+            f"the result would hold {values:,} values; the limit is {limits.RESULT_VALUES:,}. "
+            f"Ask for {remedy}.",
+            field,
         )

@@ -7,6 +7,7 @@ import numpy as np
 from psml_core.likelihood.filter import Likelihood, Sampling, Tally, keep_going
 from psml_core.likelihood.route import Route
 from psml_core.likelihood.simulation import Simulator
+from psml_core.likelihood.tracking import Tracker
 from psml_core.problem.problem import Problem
 from psml_core.stage import Checkpoint
 
@@ -23,6 +24,11 @@ class Workspace:
     ) -> Likelihood:
         return Likelihood(
             self.route, self.data, sampling, seed, self.checkpoint, self.tally, reused
+        )
+
+    def tracker(self, sampling: Sampling, seed: np.random.SeedSequence, every_gap: bool) -> Tracker:
+        return Tracker(
+            self.route, self.data, sampling, seed, self.checkpoint, self.tally, every_gap
         )
 
     def simulator(

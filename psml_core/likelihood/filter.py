@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psml_core.arrays import Floats, Integers
+from psml_core.arrays import Flags, Floats, Integers
 from psml_core.codegen.call import bound
 from psml_core.codegen.expr import symbols
 from psml_core.codegen.routine import LANES
@@ -59,6 +59,7 @@ class Likelihood:
         checkpoint: Checkpoint,
         tally: Tally,
         reused: bool,
+        pauses: Flags | bool = False,
     ) -> None:
         self.data, self.sampling, self.grid = data, sampling, route.grid(sampling.stepping)
         self.tally = tally
@@ -73,13 +74,14 @@ class Likelihood:
         self._swarm = self._make_swarm(looks_ahead=hidden and self._guide is not None)
         self._filter = bound(filter_gaps, self._course, self._swarm, np.empty(0), 0, 0)
         if self._guide is not None:
-            self._build_guide = bound(build_guide, self._course, self._guide, 0)
+            self._build_guide = bound(build_guide, self._course, self._guide, 0, True)
         self.work = self._count_work()
         self.normals = Normals(
             self.grid.first_step,
             len(self._swarm.weights) * self._swarm.noises,
             reused=reused,
             mirrored=self._guide is not None,
+            pauses=pauses,
         )
         self.reseed(seed)
 
@@ -96,10 +98,7 @@ class Likelihood:
 
     def evaluate(self) -> tuple[float, float]:
         """The log-likelihood and the summed cv of the weights, at `arguments`."""
-        self.tally.evaluations += 1
-        self.tally.work += self._work_each_time
-        if self._guide is not None:
-            self._build_guide(self._course, self._guide, self._passes)
+        self._begin(looks_ahead=True)
         loglik = variation = 0.0
         for normals, first, stop in self.normals.blocks():
             self._checkpoint()
@@ -109,6 +108,12 @@ class Likelihood:
             loglik += part
             variation += cv
         return loglik, variation
+
+    def _begin(self, looks_ahead: bool) -> None:
+        self.tally.evaluations += 1
+        self.tally.work += self._work_each_time
+        if self._guide is not None:
+            self._build_guide(self._course, self._guide, self._passes, looks_ahead)
 
     def by_gap(self, quantity: str) -> Floats:
         """One of GAP_REPORT from the last evaluation, valid up to the first gap with no weight."""

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from psml_core.arrays import Floats, Integers
+from psml_core.arrays import Flags, Floats, Integers
 from psml_core.codegen.call import bound, compiled
 from psml_core.codegen.routine import LANES
 
@@ -31,16 +31,26 @@ def child(seed: np.random.SeedSequence, *key: int) -> np.random.SeedSequence:
 class Normals:
     """`per_step` normals for each step of each gap, in blocks of whole gaps.
 
-    With `mirrored`, the second half of each pack's lanes is the negative of the first.
+    A block begins at each gap marked in `pauses`. With `mirrored`, the second half of each
+    pack's lanes is the negative of the first.
     """
 
     def __init__(
-        self, first_step: Integers, per_step: int, *, reused: bool, mirrored: bool = False
+        self,
+        first_step: Integers,
+        per_step: int,
+        *,
+        reused: bool,
+        mirrored: bool = False,
+        pauses: Flags | bool = False,
     ) -> None:
         self._mirrored, self._offsets = mirrored, first_step * per_step
         # Counting a step without noise as one value bounds the work between checkpoints.
         block = first_step[:-1] * max(per_step, LANES) // _BLOCK_VALUES
-        self._cuts = [*np.flatnonzero(np.diff(block, prepend=-1)).tolist(), len(block)]
+        self._cuts = [
+            *np.flatnonzero((np.diff(block, prepend=-1) > 0) | pauses).tolist(),
+            len(block),
+        ]
         self.kept = bool(reused and self._offsets[-1] <= KEPT_VALUES)
         self.work = float(self._offsets[-1]) * _WORK_PER_NORMAL / (1 + mirrored)
         # One allocation serves every seed: fresh pages cost as much as the numbers in them.

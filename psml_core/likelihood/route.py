@@ -23,18 +23,24 @@ def packs_for(paths: int) -> int:
     return -(-paths // LANES)
 
 
+def packed(states: Floats) -> Floats:
+    """From paths by states to packs by states by lanes. Spare lanes repeat the first paths."""
+    shape = packs_for(len(states)), LANES, states.shape[1]
+    return np.resize(states, shape).transpose(0, 2, 1)
+
+
 @cache
 def exponential_kernel() -> Kernel:
     return Kernel(routines.exponential())
 
 
 class Route:
-    """With `every_row`, as simulation needs, each row ends a gap and each column is computed."""
+    """`is_end` marks the rows that end a gap; by default, only those that a fit needs."""
 
-    def __init__(self, problem: Problem, every_row: bool = False) -> None:
+    def __init__(self, problem: Problem, is_end: Flags | None = None) -> None:
         self._problem = problem
         scored = problem.scored
-        self.is_end = np.ones(len(scored), dtype=bool) if every_row else gap_ends(problem)
+        self.is_end = gap_ends(problem) if is_end is None else is_end
         seen = np.flatnonzero(scored.any(axis=0)).tolist()
         self.equations = Equations(problem, seen, complete=bool(scored[self.is_end][:, seen].all()))
         self.all_columns = Equations(problem, range(scored.shape[1]), complete=False)
@@ -42,6 +48,11 @@ class Route:
         self.pinned: Flags = ~np.isnan(_exact_states(problem))
         self.kernels: dict[str, Kernel] = {}
         self._grid: tuple[Stepping, Grid] | None = None
+
+    def through_every_row(self) -> "Route":
+        """This route, but with a gap that ends at each row after a series' start, too."""
+        is_end = self.is_end | self._problem.timeline.after_start
+        return self if (is_end == self.is_end).all() else Route(self._problem, is_end)
 
     @property
     def has_hidden_states(self) -> bool:

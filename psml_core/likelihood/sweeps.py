@@ -210,7 +210,7 @@ def _clear_unless_finite(table: Floats, first: int, stop: int) -> None:
 
 
 @compiled
-def build_guide(course: Course, work: GuideWork, passes: int) -> None:
+def build_guide(course: Course, work: GuideWork, passes: int, looks_ahead: bool) -> None:
     """Where the linearisation blows up, the outlook is left flat and paths go unsteered."""
     _start_series(course.starting, course.theta, course.starts, course.origins)
     gaps, size = len(course.origin), course.origins.shape[1]
@@ -223,7 +223,8 @@ def build_guide(course: Course, work: GuideWork, passes: int) -> None:
             _guide_gap(course, work, work.follow if done else work.predict, gap)
         for gap in range(gaps - 1, -1, -1):
             _guide_gap(course, work, work.retrace, gap)
-            if course.origin[gap] >= 0:  # Nothing before a known state matters after it.
+            # Nothing before a known state matters after it.
+            if course.origin[gap] >= 0 or (done == passes - 1 and not looks_ahead):
                 for column in range(work.ahead.shape[1]):
                     work.ahead[gap, column] = 0.0
             _clear_unless_finite(work.ahead, gap, gap + 1)

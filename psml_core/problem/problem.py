@@ -43,6 +43,14 @@ class Problem:
         return [i for i, parameter in enumerate(self.parameters) if not parameter.fixed]
 
     @property
+    def free_names(self) -> list[str]:
+        return [self.parameters[i].name for i in self.free]
+
+    @property
+    def uncertain_names(self) -> list[str]:
+        return [*self.free_names, *self.derived]
+
+    @property
     def fixed_names(self) -> list[str]:
         return [parameter.name for parameter in self.parameters if parameter.fixed]
 

@@ -37,7 +37,7 @@ def summarize(problem: Problem) -> dict[str, Any]:
         ],
         "covariates": problem.covariates.names,
         "hidden": [state for state in model.states if state not in seen],
-        "estimated": [problem.parameters[i].name for i in problem.free],
+        "estimated": problem.free_names,
         "fixed": problem.fixed_names,
         "notes": panel.table.notes,
         "warnings": [warning.model_dump() for warning in problem.warnings],

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +49,10 @@ class Timeline:
         """The row before each row; a first row is its own."""
         return np.maximum(np.arange(len(self.time)) - 1, self.firsts[self.series])
 
+    @property
+    def after_start(self) -> Flags:
+        return np.asarray(self.previous < np.arange(len(self.time)))
+
     @cached_property
     def elapsed(self) -> Floats:
         """The time from the previous row."""
@@ -61,6 +66,14 @@ class Timeline:
         rows = np.arange(len(self.time))
         lasts = np.maximum.reduceat(np.where(marked, rows, -1), self.firsts)
         return np.asarray(rows <= lasts[self.series])
+
+    def labels(self, rows: Flags) -> dict[str, Any]:
+        """The columns `series` and `time` of a table in a result."""
+        names = [self.panel.labels[series] for series in self.series[rows]]
+        return {
+            "series": names if self.panel.spec.series else None,
+            "time": self.time[rows].tolist(),
+        }
 
     def where(self, row: int) -> str:
         return self.panel.where(int(self.source[row]))

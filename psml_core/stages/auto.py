@@ -17,9 +17,8 @@ from psml_core.auto.tuning import (
     tune,
 )
 from psml_core.inference.accuracy import Accuracy, estimate_accuracy, loglik_accuracy
-from psml_core.inference.coordinates import make_coordinates
 from psml_core.inference.estimate import Estimate, ZeroLikelihoodError
-from psml_core.inference.settings import given_stepping, sampling_of
+from psml_core.inference.settings import given_stepping, is_fitted, sampling_of
 from psml_core.inference.workspace import Workspace
 from psml_core.likelihood.filter import Sampling
 from psml_core.problem.singularity import collapsed_column
@@ -102,9 +101,10 @@ class Tuning(Step):
         return foothold(workspace, rough, may_refine, False, self.seed(0))[1]
 
     def run(self, findings: Findings, index: int, workspace: Workspace) -> Output:
-        method, fitting = self.job.method, self.job.kind != "loglik"
+        method, fitting = self.job.method, is_fitted(self.job, self.problem)
         theta = np.array(findings.estimate.theta)
         sampling = findings.sampling if fitting else self._foothold(findings, workspace)
+        found = findings.model_copy(deep=True)
         peaks: list[Peak] = []
 
         def pilot(trying: Sampling) -> Sampling:
@@ -118,9 +118,10 @@ class Tuning(Step):
             start, bend = (peaks[-1].theta, peaks[-1].curvature) if peaks else (theta, None)
             limit, close = method.max_evaluations, bool(peaks) and peaks[-1].converged
             peak = climb(workspace, trying, start, bend, self.seed(2), limit, close)
-            measured = estimate_accuracy(workspace, trying, peak.theta, peak.curvature, seed)
-            peak, accuracy = averaged(peak, *measured)
+            accuracy, axes = estimate_accuracy(workspace, trying, peak.theta, peak.curvature, seed)
+            peak, accuracy = averaged(self.space, peak, accuracy, axes)
             peaks.append(peak)
+            found.scatter = accuracy.scatter(axes)
             return accuracy
 
         goal = ESTIMATE_GOAL if fitting else LOGLIK_GOAL
@@ -129,7 +130,6 @@ class Tuning(Step):
             budget = 0  # No J or M makes an estimate of that point.
         first = replace(pilot(sampling), paths=method.paths or FEWEST_PATHS)
         sampling, accuracy = tune(workspace, method, first, budget, goal, attempt, pilot)
-        found = findings.model_copy(deep=True)
         found.sampling, found.warnings = sampling, list(shortfalls(method, accuracy, goal))
         found.estimate = Estimate(theta=theta.tolist())
         if fitting:
@@ -145,10 +145,11 @@ class Tuning(Step):
         found = Findings.model_validate(outputs[0]["findings"])
         findings.sampling, findings.estimate = found.sampling, found.estimate
         findings.curvature, findings.method = found.curvature, found.method
+        findings.scatter = found.scatter
         findings.warnings += found.warnings
 
     def _other_optima(self, rivals: list[list[float]], peak: Peak) -> list[Notice]:
-        space = make_coordinates(self.problem.parameters)
+        space = self.space
         # Rough fits share an Euler bias, so they are compared with each other, not with the peak.
         ends = np.array(rivals)
         points = np.array([space.of(theta) for theta in ends])
@@ -157,8 +158,7 @@ class Tuning(Step):
         if squares.max() <= _APART**2:
             return []
         other = self.problem.named(ends[np.argmax(squares)])
-        free = [self.problem.parameters[i].name for i in self.problem.free]
-        shown = ", ".join(f"{name} = {other[name]:.4g}" for name in free)
+        shown = ", ".join(f"{name} = {other[name]:.4g}" for name in self.problem.free_names)
         return [
             Notice(
                 code="several_optima",

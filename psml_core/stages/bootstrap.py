@@ -1,7 +1,8 @@
 """The parametric bootstrap: simulate data like the real ones, and fit each as they were fitted."""
 
+from array import array
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -13,17 +14,18 @@ from psml_core.errors import FitError, quote
 from psml_core.inference.estimate import Estimate, ZeroLikelihoodError
 from psml_core.inference.fitting import Fitter
 from psml_core.inference.penalty import search_penalty
+from psml_core.inference.percentiles import SamplingSpread, count_warnings
 from psml_core.inference.settings import penalties_of
 from psml_core.inference.workspace import Workspace
 from psml_core.job import SearchSpec
 from psml_core.likelihood.filter import Sampling
 from psml_core.likelihood.noise import child
 from psml_core.problem.problem import Problem
-from psml_core.result import Notice, Replicates
+from psml_core.result import Replicates
 from psml_core.stage import Output
 from psml_core.stages.base import Findings, Step
 
-_LOPSIDED = 0.8
+_FOR_A_FORECAST = 500
 
 
 class Bootstrap(Step):
@@ -61,33 +63,31 @@ class Bootstrap(Step):
         return search_penalty(fit, search)[0]
 
     def collect(self, findings: Findings, outputs: list[Output]) -> None:
-        fits = [output for output in outputs if "failure" not in output]
-        failures = Counter(output["failure"] for output in outputs if "failure" in output)
-        level, fixed = self.job.bootstrap.level, self.problem.fixed_names
-        names = [name for name in self.problem.estimates(self.problem.start) if name not in fixed]
-        table = np.array([[fit["estimates"][name] for name in names] for fit in fits], dtype=float)
-        columns = dict(zip(names, table.reshape(-1, len(names)).T, strict=True))
-        usable = {n: x for n, x in columns.items() if len(x) > 1 and np.isfinite(x).all()}
+        self.collect_stream(findings, outputs)
+
+    def collect_stream(self, findings: Findings, outputs: Iterable[Output]) -> None:
+        names, rows, unconverged = self.problem.uncertain_names, array("d"), 0
+        failures: Counter[str] = Counter()
+        for output in outputs:
+            if "failure" in output:
+                failures[output["failure"]] += 1
+                continue
+            found = output["estimates"]
+            rows.extend(np.nan if found[name] is None else found[name] for name in names)
+            unconverged += not output["converged"]
+            if self.job.kind == "forecast" and len(findings.replicates) < _FOR_A_FORECAST:
+                findings.replicates.append([found[p.name] for p in self.problem.parameters])
+        table, level = np.array(rows).reshape(-1, len(names)), self.job.bootstrap.level
         counts = Replicates(
-            requested=len(outputs),
-            succeeded=len(fits),
-            failed=len(outputs) - len(fits),
+            requested=len(table) + failures.total(),
+            succeeded=len(table),
+            failed=failures.total(),
             failures=dict(failures.most_common()),
         )
-        findings.result |= {
-            "level": level,
-            "replicates": counts.model_dump(),
-            "intervals": dict.fromkeys(names)
-            | {name: percentile_interval(x, level) for name, x in usable.items()},
-            "standard_errors": dict.fromkeys(names)
-            | {name: _standard_deviation(x) for name, x in usable.items()},
-        }
-        undefined = [name for name in names if name not in usable] if len(fits) > 1 else []
-        unconverged = sum(not fit["converged"] for fit in fits)
-        findings.warnings += _warnings(counts, level, unconverged, undefined)
-        findings.warnings += _shape_warnings(
-            usable, self.problem.estimates(findings.estimate.theta)
-        )
+        spread = SamplingSpread(dict(zip(names, table.T, strict=True)))
+        findings.result |= {"replicates": counts.model_dump(), **spread.summary(level)}
+        findings.warnings += count_warnings(counts, level, unconverged)
+        findings.warnings += spread.warnings(self.problem.estimates(findings.estimate.theta))
 
 
 def simulate_like(
@@ -105,73 +105,3 @@ def simulate_like(
         if not observation.direct and not observation.noise.allows(column[used]).all():
             raise FitError(f"the simulated {quote(observation.column)} reached zero")
     return replace(original, values=values)
-
-
-def percentile_interval(values: Floats, level: float) -> list[float]:
-    # The k-th of B sorted values leaves k / (B + 1) below it, which keeps the level for small B.
-    tail = (1 - level) / 2
-    return [float(x) for x in np.quantile(values, [tail, 1 - tail], method="weibull")]
-
-
-def _standard_deviation(values: Floats) -> float:
-    size = np.abs(values).max() or 1.0
-    return float(size * (values / size).std(ddof=1))
-
-
-def _warnings(
-    counts: Replicates, level: float, unconverged: int, undefined: list[str]
-) -> Iterator[Notice]:
-    if counts.failed:
-        reason = next(iter(counts.failures))
-        yield Notice(
-            code="replicates_failed",
-            message=f"{counts.failed} of {counts.requested} replicates failed, most often because "
-            f"{reason.rstrip('.')}. The intervals describe only the others, and may be too narrow. "
-            "Try more paths or substeps.",
-        )
-    if unconverged:
-        yield Notice(
-            code="replicates_not_converged",
-            message=f"{unconverged} of {counts.requested} replicates stopped before converging; "
-            "the intervals use where they stopped. If they are many, use more paths, or raise "
-            "method.max_evaluations.",
-        )
-    if (counts.succeeded + 1) * (1 - level) / 2 < 2.4:
-        yield Notice(
-            code="few_replicates",
-            message=f"{counts.succeeded} replicates are too few to place the ends of a "
-            f"{100 * level:g}% interval. Use {50 / (1 - level):.0f} or more for publication.",
-        )
-    for name in undefined:
-        yield Notice(
-            code="undefined_derived",
-            message=f"{quote(name)} is not finite in some replicates, so it has no interval. "
-            "Bound the parameters that it depends on.",
-        )
-
-
-def _shape_warnings(
-    replicates: dict[str, Floats], estimates: dict[str, float | None]
-) -> Iterator[Notice]:
-    lopsided, wild = [], []
-    for name, values in replicates.items():
-        if len(values) < 20 or (estimate := estimates[name]) is None:
-            continue
-        if max((values > estimate).mean(), (values < estimate).mean()) > _LOPSIDED:
-            lopsided.append(quote(name))
-        low, high = percentile_interval(values, 0.95)
-        if _standard_deviation(values) > high - low:
-            wild.append(quote(name))
-    if lopsided:
-        yield Notice(
-            code="biased_replicates",
-            message=f"Over {_LOPSIDED:.0%} of the replicates fall on one side of the estimate of "
-            f"{', '.join(lopsided)}. The estimator is biased there, so the interval covers the "
-            "truth less often than it says. With a psml method, try a smaller lambda or auto.",
-        )
-    if wild:
-        yield Notice(
-            code="heavy_tails",
-            message=f"A few extreme replicates dominate the standard error of {', '.join(wild)}. "
-            "Report the interval instead.",
-        )

@@ -9,6 +9,7 @@ import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.errors import InputError
+from psml_core.inference.settings import is_fitted
 from psml_core.inference.workspace import Workspace
 from psml_core.inference.zero import explain_zero, require_positive
 from psml_core.result import Diagnostics, Notice
@@ -57,7 +58,7 @@ class Repeats(Step):
             findings.result["logliks"] = [output["loglik"] for output in outputs]
         if len(positive) < len(outputs):
             reason = next(output["reason"] for output in outputs if output["loglik"] is None)
-            if not positive and self.job.kind == "loglik":
+            if not positive and not is_fitted(self.job, self.problem):
                 raise InputError(f"the likelihood is zero at the starting values{reason}")
             findings.warnings.append(
                 Notice(

@@ -4,6 +4,7 @@ import numpy as np
 
 from psml_core import limits
 from psml_core.inference.accuracy import estimate_accuracy
+from psml_core.inference.curvature import curvature_of, rough_curvature
 from psml_core.inference.workload import memory_needed
 from psml_core.inference.workspace import Workspace
 from psml_core.likelihood.filter import Sampling
@@ -25,12 +26,17 @@ class Review(Step):
         sampling, estimate = findings.sampling, findings.estimate
         finest = Sampling(sampling.name, sampling.paths, sampling.stepping.refined(4))
         if memory_needed(self.route, self.problem, finest) > limits.MEMORY_BYTES:
-            return {"monte_carlo_error": None, "euler_bias": None}
+            return dict.fromkeys(("monte_carlo_error", "euler_bias", "scatter", "curvature"))
         theta = np.array(estimate.theta)
-        accuracy, _ = estimate_accuracy(workspace, sampling, theta, None, self.seed())
-        return accuracy.reported()
+        accuracy, axes = estimate_accuracy(workspace, sampling, theta, None, self.seed())
+        # A penalty moves the estimate too, but that is no Monte Carlo error.
+        if self.route.has_hidden_states and not estimate.penalty:
+            accuracy = accuracy.from_a_bump()
+        curvature = curvature_of(axes, rough_curvature(len(axes))).tolist()
+        return accuracy.reported() | {"scatter": accuracy.scatter(axes), "curvature": curvature}
 
     def collect(self, findings: Findings, outputs: list[Output]) -> None:
+        findings.scatter, findings.curvature = outputs[0]["scatter"], outputs[0]["curvature"]
         errors = {
             "monte_carlo_error": ("Monte Carlo error", "paths"),
             "euler_bias": ("The length of the Euler steps", "substeps"),

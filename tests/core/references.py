@@ -29,6 +29,39 @@ def kalman_loglik(drift, offset, covariance, start, times, substeps, values, loa
     return total
 
 
+def kalman_smoother(drift, offset, covariance, start, times, substeps, values, load, variance):
+    """The same chain with one column: by row, the states' laws, and the value's score and density.
+
+    The smoother is Rauch, Tung and Striebel's.
+    """
+    mean, spread, rows = np.array(start, float), np.zeros_like(covariance), []
+    for gap, value in zip(np.diff(times, prepend=times[0]), values, strict=True):
+        step = np.eye(len(mean)) + drift * gap / substeps
+        for _ in range(substeps):
+            mean = step @ mean + offset * gap / substeps
+            spread = step @ spread @ step.T + covariance * gap / substeps
+        row = {"move": np.linalg.matrix_power(step, substeps), "prior": (mean, spread)}
+        sd = np.sqrt(load @ spread @ load + variance) if not np.isnan(value) else np.nan
+        row["score"] = (value - load @ mean) / sd
+        row["loglik"] = stats.norm.logpdf(row["score"]) - np.log(sd)
+        if not np.isnan(value):
+            gain = spread @ load / sd
+            mean, spread = mean + gain * row["score"], spread - np.outer(gain, gain)
+        rows.append(row | {"filtered": (mean, spread), "smoothed": (mean, spread)})
+    for row, later in zip(rows[-2::-1], rows[:0:-1], strict=True):
+        (mean, spread), prior, known = row["filtered"], later["prior"], later["smoothed"]
+        gain = spread @ later["move"].T @ np.linalg.inv(prior[1])
+        row["smoothed"] = (
+            mean + gain @ (known[0] - prior[0]),
+            spread + gain @ (known[1] - prior[1]) @ gain.T,
+        )
+    found = {key: np.array([row[key] for row in rows]) for key in ("score", "loglik")}
+    for key in ("filtered", "smoothed"):
+        found[key] = np.array([row[key][0] for row in rows])
+        found[f"{key}_sd"] = np.sqrt(np.abs([np.diag(row[key][1]) for row in rows]))
+    return found
+
+
 def paper_path(name, rho, drift, covariance, x, target, length, normals):
     """One path across a gap by the paper's η, Σ and V, with the observed states first.
 

@@ -118,10 +118,7 @@ class Executor:
     def _advance(self, lease: Lease, plan: Plan, stage: Stage) -> Callable[[], None]:
         if stage == RESTART:
             return partial(leases.store_stage, self._database, lease, plan.first_stage())
-        found = list(contents.read_outputs(self._database, lease.job_id, lease.stage_number))
-        if len(found) != stage.units:
-            # The job was deleted meanwhile.
-            raise LeaseLostError
+        found = contents.all_outputs(self._database, lease.job_id, lease.stage_number, stage.units)
         following = plan.advance(stage, found)
         if isinstance(following, Stage):
             return partial(leases.store_stage, self._database, lease, following)

@@ -1,4 +1,4 @@
-"""Manage users. An admin's own token opens no other user's jobs, data sets or models."""
+"""Users and the queue. An admin's own token opens no other user's jobs, data sets or models."""
 
 import logging
 
@@ -12,10 +12,9 @@ from psml_api.problems import documented
 from psml_api.views import Account, NewToken, Page
 from psml_core.job import parse_json
 from psml_core.schema import Spec, Text, validate
-from psml_db import jobs, users
+from psml_db import census, jobs, users
 
 router = APIRouter(
-    prefix="/users",
     tags=["admin"],
     dependencies=[Depends(require_admin)],
     responses=documented(403),
@@ -28,14 +27,26 @@ class NewUser(Spec):
     admin: bool = False
 
 
-@router.get("")
+@router.get("/queue")
+def list_queue(database: Db, paging: Paging) -> Page[census.Waiting]:
+    """Everyone's unfinished jobs, oldest first. `created_at` is in seconds since 1970."""
+    return Page(items=census.waiting_jobs(database, paging.limit, paging.offset))
+
+
+@router.get("/workers")
+def list_workers(database: Db) -> Page[census.Host]:
+    """The live workers and dispatchers, counted by machine and release."""
+    return Page(items=census.hosts(database))
+
+
+@router.get("/users")
 def list_users(database: Db, paging: Paging) -> Page[Account]:
     found = users.everyone(database)[paging.offset :][: paging.limit]
     return Page(items=[Account.of(database, user) for user in found])
 
 
 @router.post(
-    "",
+    "/users",
     status_code=201,
     responses=documented(413),
     openapi_extra=json_body(NewUser, {"name": "ann"}),
@@ -52,7 +63,7 @@ async def add_user(database: Db, admin_id: UserId, body: SmallBody) -> NewToken:
     return NewToken.of(await heavy(admin_id, add))
 
 
-@router.post("/{name}/tokens", status_code=201, responses=documented(404, 409))
+@router.post("/users/{name}/tokens", status_code=201, responses=documented(404, 409))
 def add_user_token(database: Db, admin_id: UserId, name: str) -> NewToken:
     """For a user who has lost theirs."""
     token = users.add_token(database, users.named(database, name).id)
@@ -60,14 +71,14 @@ def add_user_token(database: Db, admin_id: UserId, name: str) -> NewToken:
     return NewToken.of(token)
 
 
-@router.delete("/{name}/tokens", status_code=204, responses=documented(404))
+@router.delete("/users/{name}/tokens", status_code=204, responses=documented(404))
 def revoke_user_tokens(database: Db, admin_id: UserId, name: str) -> None:
     """Lock a user out. Their jobs go on."""
     users.revoke_all(database, users.named(database, name).id)
     logger.info("user %d revoked the tokens of %r", admin_id, name)
 
 
-@router.post("/{name}/cancel", status_code=204, responses=documented(404))
+@router.post("/users/{name}/cancel", status_code=204, responses=documented(404))
 def cancel_user_jobs(database: Db, admin_id: UserId, name: str) -> None:
     """Stop all of a user's unfinished jobs."""
     for job_id in jobs.cancel_all(database, users.named(database, name).id):

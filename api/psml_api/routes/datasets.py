@@ -1,19 +1,22 @@
 """Upload, list, read and delete data files."""
 
 from typing import Any
-from urllib.parse import quote
 
 from fastapi import APIRouter, Response
 
 from psml_api.admission import heavy
-from psml_api.bodies import Upload, UploadBody
+from psml_api.bodies import SmallBody, Upload, UploadBody
 from psml_api.dependencies import Db, Paging, UserId
-from psml_api.openapi import file_body
+from psml_api.downloads import BYTES, described, download
+from psml_api.openapi import file_body, json_body
 from psml_api.problems import documented
 from psml_api.views import Dataset, Page, UploadedDataset
+from psml_core.data.preview import Preview, preview
 from psml_core.data.reading import read_table
 from psml_core.data.spec import DataSpec
 from psml_core.errors import InputError
+from psml_core.job import parse_json
+from psml_core.schema import validate
 from psml_db import datasets
 from psml_db.keys import storable
 
@@ -27,9 +30,9 @@ async def upload_dataset(
     """Store a text table or an xlsx file. A job names it by its id, in `data.dataset`."""
 
     def store() -> UploadedDataset:
-        preview = _preview(upload)
+        shape = _shape(upload)
         stored = datasets.add(database, user_id, upload.name, upload.content)
-        return UploadedDataset(**vars(stored), **preview)
+        return UploadedDataset(**vars(stored), **shape)
 
     dataset = await heavy(user_id, store)
     response.headers["Location"] = f"/v1/datasets/{dataset.id}"
@@ -47,19 +50,27 @@ def read_dataset(database: Db, user_id: UserId, id: str) -> Dataset:
     return Dataset(**vars(datasets.get(database, user_id, id)))
 
 
-@router.get(
-    "/{id}/content",
-    response_class=Response,
-    responses={200: {"content": {"application/octet-stream": {}}}, **documented(404)},
-)
+@router.get("/{id}/content", response_class=Response, responses=described(BYTES) | documented(404))
 def download_dataset(database: Db, user_id: UserId, id: str) -> Response:
     """The file, byte for byte."""
     name, content = datasets.read(database, user_id, id)
-    headers = {
-        "Content-Disposition": f"attachment; filename*=UTF-8''{quote(name, safe='')}",
-        "X-Content-Type-Options": "nosniff",
-    }
-    return Response(content, headers=headers, media_type="application/octet-stream")
+    return download(name, BYTES, content)
+
+
+@router.post(
+    "/{id}/preview",
+    responses=documented(404, 413),
+    openapi_extra=json_body(DataSpec, {"decimal": ","}),
+)
+async def preview_dataset(database: Db, user_id: UserId, id: str, body: SmallBody) -> Preview:
+    """How the file is read, with the reading options of a job's `data`."""
+
+    def read() -> Preview:
+        name, content = datasets.read(database, user_id, id)
+        spec = validate(DataSpec, parse_json(body or "{}"), "data")
+        return preview(read_table(content, name, spec), spec)
+
+    return await heavy(user_id, read)
 
 
 @router.delete("/{id}", status_code=204, responses=documented(404))
@@ -68,7 +79,7 @@ def delete_dataset(database: Db, user_id: UserId, id: str) -> None:
     datasets.remove(database, user_id, id)
 
 
-def _preview(upload: Upload) -> dict[str, Any]:
+def _shape(upload: Upload) -> dict[str, Any]:
     try:
         table = read_table(upload.content, upload.name, DataSpec())
     except InputError as error:

@@ -8,12 +8,12 @@ from fastapi import APIRouter, Query, Response
 from psml_api.admission import accept_once, admit, heavy
 from psml_api.bodies import JobBody
 from psml_api.dependencies import Db, IdempotencyKey, Paging, UserId
+from psml_api.downloads import BYTES, described, download
 from psml_api.openapi import json_body
 from psml_api.problems import documented
 from psml_api.views import JobStatus, Page, Status
 from psml_core.job import Job, Kind
-from psml_core.result import Result
-from psml_db import jobs, scheduling, submissions
+from psml_db import contents, jobs, scheduling, submissions
 from psml_db.submissions import Idempotency
 
 router = APIRouter(tags=["jobs"])
@@ -71,10 +71,20 @@ def read_job(database: Db, user_id: UserId, id: str) -> JobStatus:
     return JobStatus.of(job, scheduling.seconds_left_in_stage(database, user_id, job))
 
 
-@router.get("/jobs/{id}/result", response_model=Result, responses=documented(404, 409))
-def read_result(database: Db, user_id: UserId, id: str) -> Response:
-    """409 until there is a result, and for a job that failed or was cancelled."""
-    return Response(jobs.result(database, user_id, id), media_type="application/json")
+@router.get("/jobs/{id}/job", response_model=dict[str, Any], responses=documented(404))
+def read_description(database: Db, user_id: UserId, id: str) -> Response:
+    """The job as it was accepted: with its seed, and a saved model written out."""
+    description = contents.read_description(database, jobs.get(database, user_id, id).id)
+    return Response(description, media_type="application/json")
+
+
+@router.get(
+    "/jobs/{id}/data", response_class=Response, responses=described(BYTES) | documented(404)
+)
+def download_data(database: Db, user_id: UserId, id: str) -> Response:
+    """The job's data, byte for byte, even if its data set has been deleted."""
+    job, content, name = contents.read_inputs(database, jobs.get(database, user_id, id).id)
+    return download(name or "data.csv", BYTES, content or job.data.csv or "")
 
 
 @router.post("/jobs/{id}/cancel", responses=documented(404))

@@ -1,6 +1,7 @@
 """Save, list, read and delete models."""
 
 import json
+from typing import Any
 from urllib.parse import quote as url_quote
 
 from fastapi import APIRouter, Response
@@ -19,7 +20,7 @@ from psml_core.model.spec import ModelSpec
 from psml_core.schema import Spec, Text, validate
 from psml_db import models
 
-router = APIRouter(prefix="/models", tags=["models"])
+router = APIRouter(tags=["models"])
 
 
 class NewModel(Spec):
@@ -41,7 +42,7 @@ _BODY = json_body(
 )
 
 
-@router.post("", status_code=201, responses=documented(409, 413), openapi_extra=_BODY)
+@router.post("/models", status_code=201, responses=documented(409, 413), openapi_extra=_BODY)
 async def save_model(
     database: Db, user_id: UserId, body: SmallBody, response: Response
 ) -> SavedModel:
@@ -61,19 +62,25 @@ async def save_model(
     return _view(saved)
 
 
-@router.get("")
+@router.get("/builtins")
+def list_builtins() -> dict[str, Any]:
+    """The built-in models by name, with their default starts and bounds."""
+    return {name: found.model_dump(exclude_unset=True) for name, found in BUILTINS.items()}
+
+
+@router.get("/models")
 def list_models(database: Db, user_id: UserId, paging: Paging) -> Page[SavedModel]:
     """Your saved models, by name."""
     found = models.page(database, user_id, paging.limit, paging.offset)
     return Page(items=[_view(model) for model in found])
 
 
-@router.get("/{name}", responses=documented(404))
+@router.get("/models/{name}", responses=documented(404))
 def read_model(database: Db, user_id: UserId, name: str) -> SavedModel:
     return _view(models.get(database, user_id, name))
 
 
-@router.delete("/{name}", status_code=204, responses=documented(404))
+@router.delete("/models/{name}", status_code=204, responses=documented(404))
 def delete_model(database: Db, user_id: UserId, name: str) -> None:
     """Jobs that were already accepted keep their model."""
     models.remove(database, user_id, name)

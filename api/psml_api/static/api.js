@@ -1,0 +1,50 @@
+// The REST API. The token lives in this tab's session storage, and travels only in a header.
+
+const TOKEN = "psml-token";
+
+export const token = () => sessionStorage.getItem(TOKEN);
+export const signIn = (secret) => sessionStorage.setItem(TOKEN, secret);
+export const signOut = () => sessionStorage.removeItem(TOKEN);
+
+export class Refusal extends Error {
+  constructor(message, status = null, field = null) {
+    super(message);
+    Object.assign(this, { status, field });
+  }
+}
+
+// Encodes each value in a template, so that a name cannot change the route.
+export const route = (parts, ...values) =>
+  String.raw({ raw: parts }, ...values.map(encodeURIComponent));
+
+export async function request(method, path, body, headers = {}) {
+  let response;
+  try {
+    response = await fetch(`v1/${path}`, {
+      method,
+      headers: { Authorization: `Bearer ${token()}`, ...headers },
+      body: body instanceof Blob ? body : JSON.stringify(body),
+      credentials: "omit",
+    });
+  } catch {
+    throw new Refusal("The service cannot be reached.");
+  }
+  if (response.ok) return response;
+  const problem = await response.json().catch(() => ({}));
+  const detail = problem.detail ?? `The service answered ${response.status}.`;
+  throw new Refusal(detail, response.status, problem.field);
+}
+
+export const get = async (path) => (await request("GET", path)).json();
+export const blob = async (path) => (await request("GET", path)).blob();
+export const post = async (...parts) => (await request("POST", ...parts)).json();
+export const everything = async (path) => (await get(`${path}?limit=1000`)).items;
+
+export const upload = (content, name) =>
+  post(route`datasets?name=${name}`, content, { "Content-Type": "application/octet-stream" });
+
+export async function dataOf(jobId) {
+  const response = await request("GET", route`jobs/${jobId}/data`);
+  const name = decodeURIComponent(response.headers.get("Content-Disposition").split("''")[1]);
+  return [await response.blob(), name];
+}

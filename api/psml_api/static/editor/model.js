@@ -1,0 +1,165 @@
+// Step 2: a built-in model, a saved one, or one written here.
+
+import * as api from "../api.js";
+import { action, alertBox, fill, h, hint, row, table } from "../dom.js";
+import { Draft, dropdown, labelled } from "./draft.js";
+
+const OWN = Symbol("own");
+const FORMS = [
+  ["reactions", "reactions, with a rate each"],
+  ["diffusion", "drift and diffusion"],
+  ["covariance", "drift and covariance"],
+];
+
+export const only = (keys, object) =>
+  Object.fromEntries(Object.entries(object ?? {}).filter(([key]) => keys.includes(key)));
+
+export class ModelStep {
+  // `known` maps each name to its `model`, and for a built-in its `summary` and `parameters`.
+  constructor(draft, known, changed) {
+    Object.assign(this, { draft, known, changed, body: h("div"), equations: h("div") });
+    const chosen = this.isOwn ? OWN : draft.get(["model"]);
+    const choices = [...[...known.keys()].map((name) => [name, name]), [OWN, "Write my own…"]];
+    const picker = labelled(
+      dropdown(choices, chosen, (one) => this.choose(one)),
+      ["model"],
+      "Model",
+    );
+    this.element = h("fieldset", {}, h("legend", {}, "2. Model"), row(picker), this.body);
+    this.draw();
+  }
+
+  get isOwn() {
+    return typeof this.draft.get(["model"]) !== "string";
+  }
+
+  get named() {
+    return this.isOwn ? undefined : this.known.get(this.draft.get(["model"]));
+  }
+
+  get spec() {
+    return { states: [], ...(this.named?.model ?? this.draft.get(["model"])) };
+  }
+
+  choose(choice) {
+    const draft = this.draft;
+    if (this.isOwn) this.written = draft.get(["model"]);
+    if (choice === OWN) {
+      // A first model begins as a copy of the one shown, with its starts and bounds.
+      for (const [name, defaults] of Object.entries(this.named?.parameters ?? {})) {
+        draft.set(["parameters", name], { ...defaults, ...draft.get(["parameters", name]) });
+      }
+    }
+    draft.set(["model"], choice === OWN ? (this.written ?? structuredClone(this.spec)) : choice);
+    this.draw();
+    this.changed();
+  }
+
+  draw() {
+    if (!this.isOwn) {
+      return fill(this.body, hint(this.named.summary), h("pre", {}, describe(this.spec)));
+    }
+    this.form = FORMS.map(([key]) => key).find((key) => this.spec[key]) ?? "reactions";
+    const then = () => {
+      this.drawEquations();
+      this.changed();
+    };
+    const names = (key, label) => this.draft.input(["model", key], label, "names", { then });
+    const forms = dropdown(FORMS, this.form, (form) => ((this.form = form), this.drawEquations()));
+    fill(
+      this.body,
+      row(
+        names("states", "States"),
+        names("parameters", "Parameters"),
+        names("covariates", "Covariates (columns)"),
+        names("nonnegative", "States that stay ≥ 0"),
+        labelled(forms, ["form"], "Written as"),
+      ),
+      this.equations,
+      hint("Use + - * / ^, t for time, and exp log log10 sqrt abs sin cos tan tanh min max."),
+      this.saving(),
+    );
+    this.drawEquations();
+  }
+
+  drawEquations() {
+    const [{ states }, form] = [this.spec, this.form];
+    const cell = (path, label, type) =>
+      this.draft.input(["model", ...path], label, type, { bare: true });
+    if (form === "reactions") return this.drawReactions(cell);
+    const rows = states.map((state, i) => [
+      state,
+      cell(["drift", state], `Drift of ${state}`, "number"),
+      form === "diffusion"
+        ? cell([form, state], `Diffusion of ${state}`, "oneOrList")
+        : cell([form, i], `Covariance row of ${state}`, "list"),
+    ]);
+    const noise =
+      form === "diffusion" ? "Diffusion (a; b for shared noises)" : "Covariance row (a; b)";
+    fill(this.equations, table(["State", "Drift", noise], rows));
+  }
+
+  drawReactions(cell) {
+    if (!this.spec.reactions) this.draft.set(["model", "reactions"], [{}]);
+    const { states, reactions } = this.spec;
+    const edit = (id, label, change) =>
+      h("button", { type: "button", id, onclick: () => (change(), this.drawEquations()) }, label);
+    const rows = reactions.map((_, i) => [
+      cell(["reactions", i, "rate"], `Rate of reaction ${i + 1}`, "number"),
+      ...states.map((s) =>
+        cell(["reactions", i, "change", s], `Change of ${s} in ${i + 1}`, "number"),
+      ),
+      edit(`remove-${reactions.length - i}`, "Remove", () => reactions.splice(i, 1)),
+    ]);
+    fill(
+      this.equations,
+      table(["Rate", ...states.map((state) => `Change of ${state}`), ""], rows),
+      edit("add-reaction", "Add a reaction", () => reactions.push({})),
+    );
+  }
+
+  saving() {
+    const [naming, trouble, done] = [new Draft({}), alertBox(), h("p", { role: "status" })];
+    const save = async () => {
+      const { name } = await api.post("models", {
+        name: naming.get(["as"]),
+        model: this.finished(),
+      });
+      this.draft.clearErrors(this.element);
+      fill(done, `Saved. Later jobs will find "${name}" in the list.`);
+    };
+    const button = action("Save model", save, (e) =>
+      this.draft.showError(this.element, trouble, e),
+    );
+    return [row(naming.input(["as"], "A name, to keep it"), button), trouble, done];
+  }
+
+  // Without what was typed for a state or a form that has since gone.
+  finished() {
+    if (!this.isOwn) return this.draft.get(["model"]);
+    const { reactions, drift, diffusion, covariance, ...names } = this.spec;
+    const kept = (object) => only(names.states, object);
+    if (this.form === "reactions") {
+      return { ...names, reactions: reactions.map((r) => ({ ...r, change: kept(r.change) })) };
+    }
+    const noise =
+      this.form === "diffusion"
+        ? kept(diffusion)
+        : names.states.map((_, i) => covariance?.[i] ?? []);
+    return { ...names, drift: kept(drift), [this.form]: noise };
+  }
+}
+
+function describe({ states, reactions, drift, diffusion, covariance }) {
+  const changes = (change) =>
+    Object.entries(change).map(([state, by]) => `${state} ${by > 0 ? "+" : "−"}${Math.abs(by)}`);
+  const lines = reactions
+    ? reactions.map(({ rate, change }) => `${changes(change).join(", ")} at the rate ${rate}`)
+    : states.map((state, i) => {
+        const noise = covariance
+          ? `covariance ${covariance[i]}`
+          : `diffusion ${diffusion[state] ?? 0}`;
+        return `${state}: drift ${drift[state]}, ${noise}`;
+      });
+  return lines.join("\n");
+}

@@ -1,0 +1,116 @@
+// One job: its progress while it runs, and then its report and downloads.
+
+import * as api from "./api.js";
+import { action, alertBox, fill, h, hint, poll, row, save, showIn } from "./dom.js";
+import { Draft } from "./editor/draft.js";
+import { forecastFields, profileFields } from "./editor/settings.js";
+
+const TABLES = ["estimates", "states", "residuals", "profiles", "forecast", "simulations"];
+
+export async function jobView(view, id) {
+  const path = api.route`jobs/${id}`;
+  const first = await api.get(path);
+  const [status, left] = [h("span", { role: "status" }), h("span")];
+  const [bar, outcome, trouble] = [
+    h("progress", { "aria-label": "Progress" }),
+    h("div"),
+    alertBox(),
+  ];
+  const failed = showIn(trouble);
+  const cancel = action("Cancel job", () => api.post(`${path}/cancel`), failed);
+  const rerun = action("Rerun with changes", () => (location.hash = `#new/${id}`), failed);
+
+  async function remove() {
+    if (!confirm("Delete this job and its result for good?")) return;
+    await api.request("DELETE", path);
+    location.hash = "#jobs";
+  }
+
+  async function refresh() {
+    const job = await api.get(path);
+    const { done, total, stage, stage_seconds_left: seconds } = job.progress;
+    const words = job.status === "running" ? `running (${stage})` : job.status;
+    if (status.textContent !== words) fill(status, words);
+    Object.assign(bar, { max: total, value: done });
+    fill(
+      left,
+      `, ${done} of ${total}`,
+      seconds >= 1 && `; about ${duration(seconds)} left in this stage`,
+    );
+    if (["queued", "running"].includes(job.status)) return false;
+    if (document.activeElement === cancel) rerun.focus();
+    for (const element of [cancel, bar, left]) element.remove();
+    if (job.error) fill(outcome, h("p", { class: "warning" }, job.error));
+    if (job.status === "succeeded") await showResult(outcome, job, path, failed);
+    return true;
+  }
+
+  fill(
+    view,
+    h("h1", {}, first.name || `Job ${id}`),
+    h("p", {}, `A ${first.kind}: `, status, left),
+    bar,
+    row(cancel, rerun, action("Delete job", remove, failed)),
+    trouble,
+    outcome,
+  );
+  poll(view, 700, refresh);
+}
+
+function duration(seconds) {
+  if (seconds < 90) return `${Math.round(seconds)} s`;
+  return seconds < 5400 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
+}
+
+async function showResult(outcome, job, path, failed) {
+  const result = await api.get(`${path}/result`);
+  const download = (label, route, name) =>
+    action(label, async () => save(await api.blob(`${path}/${route}`), name), failed);
+  const csv = (name, route) => download(`${name} (CSV)`, route, `${name}-${job.id}.csv`);
+  const report = h("div", {}, hint("Drawing the report…"));
+  fill(
+    outcome,
+    h("h2", {}, "Download"),
+    row(
+      download("report (HTML)", "report", `report-${job.id}.html`),
+      download("result (JSON)", "result", `result-${job.id}.json`),
+      TABLES.filter((name) => result[name]).map((name) => csv(name, `tables/${name}`)),
+      job.kind === "bootstrap" && csv("replicates", "replicates"),
+    ),
+    ["fit", "bootstrap"].includes(job.kind) && sequels(job, path),
+    report,
+  );
+  // The server has escaped users' text in the report, and this page's policy allows no script in it.
+  const text = await (await api.blob(`${path}/report`)).text();
+  fill(report, new DOMParser().parseFromString(text, "text/html").querySelector("article"));
+}
+
+function sequels(job, path) {
+  const [draft, trouble] = [new Draft({ profile: {}, forecast: {} }), alertBox()];
+  const failed = (error) => draft.showError(form, trouble, error);
+  const start = (label, route, body) => {
+    const queue = async () =>
+      (location.hash = `#job/${(await api.post(`${path}/${route}`, body())).id}`);
+    return action(label, queue, failed);
+  };
+  const form = h(
+    "details",
+    {},
+    h("summary", {}, "Go on from this fit"),
+    row(
+      profileFields(draft),
+      start("Profile", "profile", () => draft.get(["profile"])),
+    ),
+    row(
+      forecastFields(draft),
+      start("Forecast", "forecast", () => draft.get(["forecast"])),
+    ),
+    job.kind === "bootstrap" &&
+      row(
+        draft.input(["replicates"], "Replicates in all", "number"),
+        start("Extend", "extend", () => ({ replicates: draft.get(["replicates"]) })),
+      ),
+    trouble,
+  );
+  return form;
+}

@@ -1,0 +1,82 @@
+// Signing in, and which view the address names.
+
+import * as api from "./api.js";
+import { adminView } from "./admin.js";
+import { action, alertBox, fill, h, hint, row, showIn } from "./dom.js";
+import { editorView } from "./editor/editor.js";
+import { jobView } from "./job.js";
+import { jobsView } from "./jobs.js";
+
+const VIEWS = new Map([
+  ["new", editorView],
+  ["jobs", jobsView],
+  ["job", jobView],
+  ["admin", adminView],
+]);
+const nav = document.querySelector("nav");
+let account = null;
+
+async function show() {
+  // Each view gets an element of its own, so a slow one cannot draw over the next.
+  const view = h("div");
+  fill(document.querySelector("main"), view);
+  try {
+    if (api.token()) account ??= await api.get("me");
+    drawNav();
+    const [name, id] = location.hash.slice(1).split("/");
+    await (account ? (VIEWS.get(name) ?? jobsView) : signInView)(view, id);
+  } catch (error) {
+    if (error.status === 401) return leave();
+    fill(view, h("h1", {}, "This cannot be shown"), h("p", { role: "alert" }, error.message));
+  }
+  const heading = view.querySelector("h1");
+  if (!view.isConnected || !heading) return;
+  document.title = `${heading.textContent} – psml`;
+  heading.tabIndex = -1;
+  (view.querySelector("#token") ?? heading).focus();
+}
+
+function leave() {
+  api.signOut();
+  account = null;
+  return show();
+}
+
+function drawNav() {
+  const link = (hash, text) => h("a", { href: hash }, text);
+  fill(
+    nav,
+    account && [
+      link("#new", "New job"),
+      link("#jobs", "Jobs"),
+      account.admin && link("#admin", "Queue and workers"),
+      h("span", { class: "hint" }, account.name),
+      h("button", { type: "button", onclick: leave }, "Sign out"),
+    ],
+  );
+}
+
+function signInView(view) {
+  const input = h("input", { id: "token", type: "password", autocomplete: "off" });
+  const trouble = alertBox();
+  async function enter() {
+    if (!/^[!-~]+$/.test(input.value.trim())) throw new Error("A token is one word, as psml_…");
+    api.signIn(input.value.trim());
+    account = await api.get("me").catch((error) => {
+      api.signOut();
+      throw error;
+    });
+    await show();
+  }
+  const field = h("div", { class: "field long" }, h("label", { for: "token" }, "Token"), input);
+  const button = action("Sign in", enter, showIn(trouble), { type: "submit", class: "primary" });
+  fill(
+    view,
+    h("h1", {}, "Sign in"),
+    h("form", {}, row(field, button), trouble),
+    hint("Your admin makes a token with ", h("code", {}, "psml user add NAME"), "."),
+  );
+}
+
+addEventListener("hashchange", show);
+show();

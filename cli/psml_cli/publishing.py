@@ -1,0 +1,142 @@
+"""The commands that work from results, wherever those are: report, table and compare."""
+
+import re
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from psml_cli.exits import exit_codes
+from psml_cli.local import AsJson, Workers, plan_of, run_here
+from psml_core.errors import InputError, printable, quote
+
+if TYPE_CHECKING:
+    from psml_core.result import Result
+
+_SOURCES = "a job file, which is run; a result saved with --json; or a job's id on the service"
+_Source = Annotated[str, typer.Argument(help=f"One of: {_SOURCES}.")]
+_PICTURE_FORMATS = ("png", "pdf")
+
+
+def register(app: typer.Typer) -> None:
+    for command in (report, table, compare):
+        app.command(rich_help_panel="Use results")(command)
+
+
+def report(
+    source: _Source,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Default: SOURCE.html, here.")
+    ] = None,
+    job: Annotated[
+        Path | None, typer.Option(help="The job of a saved result, to show in the report.")
+    ] = None,
+    figures: Annotated[
+        Path | None, typer.Option(help="A folder for the pictures, as PNG and PDF.")
+    ] = None,
+    workers: Workers = None,
+) -> None:
+    """Write one self-contained HTML file with tables, pictures and the job; print its name."""
+    with exit_codes():
+        path = output or Path(f"{Path(source).stem}.html")
+        _check_target(path)
+        result = _result(source, workers)
+        if job is not None:
+            _attach(result, job)
+        try:
+            result.report(path)
+            if figures is not None:
+                _save_figures(result, figures)
+        except OSError as error:
+            raise InputError(
+                f"cannot write {quote(error.filename, 300)}: {error.strerror}."
+            ) from None
+    for warning in result.warnings:
+        typer.echo(printable(f"Warning ({warning.code}): {warning.message}"), err=True)
+    typer.echo(printable(path))
+
+
+def table(
+    source: _Source,
+    name: Annotated[
+        str, typer.Argument(help="estimates, states, residuals, profiles, forecast or simulations.")
+    ] = "estimates",
+    workers: Workers = None,
+) -> None:
+    """Print one of a result's tables as CSV."""
+    from psml_core.presentation.tables import check_table_name, table_csv, table_of
+
+    with exit_codes():
+        check_table_name(name)
+        sys.stdout.writelines(table_csv(table_of(_result(source, workers), name)))
+
+
+def compare(
+    sources: Annotated[list[str], typer.Argument(help=f"Two or more, each {_SOURCES}.")],
+    as_json: AsJson = False,
+    workers: Workers = None,
+) -> None:
+    """Rank fits to the same data by AIC and BIC."""
+    from psml_cli.display import show_comparison
+    from psml_core import comparison
+
+    with exit_codes():
+        results = {printable(source): _result(source, workers) for source in dict.fromkeys(sources)}
+        found = comparison.compare(results)
+    if as_json:
+        typer.echo(found.model_dump_json())
+    else:
+        show_comparison(found)
+
+
+def _result(source: str, workers: int | None) -> "Result":
+    from pydantic import ValidationError
+
+    from psml_core.job import parse_json, read_file
+    from psml_core.result import Result
+
+    path = Path(source)
+    if re.fullmatch("[0-9a-f]{16}", source) and not path.exists():
+        from psml_client import Client
+
+        with Client() as client:
+            return client.wait(source, progress=sys.stderr.isatty())
+    if path.suffix.lower() != ".toml":
+        content = parse_json(read_file(path, None))
+        if isinstance(content, dict) and "estimates" in content:
+            try:
+                return Result.model_validate(content)
+            except ValidationError as error:
+                where = ".".join(map(str, error.errors()[0]["loc"]))
+                raise InputError(
+                    f"{quote(path.name)} is not a whole result: see {where}."
+                ) from None
+    return run_here(plan_of(path), workers)
+
+
+def _attach(result: "Result", path: Path) -> None:
+    from psml_core.result import with_job
+
+    plan = plan_of(path)
+    if mismatch := plan.mismatch(result):
+        raise InputError(f"{quote(path.name)} did not give this result: {mismatch}.", "--job")
+    with_job(result, plan.job)
+
+
+def _check_target(path: Path) -> None:
+    """Before a fit that may take hours."""
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{quote(path, 300)} must end in .html.", "--output")
+    if not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"{quote(path, 300)} is not a file in a folder that exists.", "--output")
+
+
+def _save_figures(result: "Result", folder: Path) -> None:
+    from psml_core.presentation.canvas import styled
+
+    folder.mkdir(parents=True, exist_ok=True)
+    with styled():
+        for name, figure in result.figures().items():
+            for suffix in _PICTURE_FORMATS:
+                figure.savefig(folder / f"{name}.{suffix}", dpi=200)

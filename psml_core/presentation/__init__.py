@@ -1,0 +1,1 @@
+"""A result for people: tables, pictures and the report. Users' text stays text in all."""

@@ -1,0 +1,87 @@
+"""The rows of a forecast, as a problem that starts at each series' last observation."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from psml_core import limits
+from psml_core.arrays import Flags, Floats
+from psml_core.codegen.expr import symbols
+from psml_core.errors import InputError, quote, suggest
+from psml_core.job import ForecastSpec
+from psml_core.problem.problem import Problem
+from psml_core.problem.timeline import Timeline
+
+_DEFAULT_STEPS = 10
+
+
+def future_of(problem: Problem, is_end: Flags, spec: ForecastSpec) -> Problem:
+    """The data's own rows after the last observation come first; even steps follow them."""
+    past = problem.timeline
+    ahead = ~past.up_to_last(is_end) & (past.elapsed > 0)
+    last_ends = np.maximum.reduceat(np.where(is_end, np.arange(len(is_end)), -1), past.firsts)
+    anchors = np.maximum(last_ends, past.firsts)
+    gaps = past.elapsed[past.elapsed > 0]
+    if not gaps.size:
+        raise InputError("a forecast needs data at more than one time.", "data")
+    step = spec.step or float(np.median(gaps))
+    most = limits.FORECAST_VALUES // (len(problem.model.states) + len(problem.observations))
+    times, sources, count = [], [], 0
+    for anchor, stop in zip(anchors, past.offsets[1:], strict=True):
+        rows = np.append(anchor, anchor + np.flatnonzero(ahead[anchor:stop]))
+        horizon = spec.horizon or past.time[rows[-1]] - past.time[anchor] or _DEFAULT_STEPS * step
+        end = past.time[anchor] + horizon
+        rows = rows[past.time[rows] <= end + 1e-6 * step]
+        steps = max(np.ceil((end - past.time[rows[-1]]) / step - 1e-6), len(rows) == 1)
+        if (count := count + len(rows) - 1 + steps) > most:
+            raise InputError(
+                f"this model's forecast may have up to {most:,} rows, over all series. Use a "
+                "shorter horizon or a longer step.",
+                "forecast",
+            )
+        extra = np.minimum(past.time[rows[-1]] + step * np.arange(1, steps + 1), end)
+        times.append(np.append(past.time[rows], extra))
+        sources.append(np.append(rows, np.full(len(extra), -1)))
+    source = np.concatenate(sources)
+    timeline = Timeline(
+        past.panel,
+        np.append(0, np.cumsum([len(time) for time in times])),
+        np.concatenate(times),
+        past.source[source],
+        (source < 0) | past.added[source],
+    )
+    shape = len(source), len(problem.observations)
+    return replace(
+        problem,
+        timeline=timeline,
+        values=np.full(shape, np.nan),
+        scored=np.zeros(shape, dtype=bool),
+        covariates=replace(problem.covariates, values=_covariates(problem, timeline, spec)),
+    )
+
+
+def _covariates(problem: Problem, timeline: Timeline, spec: ForecastSpec) -> Floats:
+    names = problem.covariates.names
+    for name in spec.covariates:
+        if name not in names:
+            raise InputError(
+                f"{quote(name)} is not a column that the model reads. {suggest(name, names)}",
+                "forecast.covariates",
+            )
+    in_model = symbols(problem.model.formulas)
+    in_errors = symbols(formula for o in problem.observations for formula in (o.of, o.spread))
+    starts_a_step = np.append(timeline.after_start[1:], False) | problem.covariates.linear
+    values = np.ones((len(timeline.time), len(names)))
+    for j, name in enumerate(names):
+        column = timeline.numbers(name, "model.covariates")
+        column = np.where(np.isnan(column), spec.covariates.get(name, np.nan), column)
+        needed = (starts_a_step & (name in in_model)) | (timeline.after_start & (name in in_errors))
+        if (uncovered := np.flatnonzero(needed & np.isnan(column))).size:
+            raise InputError(
+                f"{quote(name)} has no value at time {timeline.time[uncovered[0]]:.10g}"
+                f"{timeline.within(uncovered[0])}. Give its future value here, or add rows to the "
+                "data with it and with empty observations.",
+                "forecast.covariates",
+            )
+        values[:, j] = np.nan_to_num(column, nan=1.0)
+    return values

@@ -1,0 +1,1 @@
+"""Profile likelihoods: finding how far each reaches, its points, and its interval."""
