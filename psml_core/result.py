@@ -68,11 +68,12 @@ class Timing(Record):
 
 
 class Histogram(Record):
-    """`outside` counts the replicates beyond the edges."""
+    """`outside` counts the replicates beyond the edges, which are even or `logarithmic`."""
 
     edges: list[float]
     counts: list[int]
     outside: int
+    logarithmic: bool
 
 
 class Scored(Record):

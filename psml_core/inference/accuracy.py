@@ -143,3 +143,14 @@ def _accuracy(
     centred = here[:, 1:] - mean
     error, covariance = spread[1:].max(initial=0), centred.T @ centred / (REPEATS - 1)
     return Accuracy(float(error), float(bias), float(spread[0]), mean, covariance)
+
+
+def log_mean_exp(values: Floats) -> tuple[float, float]:
+    """The log of the mean likelihood, and its jackknife standard error (NaN for one value)."""
+    count = len(values)
+    before = np.logaddexp.accumulate(np.append(-np.inf, values))
+    after = np.logaddexp.accumulate(np.append(-np.inf, values[::-1]))[::-1]
+    without_each = np.logaddexp(before[:-1], after[1:])
+    with np.errstate(all="ignore"):
+        error = np.sqrt(count - 1) * without_each.std()
+    return float(before[-1] - np.log(count)), float(error)

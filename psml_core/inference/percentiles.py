@@ -59,12 +59,20 @@ def _standard_deviation(values: Floats) -> float:
 def _histogram(values: Floats, level: float) -> Histogram:
     """A little wider than the interval; a few wild replicates would leave a single bar."""
     low, high = percentile_interval(values, level)
-    margin = (high - low) / 2
-    low, high = max(values.min(), low - margin), min(values.max(), high + margin)
-    edges = np.linspace(low, high, int(np.clip(np.sqrt(len(values)), 5, 60)) + 1)
+    count = int(np.clip(np.sqrt(len(values)), 12, 60)) + 1
+    if logarithmic := 0 < 10 * low < high:
+        edges = np.geomspace(max(values.min(), low / 2), min(values.max(), 2 * high), count)
+    else:
+        margin = (high - low) / 2
+        edges = np.linspace(
+            max(values.min(), low - margin), min(values.max(), high + margin), count
+        )
     counts, _ = np.histogram(values, edges)
     return Histogram(
-        edges=edges.tolist(), counts=counts.tolist(), outside=len(values) - counts.sum()
+        edges=edges.tolist(),
+        counts=counts.tolist(),
+        logarithmic=logarithmic,
+        outside=len(values) - counts.sum(),
     )
 
 

@@ -61,7 +61,7 @@ def is_fitted(job: Job, problem: Problem) -> bool:
 
 
 def has_rho(sampling: Sampling) -> bool:
-    return sampling.name in _RHO
+    return sampling.name in _RHO and (sampling.name, sampling.rho) != ("guided", 1)
 
 
 def penalties_of(method: MethodSpec) -> list[float] | None:

@@ -39,7 +39,7 @@ def distributions(histograms: dict[str, Histogram], result: Result) -> Figure:
         axes.stairs(histogram.counts, floats(histogram.edges), fill=True, color=BLUE, alpha=0.5)
         axes.set(xlabel=label(name), ylabel="replicates")
         axes.set_title(f"{histogram.outside:,} more lie outside" if histogram.outside else "")
-        axes.xaxis.set_major_locator(MaxNLocator(4))
+        _set_scale(axes, histogram.logarithmic)
         _mark(axes, name, result)
     return add_legend(figure)
 
@@ -52,18 +52,24 @@ def profiles(found: dict[str, Profile], result: Result) -> Figure:
         axes.errorbar(values, logliks - top, 2 * floats(profile.loglik_se), fmt=".", color=INK)
         axes.plot(values, floats(profile.smoothed) - top, color=BLUE, label="smoothed")
         axes.set(xlabel=label(name), ylabel="log-likelihood − maximum")
-        axes.xaxis.set_major_locator(MaxNLocator(4))
         if profile.cutoff is not None:
             axes.axhline(-profile.cutoff, color=GREY, label="cutoff")
             axes.set_ylim(bottom=max(axes.get_ylim()[0], -4 * profile.cutoff))
             axes.set_ylim(top=np.nanmax(logliks) - top + 0.3 * profile.cutoff)
-        if 0 < 20 * values[0] < values[-1]:
-            axes.set_xscale("log")
-            axes.xaxis.set_major_locator(LogLocator(numticks=5))
-            axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
-            axes.xaxis.set_minor_formatter(NullFormatter())
+        _set_scale(axes, logarithmic=0 < 20 * values[0] < values[-1])
         _mark(axes, name, result)
     return add_legend(figure)
+
+
+def _set_scale(axes: Axes, logarithmic: bool) -> None:
+    if not logarithmic:
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+        return
+    axes.set_xscale("log")
+    low, high = axes.get_xlim()
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 200 * low else (1,), numticks=5))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 def _mark(axes: Axes, name: str, result: Result) -> None:

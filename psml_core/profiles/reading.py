@@ -41,7 +41,7 @@ class Layout:
             even.of(ridge.scale.back(place))
             for place in (self.below.points[-1].asked, ridge.centre, self.above.points[-1].asked)
         )
-        share = (centre - low) / (high - low)
+        share = (centre - low) / (high - low) if high > low else 0.5
         if self.below.closed != self.above.closed:
             share = min(share, 0.5) if self.above.closed else max(share, 0.5)
         lower = round((count - 1) * share)
@@ -107,7 +107,7 @@ class Layout:
             elif np.isnan(end):
                 yield Notice(
                     code="open_interval",
-                    message=f"The data set no {side} limit to {quote(self.ridge.name)}: {last:.3g} "
+                    message=f"No {side} limit to {quote(self.ridge.name)} was found: {last:.3g} "
                     "still fits. That end of the interval is its bound, or null if it has none.",
                 )
 

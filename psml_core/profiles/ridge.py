@@ -81,7 +81,7 @@ class Ridge:
     ) -> Point:
         """The best fit at `place`, climbing from what the `known` points suggest."""
         likelihood = workspace.likelihood(sampling, child(seed, 0))
-        theta, converged = max(self._guesses(place, known), key=likelihood.at), True
+        theta, converged = max(self.guesses(place, known), key=likelihood.at), True
         try:
             if self._column is None:
                 stiffness = _STIFFNESS / self.step**2
@@ -107,7 +107,7 @@ class Ridge:
         value = value if math.isfinite(value) else self.scale.back(place)
         return Point(asked=place, value=value, theta=theta.tolist(), converged=converged)
 
-    def _guesses(self, place: float, known: list[Point]) -> list[Floats]:
+    def guesses(self, place: float, known: list[Point]) -> list[Floats]:
         space, sound = self._space, [point for point in known if point.loglik is not None]
         nearest = sorted(sound, key=lambda point: abs(point.asked - place))[:2]
         places = [point.asked for point in nearest] + [self.centre]

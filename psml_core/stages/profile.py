@@ -1,32 +1,21 @@
 """The kind `profile`: find how far each profile reaches, then fit at points across that range."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from psml_core import limits
-from psml_core.arrays import nullable
-from psml_core.auto.pilot import try_sampler
 from psml_core.errors import InputError, quote, suggest
 from psml_core.inference.curvature import rough_curvature
-from psml_core.inference.workload import memory_needed
 from psml_core.inference.workspace import Workspace
-from psml_core.likelihood.filter import Sampling
-from psml_core.likelihood.noise import child
 from psml_core.profiles.adjustment import plain_cutoff
 from psml_core.profiles.reading import Layout
 from psml_core.profiles.ridge import Ridge
+from psml_core.profiles.surveyor import Surveyor
 from psml_core.profiles.trail import Point, Trail
 from psml_core.result import Notice
 from psml_core.stage import Output
 from psml_core.stages.base import Findings, Step
-from psml_core.stages.repeats import log_mean_exp
 
-_TRIES = 12
-# A trail ends between these multiples of the cutoff.
-_FAR_ENOUGH, _AIM, _TOO_FAR = 1.5, 2.0, 3.5
-_REPEATS = 6
 _BETTER = 1.0
 
 
@@ -40,18 +29,9 @@ class _Profiling(Step):
         curvature = np.array(findings.curvature or rough_curvature(size))
         return Ridge(self.problem, self._names[number], theta, curvature)
 
-    def _scored(
-        self, point: Point, workspace: Workspace, sampling: Sampling, seed: np.random.SeedSequence
-    ) -> Point:
-        """With fresh random numbers, since the value that the optimiser reached is optimistic."""
-        likelihood, values = workspace.likelihood(sampling, seed, reused=False), []
-        for repeat in range(_REPEATS):
-            likelihood.reseed(child(seed, repeat))
-            values.append(likelihood.at(np.array(point.theta)))
-        loglik, error = log_mean_exp(np.array(values))
-        if not abs(loglik) < 1e100:
-            return point
-        return point.model_copy(update={"loglik": loglik, "loglik_se": error if error < 10 else 10})
+    def _surveyor(self, findings: Findings, number: int, workspace: Workspace) -> Surveyor:
+        ridge, limit = self._ridge(findings, number), self.job.method.max_evaluations
+        return Surveyor(ridge, workspace, findings.sampling, limit)
 
 
 class Reach(_Profiling):
@@ -72,45 +52,11 @@ class Reach(_Profiling):
         return 2 * len(self._names)
 
     def run(self, findings: Findings, index: int, workspace: Workspace) -> Output:
-        ridge, side, sampling = (
-            self._ridge(findings, index // 2),
-            index % 2 * 2 - 1,
-            findings.sampling,
-        )
-        if not ridge.is_usable:
+        surveyor, side = self._surveyor(findings, index // 2, workspace), index % 2 * 2 - 1
+        if not surveyor.ridge.is_usable:
             return Trail(points=[], closed=False).model_dump()
-        top = Point(
-            asked=ridge.centre, value=ridge.scale.back(ridge.centre), theta=findings.estimate.theta
-        )
-        inside = [self._scored(top, workspace, sampling, self.seed(index))]
-        cutoff, room = (
-            max(plain_cutoff(self.job.profile.level), 1),
-            side * (ridge.limit(side) - ridge.centre),
-        )
-        near, far, beyond = 0.0, math.inf, None
-        distance = ridge.step * math.sqrt(2 * _AIM * cutoff)
-        for attempt in range(_TRIES):
-            if near >= room:
-                break
-            distance, seed = min(distance, room), self.seed(index, attempt)
-            place, limit = ridge.centre + side * distance, self.job.method.max_evaluations
-            point = ridge.point(workspace, sampling, place, inside, child(seed, 0), limit)
-            point = self._scored(point, workspace, sampling, child(seed, 1))
-            best = max((p.loglik for p in inside if p.loglik is not None), default=-math.inf)
-            fall = math.inf if point.loglik is None else best - point.loglik
-            noise = 2 * math.hypot(point.loglik_se, inside[0].loglik_se)
-            if fall - noise < _FAR_ENOUGH * cutoff:
-                inside.append(point)
-                near = distance
-            else:
-                beyond, far = point, distance
-                if fall - noise < _TOO_FAR * cutoff:
-                    break
-            distance *= min(max(math.sqrt((_AIM * cutoff + noise) / max(fall, 1e-9)), 0.25), 2.5)
-            if far < math.inf:
-                distance = min(max(distance, near + (far - near) / 4), far - (far - near) / 4)
-        points = inside if beyond is None else [*inside, beyond]
-        return Trail(points=points, closed=beyond is not None).model_dump()
+        cutoff = max(plain_cutoff(self.job.profile.level), 1)
+        return surveyor.trail(findings.estimate.theta, side, cutoff, self.seed(index)).model_dump()
 
     def collect(self, findings: Findings, outputs: list[Output]) -> None:
         trails = [Trail.model_validate(output) for output in outputs]
@@ -127,18 +73,15 @@ class Points(_Profiling):
 
     def run(self, findings: Findings, index: int, workspace: Workspace) -> Output:
         number, rank = divmod(index, self.job.profile.points)
-        ridge, (below, above) = self._ridge(findings, number), findings.trails[number]
-        if not ridge.is_usable:
+        surveyor, (below, above) = (
+            self._surveyor(findings, number, workspace),
+            findings.trails[number],
+        )
+        if not surveyor.ridge.is_usable:
             return {}
-        place = Layout(ridge, below, above).places(self.job.profile.points)[rank]
-        known, sampling = below.points + above.points[1:], findings.sampling
-        limit = self.job.method.max_evaluations
-        point = ridge.point(workspace, sampling, place, known, self.seed(index, 0), limit)
-        point = self._scored(point, workspace, sampling, self.seed(index, 1))
-        finer = replace(sampling, stepping=sampling.stepping.refined(2))
-        if memory_needed(self.route, self.problem, finer) <= limits.MEMORY_BYTES:
-            trial = try_sampler(workspace, finer, np.array(point.theta), 3, self.seed(index, 2))
-            [point.finer] = nullable(np.array([trial.mean]))
+        place = Layout(surveyor.ridge, below, above).places(self.job.profile.points)[rank]
+        point = surveyor.point(place, below.points + above.points[1:], self.seed(index, 0))
+        point.finer = surveyor.with_finer_steps(np.array(point.theta), 2, self.seed(index, 1))
         return point.model_dump()
 
     def collect(self, findings: Findings, outputs: list[Output]) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.errors import InputError
+from psml_core.inference.accuracy import log_mean_exp
 from psml_core.inference.settings import is_fitted
 from psml_core.inference.workspace import Workspace
 from psml_core.inference.zero import explain_zero, require_positive
@@ -124,14 +125,3 @@ class Repeats(Step):
                 message=f"{diagnostics.lost_fraction:.0%} of paths blew up or left the model's "
                 "domain, and got no weight. Use more substeps, or list states under nonnegative.",
             )
-
-
-def log_mean_exp(values: Floats) -> tuple[float, float]:
-    """The log of the mean likelihood, and its jackknife standard error (NaN for one value)."""
-    count = len(values)
-    before = np.logaddexp.accumulate(np.append(-np.inf, values))
-    after = np.logaddexp.accumulate(np.append(-np.inf, values[::-1]))[::-1]
-    without_each = np.logaddexp(before[:-1], after[1:])
-    with np.errstate(all="ignore"):
-        error = np.sqrt(count - 1) * without_each.std()
-    return float(before[-1] - np.log(count)), float(error)

@@ -1,0 +1,105 @@
+"""Measure a profile: single points, and a trail from the estimate out past the cutoff."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from psml_core import limits
+from psml_core.arrays import Floats
+from psml_core.inference.accuracy import log_mean_exp
+from psml_core.inference.workload import memory_needed
+from psml_core.inference.workspace import Workspace
+from psml_core.likelihood.filter import Sampling
+from psml_core.likelihood.noise import child
+from psml_core.profiles.ridge import Ridge
+from psml_core.profiles.trail import Point, Trail
+
+_TRIES = 12
+# A trail ends between these multiples of the cutoff.
+_FAR_ENOUGH, _AIM, _TOO_FAR = 1.5, 2.0, 3.5
+_REPEATS, _FINER_REPEATS = 6, 3
+_LARGEST_ERROR = 10.0
+
+
+@dataclass(frozen=True)
+class Surveyor:
+    ridge: Ridge
+    workspace: Workspace
+    sampling: Sampling
+    max_evaluations: int | None
+
+    def point(self, place: float, known: list[Point], seed: np.random.SeedSequence) -> Point:
+        found = self.ridge.point(
+            self.workspace, self.sampling, place, known, child(seed, 0), self.max_evaluations
+        )
+        return self._scored(found, child(seed, 1))
+
+    def with_finer_steps(
+        self, theta: Floats, factor: int, seed: np.random.SeedSequence
+    ) -> float | None:
+        """The log-likelihood; None if it is zero, or would take too much memory."""
+        finer = replace(self.sampling, stepping=self.sampling.stepping.refined(factor))
+        if memory_needed(self.workspace.route, self.workspace.data, finer) > limits.MEMORY_BYTES:
+            return None
+        return self._loglik(finer, theta, _FINER_REPEATS, seed)[0]
+
+    def trail(
+        self, theta: list[float], side: int, cutoff: float, seed: np.random.SeedSequence
+    ) -> Trail:
+        ridge = self.ridge
+        top = Point(asked=ridge.centre, value=ridge.scale.back(ridge.centre), theta=theta)
+        inside, beyond = [self._scored(top, seed)], None
+        room = side * (ridge.limit(side) - ridge.centre)
+        near, far, distance = 0.0, math.inf, ridge.step * math.sqrt(2 * _AIM * cutoff)
+        for attempt in range(_TRIES):
+            if near >= room:
+                break
+            distance = min(distance, room)
+            point = self.point(ridge.centre + side * distance, inside, child(seed, 1, attempt))
+            best = max((p.loglik for p in inside if p.loglik is not None), default=-math.inf)
+            fall = math.inf if point.loglik is None else best - point.loglik
+            noise = 2 * math.hypot(point.loglik_se, inside[0].loglik_se)
+            if fall - noise < _FAR_ENOUGH * cutoff:
+                inside.append(point)
+                near = distance
+            else:
+                beyond, far = point, distance
+                if fall - noise < _TOO_FAR * cutoff:
+                    break
+            distance *= min(max(math.sqrt((_AIM * cutoff + noise) / max(fall, 1e-9)), 0.25), 2.5)
+            if far < math.inf:
+                distance = min(max(distance, near + (far - near) / 4), far - (far - near) / 4)
+        if beyond is None or self._is_artefact(beyond, inside, best - cutoff, child(seed, 2)):
+            return Trail(points=inside, closed=False)
+        return Trail(points=[*inside, beyond], closed=True)
+
+    def _is_artefact(
+        self, beyond: Point, inside: list[Point], lowest: float, seed: np.random.SeedSequence
+    ) -> bool:
+        """At extreme rates long Euler steps overshoot, and make a cliff that the model has not."""
+        if (fine := self.with_finer_steps(np.array(inside[0].theta), 4, seed)) is None:
+            return False
+        lowest += fine - (inside[0].loglik or fine)
+        thetas = [np.array(beyond.theta), *self.ridge.guesses(beyond.asked, inside)[:1]]
+        if self.ridge.parameter is None:  # A guess need not have the derived quantity's value.
+            del thetas[1:]
+        found = (self.with_finer_steps(theta, 4, seed) for theta in thetas)
+        return any(loglik is not None and loglik > lowest for loglik in found)
+
+    def _scored(self, point: Point, seed: np.random.SeedSequence) -> Point:
+        """With fresh random numbers, since the value that the optimiser reached is optimistic."""
+        loglik, error = self._loglik(self.sampling, np.array(point.theta), _REPEATS, seed)
+        return point.model_copy(update={"loglik": loglik, "loglik_se": error})
+
+    def _loglik(
+        self, sampling: Sampling, theta: Floats, repeats: int, seed: np.random.SeedSequence
+    ) -> tuple[float | None, float]:
+        likelihood, values = self.workspace.likelihood(sampling, seed, reused=False), []
+        for repeat in range(repeats):
+            likelihood.reseed(child(seed, 3, repeat))
+            values.append(likelihood.at(theta))
+        loglik, error = log_mean_exp(np.array(values))
+        if not abs(loglik) < 1e100:
+            return None, 0.0
+        return loglik, error if error < _LARGEST_ERROR else _LARGEST_ERROR
