@@ -19,9 +19,9 @@ def with_frame(job: Job, frame: "DataFrame") -> Job:
         raise InputError("with a DataFrame, give none of path, csv and dataset.", "data")
     table, text = table_from_frame(frame), io.StringIO()
     columns = [map(_written, table.cells(index)) for index in range(len(table.columns))]
-    # Quotes keep a label such as "#1" from being a comment.
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    writer.writerows([table.columns, *zip(*columns, strict=True)])
+    # With numbers in front, as R writes them, no row can be taken for a comment or a title.
+    writer.writerows([["", *table.columns], *zip(range(1, table.rows + 1), *columns, strict=True)])
     reading = {"csv": text.getvalue(), "delimiter": ",", "header_row": 1}
     return job.model_copy(update={"data": job.data.model_copy(update=reading)})
 
@@ -30,5 +30,5 @@ def _written(cell: Cell) -> str | float:
     if isinstance(cell, datetime):
         return cell.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(cell, str):
-        return cell or "NA"  # A row of empty cells would be skipped.
+        return cell
     return int(cell) if cell.is_integer() and abs(cell) < 2**53 else cell

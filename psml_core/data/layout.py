@@ -28,7 +28,7 @@ def make_table(records: list[Record], name: str, spec: DataSpec, delimiter: str 
     table.notes.append(f"The column names are in row {header_number}.")
     above = [record for record in filled[:at] if not _commented(record[1])]
     _report(table, "above the column names", above, lambda cells: _count_values(cells) > 1)
-    body = _body(table, header, below)
+    body = _body(table, header, below, spec.comments)
     if not body:
         raise InputError(f"{name} has column names but no rows of data.", "data")
     rows = _squared(table, body)
@@ -122,8 +122,11 @@ def _names(header: list[Cell], below: list[Record], delimiter: str | None) -> li
     return names
 
 
-def _body(table: Table, header: list[Cell], below: list[Record]) -> list[Record]:
-    width, labelled = len(table.columns), all(_commented(cells) for _, cells in below)
+def _body(
+    table: Table, header: list[Cell], below: list[Record], has_comments: bool
+) -> list[Record]:
+    width = len(table.columns)
+    labelled = not has_comments or all(_commented(cells) for _, cells in below)
     body: list[Record] = []
     comments: list[Record] = []
     repeats: list[Record] = []
@@ -133,7 +136,10 @@ def _body(table: Table, header: list[Cell], below: list[Record]) -> list[Record]
             comments.append(record)
         else:
             (repeats if cells == header else body).append(record)
-    _report(table, "as comments", comments, lambda c: len(c) == width and _count_values(c) > 0)
+    remedy = "set data.comments to false"
+    _report(
+        table, "as comments", comments, lambda c: len(c) == width and _count_values(c) > 0, remedy
+    )
     _report(table, "as repeats of the column names", repeats, lambda _: False)
 
     def is_prose(cells: list[Cell]) -> bool:
@@ -212,7 +218,13 @@ def _squared(table: Table, body: list[Record]) -> list[list[Cell]]:
     return [cells for _, cells in body]
 
 
-def _report(table: Table, place: str, skipped: list[Record], may_be_data: RowTest) -> None:
+def _report(
+    table: Table,
+    place: str,
+    skipped: list[Record],
+    may_be_data: RowTest,
+    remedy: str = "correct the file",
+) -> None:
     if not skipped:
         return
     table.notes.append(f"Skipped {place}: {rows_phrase([number for number, _ in skipped])}.")
@@ -222,7 +234,7 @@ def _report(table: Table, place: str, skipped: list[Record], may_be_data: RowTes
             Notice(
                 code="rows_skipped",
                 message=f"Skipped {place}: {table.name} {rows_phrase([n for n, _ in doubtful])}, "
-                f"beginning {quote(text, 40)}. If that is data, correct the file.",
+                f"beginning {quote(text, 40)}. If that is data, {remedy}.",
             )
         )
 

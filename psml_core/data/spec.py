@@ -30,4 +30,5 @@ class DataSpec(Spec):
     encoding: Text | None = Field(None, max_length=40)
     header_row: int | None = Field(None, ge=1)
     sheet: Text | None = None
+    comments: bool = True
     missing: list[Text] = Field([], max_length=100)

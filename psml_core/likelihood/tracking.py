@@ -79,13 +79,15 @@ class Tracker(Likelihood):
                 swarm.paths[:], swarm.carried_weights[:] = packed(cloud.states[parents]), 0
             yield Arrival(cloud, loglik, bool(self._course.origin[stop - 1] >= 0), parents)
 
-    def last_clouds(self, theta: Floats) -> dict[int, Cloud | None]:
-        """The filtered law at the end of each series that has a gap."""
-        series, found = np.append(self.grid.series, -1), {}
+    def last_clouds(self, theta: Floats) -> tuple[float, dict[int, Cloud]]:
+        """The log-likelihood, and the filtered law at the end of each series that has a gap."""
+        series, total, found = np.append(self.grid.series, -1), 0.0, {}
         for stop, loglik in self._blocks(theta, looks_ahead=True):
+            if (total := total + loglik) == -math.inf:
+                break
             if series[stop] != series[stop - 1]:
-                found[int(series[stop - 1])] = self._cloud() if loglik > -math.inf else None
-        return found
+                found[int(series[stop - 1])] = self._cloud()
+        return total, found
 
     def _blocks(self, theta: Floats, looks_ahead: bool) -> Iterator[tuple[int, float]]:
         self.arguments[:-1], self.arguments[-1] = theta, self.sampling.rho

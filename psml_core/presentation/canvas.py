@@ -58,9 +58,9 @@ def panels(rows: int, columns: int, height: float = 2.5) -> tuple[Figure, list[l
     return figure, figure.subplots(rows, columns, squeeze=False).tolist()
 
 
-def wrapped_panels(count: int) -> tuple[Figure, list[Axes]]:
-    columns = 2 if count == 4 else min(count, 3)
-    figure, grid = panels(-(-count // columns), columns)
+def wrapped_panels(count: int, columns: int = 0, height: float = 2.5) -> tuple[Figure, list[Axes]]:
+    columns = columns or (2 if count == 4 else min(count, 3))
+    figure, grid = panels(-(-count // columns), columns, height)
     flat = [axes for row in grid for axes in row]
     for unused in flat[count:]:
         unused.remove()

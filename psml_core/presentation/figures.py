@@ -54,5 +54,6 @@ def draw_figures(result: Result, job: Job | None) -> dict[str, Figure]:
 def _time_label(job: Job | None) -> str:
     if job is None or job.data.time is None:
         return "time"
-    unit = job.data.time_unit
-    return label(job.data.time) + (f" ({unit})" if unit else "")
+    if (unit := job.data.time_unit) is None:
+        return label(job.data.time)
+    return "year" if unit == "years" else f"{unit} since the earliest date"

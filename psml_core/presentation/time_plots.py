@@ -1,14 +1,26 @@
-"""Pictures over time: a row of panels for each quantity, and a column for each series."""
+"""Pictures over time: a panel for each quantity in each series."""
 
 from collections.abc import Iterable, Iterator
+from itertools import product
 from statistics import NormalDist
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from psml_core.arrays import Flags, Floats
-from psml_core.presentation.canvas import BLUE, GREY, INK, ORANGE, add_legend, floats, label, panels
+from psml_core.presentation.canvas import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    add_legend,
+    floats,
+    label,
+    panels,
+    wrapped_panels,
+)
 from psml_core.records import Band, Forecast, Residuals, Simulations, States, Timed
 
 _MOST_SERIES, _MOST_QUANTITIES, _MOST_TRAJECTORIES = 4, 8, 100
@@ -17,25 +29,28 @@ _MOST_SERIES, _MOST_QUANTITIES, _MOST_TRAJECTORIES = 4, 8, 100
 class _Sheet:
     def __init__(self, table: Timed, quantities: Iterable[str], time_label: str) -> None:
         everything, names = list(dict.fromkeys(table.series or [""])), list(quantities)
-        self._series, self._names = everything[:_MOST_SERIES], names[:_MOST_QUANTITIES]
-        self.figure, self._grid = panels(len(self._names), len(self._series), 2.2)
+        series, shown = everything[:_MOST_SERIES], names[:_MOST_QUANTITIES]
+        columns = 2 if len(series) == 1 and len(shown) > 2 else len(series)
+        self._cells = list(product(range(len(shown)), series))
+        self.figure, self._panels = wrapped_panels(len(self._cells), columns, 2.2)
         if len(everything) > _MOST_SERIES or len(names) > _MOST_QUANTITIES:
             self.figure.supxlabel(
-                f"The first {len(self._series)} of {len(everything)} series and "
-                f"{len(self._names)} of {len(names)} quantities; the table has all",
+                f"The first {len(series)} of {len(everything)} series and {len(shown)} of "
+                f"{len(names)} quantities; the table has all",
                 size="medium",
             )
-        for name, row in zip(self._names, self._grid, strict=True):
-            row[0].set_ylabel(label(name))
-        for series, top, bottom in zip(self._series, self._grid[0], self._grid[-1], strict=True):
-            top.set_title(label(series))
-            bottom.set_xlabel(time_label)
+        for axes, number, name in self:
+            axes.set(
+                ylabel=label(shown[number]) * (name == series[0]), title=label(name) * (not number)
+            )
+            axes.xaxis.set_major_locator(MaxNLocator(2 + 8 // columns, steps=[1, 2, 5, 10]))
+        for axes in self._panels[-columns:]:
+            axes.set_xlabel(time_label)
 
     def __iter__(self) -> Iterator[tuple[Axes, int, str]]:
         """Each panel, with its quantity's number and its series."""
-        for number, row in enumerate(self._grid):
-            for axes, series in zip(row, self._series, strict=True):
-                yield axes, number, series
+        for axes, (number, series) in zip(self._panels, self._cells, strict=True):
+            yield axes, number, series
 
 
 def _rows(table: Timed, series: str) -> Flags:

@@ -17,7 +17,7 @@ from psml_core.likelihood.grid import Stepping
 from psml_core.likelihood.noise import generator
 from psml_core.likelihood.route import Route
 from psml_core.likelihood.simulation import Stepper
-from psml_core.likelihood.tracking import Cloud
+from psml_core.likelihood.tracking import Cloud, Tracker
 from psml_core.problem.future import future_of
 from psml_core.problem.problem import Problem
 from psml_core.result import Notice
@@ -27,6 +27,7 @@ from psml_core.stages.base import Findings, Step
 _PATHS = 4000
 _PATHS_FOR_A_REPLICATE = 256
 _LONGEST_STRIDE = 1000
+_SPARE_FALL = 10.0
 
 
 class Forecasting(Step):
@@ -56,10 +57,11 @@ class Forecasting(Step):
         tracker = workspace.tracker(replace(sampling, paths=paths), self.seed(), every_gap=False)
         route = Route(future, future.timeline.after_start)
         stepper, draws = Stepper(route, future, self._stepping(sampling, route), each), []
+        lowest = self._least_plausible(tracker, findings)
         for number, theta in enumerate(thetas):
             tracker.reseed(self.seed(0, number))
-            clouds, rng = tracker.last_clouds(theta), generator(self.seed(1, number))
-            if all(clouds.values()):
+            (loglik, clouds), rng = tracker.last_clouds(theta), generator(self.seed(1, number))
+            if loglik > lowest:
                 draws.append(np.stack(list(self._onward(stepper, theta, clouds, each, rng))))
             workspace.checkpoint()
         if not draws:
@@ -67,7 +69,18 @@ class Forecasting(Step):
                 "no path reached the last observation, so there is no state to forecast from. "
                 'Use more paths, or the method "auto".'
             )
-        return self._summary(draws) | {"unfiltered": len(thetas) - len(draws)}
+        return self._summary(draws) | {"ruled_out": len(thetas) - len(draws)}
+
+    def _least_plausible(self, tracker: Tracker, findings: Findings) -> float:
+        """A replicate's log-likelihood falls short of the maximum by about χ²/2; this is far more."""
+        if not findings.replicates:
+            return -np.inf
+        logliks, mean_fall = [], len(self.problem.free) / 2
+        for repeat in range(4):
+            tracker.reseed(self.seed(2, repeat))
+            logliks.append(tracker.last_clouds(np.array(findings.estimate.theta))[0])
+        noise = max(logliks) - min(logliks) if min(logliks) > -np.inf else np.inf
+        return float(min(logliks) - 2 * noise - 4 * mean_fall - _SPARE_FALL)
 
     def _stepping(self, sampling: Sampling, future: Route) -> Stepping:
         """Steps no longer than those of the fit, which a longer stride would otherwise give."""
@@ -85,7 +98,7 @@ class Forecasting(Step):
         self,
         stepper: Stepper,
         theta: Floats,
-        clouds: dict[int, Cloud | None],
+        clouds: dict[int, Cloud],
         paths: int,
         rng: np.random.Generator,
     ) -> Iterator[Floats]:
@@ -130,13 +143,22 @@ class Forecasting(Step):
                     "narrow. Add a bootstrap to include their uncertainty.",
                 )
             )
-        if output["lost"] or output["unfiltered"]:
+        if output["lost"]:
             findings.warnings.append(
                 Notice(
                     code="forecast_paths_lost",
-                    message=f"{output['lost']:.2%} of the forecast's paths blew up, and "
-                    f"{output['unfiltered']} replicate(s) could not follow the data. The bands "
-                    "describe only the others, and are empty where too many are gone. Use a "
-                    "shorter horizon, or more substeps and paths.",
+                    message=f"{100 * output['lost']:.2g}% of the forecast's paths blew up. The "
+                    "bands describe only the others, and are empty where too many are gone. Use a "
+                    "shorter horizon, or more substeps.",
+                )
+            )
+        if output["ruled_out"]:
+            findings.warnings.append(
+                Notice(
+                    code="replicates_ruled_out",
+                    message=f"The forecast leaves out {output['ruled_out']} of "
+                    f"{len(findings.replicates)} replicates, whose parameters the real data rule "
+                    "out; an outbreak that died at once gives such a one. The bootstrap's own "
+                    'intervals include them, so prefer the kind "profile" for parameters.',
                 )
             )

@@ -28,6 +28,7 @@ _FEWEST_EFFECTIVE = 20
 
 class HiddenStates(Step):
     name = "states"
+    tolerates_failures = True
 
     def units(self) -> int:
         return 1
@@ -79,6 +80,10 @@ class HiddenStates(Step):
         return {"result": result, "warnings": [warning.model_dump() for warning in warnings]}
 
     def collect(self, findings: Findings, outputs: list[Output]) -> None:
+        if failure := outputs[0].get("failure"):
+            message = f"The states and residuals could not be found: {failure}"
+            findings.warnings.append(Notice(code="no_states", message=message))
+            return
         findings.result |= outputs[0]["result"]
         findings.warnings += [Notice(**warning) for warning in outputs[0]["warnings"]]
 

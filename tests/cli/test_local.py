@@ -88,3 +88,13 @@ def test_reference_cases(name):
     expected = json.loads((CASES / "expected.json").read_text())[name]["values"]
     for key, (value, tolerance) in expected.items():
         assert found[key] == pytest.approx(value, abs=tolerance)
+
+
+def test_a_report_refuses_the_wrong_job_and_never_overwrites_data(psml, tmp_path):
+    (tmp_path / "saved.json").write_text(psml("run", "job.json", "--json", job=JOB))
+    assert "must end in .html" in psml("report", "saved.json", "-o", "rates.csv", code=2)
+    assert 'Did you mean "states"' in psml("table", "saved.json", "sates", code=2)
+    ou_frame(30, seed=1).to_csv(tmp_path / "rates.csv", index=False)
+    assert "its data differ" in psml("report", "saved.json", "--job", "job.json", code=2)
+    assert "different values" in psml("compare", "saved.json", "job.json", code=2)
+    assert not list(tmp_path.glob("*.html"))

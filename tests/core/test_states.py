@@ -108,6 +108,17 @@ def test_a_bootstrap_widens_a_forecast_by_the_estimates_variance():
     assert codes(known) - codes(unsure) == {"parameters_taken_as_known"}
 
 
+def test_a_forecast_leaves_out_replicates_that_the_data_rule_out():
+    # From a single case, about one simulated outbreak in three dies at once.
+    frame = pd.DataFrame({"t": range(9), "y": [1, 3, 7, 16, 38, 70, 118, 160, 171]})
+    job = {"observe": {"y": {"of": "I", "error": "poisson"}}, "initial": {"S": 599, "I": 1, "R": 0}}
+    job |= {"time": "t", "method": {"name": "guided", "substeps": 4}, "horizon": 1, "seed": 1}
+    result = psml_core.forecast("sir", frame, replicates=40, **job)
+    assert "replicates_ruled_out" in codes(result)
+    assert 15 < result.forecast.parameter_sets < 35
+    assert 100 < result.forecast.states["I"].low[0] < result.forecast.states["I"].high[0] < 210
+
+
 def test_a_forecast_needs_its_covariates_and_uses_them():
     model = {"states": ["X"], "covariates": ["u"], "drift": {"X": "u"}, "diffusion": {"X": 1e-6}}
     frame = pd.DataFrame({"t": [0, 1, 2, 3], "X": [0, 1, None, None], "u": [1, 2, 3, None]})

@@ -112,6 +112,7 @@ def test_a_header_in_another_code_page_is_found():
         ("t;x\n1;1,234\n2;0,5\n", {}, [1.234, 0.5]),
         ("t,x\n1,1.234\n", {}, [1.234]),
         ("t,x\n1,-999\n2,-\n3,4\n", {"missing": ["-999.0", "-"]}, [None, None, 4]),
+        ("s,t,x\n#1,1,5\n# note\nb,2,6\n", {"comments": False}, [5, 6]),
         ("x,t\n#N/A,1\n2,2\n", {}, [None, 2]),
         ('t,x,note\n1,2,"two\nlines"\n2,3,junk\n', {}, [2, 3]),
         ("x\n1,5\n2,7\n", {"time": None, "dt": 1.0, "delimiter": ";"}, [1.5, 2.7]),

@@ -39,9 +39,10 @@ STARTS = {"k": {"start": 0.5, "lower": 0}, "s": {"start": 0.2, "lower": 0}}
         bootstrap_job(40),
         ou_job(method={"name": "psml-mbb", "paths": 8, "substeps": 4, "lambda": [0.1, 0.5]}),
         ou_job(kind="loglik", repeats=50),
+        ou_job(kind="profile", method={}, profile={"parameters": ["theta3"], "points": 9}),
         ou_job(kind="simulate", repeats=3, method={"substeps": 4}),
     ],
-    ids=["bootstrap", "fit", "loglik", "simulate"],
+    ids=["bootstrap", "fit", "loglik", "profile", "simulate"],
 )
 def test_the_service_gives_the_numbers_of_a_local_run(http, job):
     response = http.post("/v1/jobs", json=job)
@@ -87,13 +88,22 @@ def test_what_is_someone_elses_is_not_found(service, http):
     dataset = http.post("/v1/datasets", content=CSV).json()["id"]
     http.post("/v1/models", json={"name": "mine", "model": DECAY})
     owned = [job, f"/v1/datasets/{dataset}", "/v1/models/mine"]
-    with service.client() as other:
-        for path in [*owned, f"{job}/result", f"/v1/datasets/{dataset}/content"]:
-            problem(other.get(path), 404)
+    templates = dict(
+        zip(["/v1/jobs/{id}", "/v1/datasets/{id}", "/v1/models/{name}"], owned, strict=True)
+    )
+    result(http, job_id := job.rpartition("/")[2])
+    with service.client(service.new_token(admin=True)) as other:
+        tried = 0
+        for route, methods in other.get("/openapi.json").json()["paths"].items():
+            for template in filter(route.startswith, templates):
+                path = route.replace(template, templates[template]).replace("{name}", "estimates")
+                for method in methods:
+                    problem(other.request(method, path, json={}), 404)
+                    tried += 1
+        assert tried >= 19
+        problem(other.get("/v1/comparison", params={"job": [job_id, job_id]}), 404)
         for path in owned:
-            problem(other.delete(path), 404)
             assert other.get(path.rpartition("/")[0]).json()["items"] == []
-        problem(other.post(f"{job}/cancel"), 404)
         problem(other.post("/v1/jobs", json=ou_job(data={"dataset": dataset, "time": "t"})), 422)
         problem(other.post("/v1/jobs", json=ou_job(model="mine", parameters=STARTS)), 422)
     assert [http.get(path).status_code for path in owned] == [200] * 3
@@ -282,7 +292,7 @@ def test_the_replicates_table_gives_the_intervals(service):
 
 def test_text_stays_text_in_a_spreadsheet():
     replicates = [{"estimates": {"=A1": -1.5}, "converged": True}, {"failure": ' @x,"y"'}]
-    table = list(csv.reader(io.StringIO("".join(replicates_csv.chunks(["=A1"], replicates, 2)))))
+    table = list(csv.reader(io.StringIO("".join(replicates_csv.chunks(["=A1"], replicates)))))
     assert (table[0][1], table[1][1], table[2][3]) == ("'=A1", "-1.5", '\' @x,"y"')
 
 

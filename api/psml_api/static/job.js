@@ -82,7 +82,8 @@ async function showResult(outcome, job, path, failed) {
   );
   // The server has escaped users' text in the report, and this page's policy allows no script in it.
   const text = await (await api.blob(`${path}/report`)).text();
-  fill(report, new DOMParser().parseFromString(text, "text/html").querySelector("article"));
+  const article = text.slice(text.indexOf("<article>"));
+  fill(report, new DOMParser().parseFromString(article, "text/html").querySelector("article"));
 }
 
 function sequels(job, path) {

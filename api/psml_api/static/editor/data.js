@@ -12,7 +12,7 @@ const DELIMITERS = [
   ["|", "bar"],
 ];
 const UNITS = ["years", "months", "weeks", "days", "hours", "minutes", "seconds"];
-const READING = ["decimal", "delimiter", "encoding", "header_row", "sheet", "missing"];
+const READING = ["decimal", "delimiter", "encoding", "header_row", "sheet", "missing", "comments"];
 
 export class DataStep {
   // What the service made of the file; null until it has read one.
@@ -69,6 +69,15 @@ export class DataStep {
           [".", "point"],
           [",", "comma"],
         ]),
+        draft.select(
+          ["data", "comments"],
+          "Rows that begin with #",
+          [
+            ["", "are comments"],
+            [false, "are data"],
+          ],
+          options,
+        ),
         typed("header_row", "Row of the headings", "number"),
         typed("sheet", "Sheet", "text"),
         typed("encoding", "Encoding", "text"),

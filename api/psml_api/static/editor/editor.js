@@ -44,7 +44,7 @@ export async function editorView(view, earlierId) {
   const failed = (error) => draft.showError(form, trouble, error);
   const form = h(
     "form",
-    {},
+    { oninput: () => fill(understood) },
     [data, model, mapping, settings].map((step) => step.element),
     row(
       action("Check", check, failed, { type: "submit" }),

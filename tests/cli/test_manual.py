@@ -1,0 +1,77 @@
+"""The README's and the tutorial's examples, as they stand."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+README, TUTORIAL = (
+    (ROOT / name).read_text(encoding="utf-8") for name in ("README.md", "docs/tutorial.md")
+)
+NUMBER = r"-?\d+\.?\d*(?:e-?\d+)?"
+
+
+@pytest.fixture
+def shell(tmp_path):
+    """In a copy of the examples, with a `./run` that installs nothing."""
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    (tmp_path / "run").write_text('#!/bin/sh\nexec "$PYTHON" -m psml_cli "$@"\n')
+    (tmp_path / "run").chmod(0o755)
+    environment = os.environ | {"PYTHON": sys.executable}
+    options = {"cwd": tmp_path, "env": environment, "text": True}
+    return lambda script: subprocess.check_output(["sh", "-ec", script], **options)
+
+
+def test_the_readmes_commands(shell, tmp_path):
+    commands = re.findall(r"^    (\./run (?!test).*)", README, re.MULTILINE)
+    printed = shell("\n".join(commands))
+    assert printed.count("95% bootstrap interval") == 2
+    assert "SIMULATED" in printed
+    assert re.search(r"<td>0\.6\d+</td>", (tmp_path / "tbill-cir.html").read_text(encoding="utf-8"))
+
+
+def test_the_readmes_python(shell, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    [example] = re.findall(r"```python\n(.*?)```", README, re.DOTALL)
+    exec(example, names := {})
+    assert names["result"].converged
+
+
+def test_the_tutorial(shell, tmp_path):
+    printed = everything = ""
+    for prose, language, text in re.findall(r"(.*?)```(\w+)\n(.*?)```", TUTORIAL, re.DOTALL):
+        if language == "toml":
+            [name] = re.findall(r"this (?:as|to) `(.+?)`", prose)
+            with (tmp_path / name).open("a", encoding="utf-8") as file:
+                file.write(text)
+        elif language == "sh":
+            everything += (printed := shell(text))
+        else:  # The first numbers of each line shown; the others are Monte Carlo errors.
+            for shown, line in zip(text.splitlines(), printed.splitlines(), strict=False):
+                expected, found = (re.findall(rf"(?<= ){NUMBER}", x)[:2] for x in (shown, line))
+                assert list(map(float, found)) == pytest.approx(list(map(float, expected)), rel=0.1)
+                assert line.split()[0] == shown.split()[0]
+    interval = re.search(rf"R0 lies between ({NUMBER}) and ({NUMBER})\.", TUTORIAL).groups()
+    found = re.findall(r"^R0,.*,(.+),(.+)$", everything, re.MULTILINE)[0]
+    assert list(map(float, found)) == pytest.approx(list(map(float, interval)), abs=0.1)
+    assert len((tmp_path / "states.csv").read_text().splitlines()) == 14
+    assert "To reproduce this" in (tmp_path / "outbreak.html").read_text(encoding="utf-8")
+    assert (tmp_path / "figures" / "forecast.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *(ROOT / "docs").glob("*.md")], ids=lambda p: p.name
+)
+def test_links_lead_somewhere(page):
+    text = page.read_text(encoding="utf-8")
+    for path, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.+)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]

@@ -1,0 +1,134 @@
+"""Pictures, the report and the tables."""
+
+import base64
+import csv
+import io
+import json
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import psml_core
+from psml_core.model.builtins import BUILTINS
+from psml_core.presentation.equations import model_lines
+from psml_core.presentation.tables import csv_chunks, table_csv, table_names, table_of
+from tests.core.support import CWD_JOB, herds, numbers, ou_frame
+
+MARKUP = ["</pre><script>x</script>", r"$\nonsense{$ 疫"]
+QUICK = {"time": "t", "method": {"name": "mbb", "paths": 4, "substeps": 2}, "seed": 1}
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.texts = [], []
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+@pytest.fixture(scope="module")
+def forecast():
+    frame = herds().rename(columns={"deaths": MARKUP[1]}).replace({"A": MARKUP[0]})
+    job = CWD_JOB | {"observe": {MARKUP[1]: {"of": "C"}}, "name": MARKUP[0], "seed": 1}
+    method = {"name": "psml-mbb", "paths": 16, "substeps": 4, "lambda": [0.1, 0.3]}
+    future = {"horizon": 3, "covariates": {"a": 5, "m": 0.15}, "replicates": 10}
+    return psml_core.forecast("cwd", frame, method=method, **future, **job)
+
+
+def test_the_pictures_show_the_results_numbers(forecast):
+    figures = forecast.figures()
+    assert list(figures) == [
+        "forecast",
+        "trajectories",
+        "states",
+        "bootstrap",
+        "lambda",
+        "residuals",
+    ]
+    *simulated, data = figures["trajectories"].axes[1].lines
+    assert (len(simulated), data.get_ydata().tolist()) == (30, herds().deaths[8:].tolist())
+    infected = next(axes for axes in figures["states"].axes if axes.get_ylabel() == "I")
+    assert infected.lines[1].get_ydata().tolist() == forecast.states.smoothed["I"].mean[:8]
+    errors = [point.prediction_error for point in forecast.lambda_path]
+    assert figures["lambda"].axes[0].lines[0].get_ydata().tolist() == errors
+    assert sum((bars := forecast.histograms["mu"]).counts) + bars.outside == 10
+
+
+def test_the_report_is_self_contained_and_keeps_text_as_text(forecast):
+    page, pictures = Page(forecast.report()), []
+    for tag, attributes in page.tags:
+        assert tag not in ("script", "link", "a", "iframe")
+        if "src" in attributes:
+            svg = base64.b64decode(attributes["src"].removeprefix("data:image/svg+xml;base64,"))
+            pictures.append(list(ElementTree.fromstring(svg).itertext()))
+    assert len(pictures) == 6
+    assert set(MARKUP) <= set(pictures[1])
+    assert MARKUP[0] in page.texts
+    assert any("dI = (r3 − r4 − r5) dt + √r3 dW3 − √r4 dW4 − √r5 dW5" in t for t in page.texts)
+    assert f"{forecast.estimates['beta']:.5g}" in Page(forecast._repr_html_()).texts
+
+
+def test_the_reports_job_reproduces_it(tmp_path):
+    frame = ou_frame(15)
+    result = psml_core.profile("ou", frame, of="theta3", **QUICK | {"seed": None})
+    [text] = [text for text in Page(result.report()).texts if text.startswith("{")]
+    (tmp_path / "job.json").write_text(text)
+    frame.to_csv(tmp_path / json.loads(text)["data"]["path"], index=False)
+    assert numbers(psml_core.run(tmp_path / "job.json")) == numbers(result)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: psml_core.loglik("ou", ou_frame(3), **QUICK),
+        lambda: psml_core.simulate("ou", ou_frame(5)[["t"]], initial={"X": 1}, **QUICK),
+        lambda: psml_core.forecast("ou", ou_frame(5), horizon=1, **QUICK),
+        lambda: psml_core.fit("ou", ou_frame(60).assign(s=np.arange(60) // 2), series="s", **QUICK),
+        lambda: psml_core.bootstrap(
+            "ou", ou_frame(9), replicates=2, derived={"c": 1, "u": "log(-theta3)"}, **QUICK
+        ),
+        lambda: psml_core.profile("ou", ou_frame(4), of=["c", "theta2"], derived={"c": 1}, **QUICK),
+        lambda: psml_core.simulate(
+            {"states": ["X"], "drift": {"X": "X^3"}, "diffusion": {"X": 1}},
+            pd.DataFrame({"t": range(9), "X": 2}),
+            **QUICK,
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_odd_results_still_make_a_report_and_tables(make):
+    result = make()
+    assert (
+        psml_core.Result.model_validate_json(result.model_dump_json()).report().endswith("</html>")
+    )
+    for name in table_names(result):
+        rows = list(csv.reader(io.StringIO("".join(table_csv(table_of(result, name))))))
+        assert len({len(row) for row in rows}) == 1
+
+
+@pytest.mark.parametrize("name", BUILTINS)
+def test_every_state_has_its_equation(name):
+    lines = list(model_lines(name))
+    for state in BUILTINS[name].model.states:
+        assert sum(line.startswith(f"d{state} = (") for line in lines) == 1
+
+
+@settings(derandomize=True, max_examples=200)
+@given(st.text(), st.floats(allow_nan=False))
+def test_a_cell_is_never_a_formula_and_a_number_keeps_its_digits(text, number):
+    [heading], [cell], [digits] = csv.reader(
+        io.StringIO("".join(csv_chunks(["x"], [[text], [number]])))
+    )
+    assert (heading, float(digits)) == ("x", number)
+    assert cell.isprintable()
+    assert not cell.lstrip().startswith(("=", "+", "-", "@"))

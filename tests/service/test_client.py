@@ -1,0 +1,103 @@
+"""The Python client, and the manual's examples for other languages."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import httpx
+import numpy as np
+import pandas as pd
+import pytest
+
+import psml_core
+from psml_client import Client, ServiceError
+from tests.core.support import numbers, ou_frame
+from tests.service.harness import bootstrap_job, local, ou_job
+from tests.service.harness import numbers as without_timing
+
+ROOT = Path(__file__).parents[2]
+QUICK = {"method": {"name": "mbb", "paths": 8, "substeps": 2}, "seed": 1}
+
+
+@pytest.fixture
+def client(service):
+    with Client(service.url, service.new_token()) as found:
+        yield found
+
+
+def awkward_frames():
+    frame = ou_frame(12)
+    dated = frame.drop(columns="t").set_index(pd.date_range("2020-01-31", periods=12, freq="36h"))
+    labels = np.repeat(["#1", 'a,"b"\nc', "=1+1"], 4)
+    gappy = frame.assign(X=frame.X.mask(frame.t == 5))
+    return {
+        "dates": (dated, {"time": "date", "time_unit": "days"}),
+        "labels": (frame.assign(s=labels)[["s", "t", "X"]], {"time": "t", "series": "s"}),
+        "numbered": (frame.assign(s=frame.index // 6), {"time": "t", "series": "s"}),
+        "lone": (gappy[["X"]], {"dt": 1}),
+        "thousandths": (frame.assign(X=(frame.X + 1).round(3)), {"time": "t"}),
+    }
+
+
+@pytest.mark.parametrize("case", awkward_frames())
+def test_a_data_frame_gives_the_librarys_result(client, case, capsys):
+    frame, options = awkward_frames()[case]
+    remote = client.fit("ou", frame, **options, **QUICK)
+    assert numbers(remote) == numbers(psml_core.fit("ou", frame, **options, **QUICK))
+    assert re.search(r"(\d+)/\1 .*succeeded", capsys.readouterr().err)
+
+
+def test_a_remote_result_makes_the_whole_report(client):
+    fit = client.submit(ou_job())
+    client.wait(fit.id, progress=False)
+    forecast = client.wait(client.add_forecast(fit.id, horizon=2).id, progress=False)
+    assert all(part in forecast.report() for part in ("dX = (theta1 - theta2*X) dt", "Forecast"))
+    client.delete(fit.id)
+    with pytest.raises(ServiceError, match=fit.id):
+        client.status(fit.id)
+
+
+def test_waiting_rides_out_a_restart(service, client):
+    job = client.submit(bootstrap_job(300))
+    os.kill(service.pids("api")[0], signal.SIGKILL)
+    found = client.wait(job.id, progress=False).model_dump(mode="json")
+    assert without_timing(found) == local(bootstrap_job(300))
+
+
+def test_a_submission_whose_answer_was_lost_makes_one_job(client, monkeypatch):
+    client.jobs()
+    send, lost = httpx.Client.send, []
+
+    def lose_once(*arguments, **options):
+        response = send(*arguments, **options)
+        if not lost:
+            lost.append(response.json()["id"])
+            raise httpx.ReadError("reset")
+        return response
+
+    monkeypatch.setattr(httpx.Client, "send", lose_once)
+    assert [client.submit(ou_job()).id] == lost == [job.id for job in client.jobs()]
+
+
+@pytest.mark.parametrize(
+    ("language", "command"),
+    [("python", [sys.executable, "-"]), ("sh", ["sh", "-e"]), ("r", ["Rscript", "-"])],
+)
+def test_the_manuals_examples(service, tmp_path, language, command):
+    if not shutil.which({"sh": "curl"}.get(language, command[0])):
+        pytest.skip(f"{language} is not installed")
+    manual = (ROOT / "docs" / "clients.md").read_text(encoding="utf-8")
+    script = "\n".join(re.findall(f"```{language}\n(.*?)```", manual, re.DOTALL))
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    settings = {"PSML_URL": service.url, "PSML_TOKEN": service.new_token(), "no_proxy": "*"}
+    environment = service.environment | settings
+    done = subprocess.run(
+        command, input=script, cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"0\.6[5-7]\d", done.stdout)
+    assert "<h2>Residuals</h2>" in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -1,0 +1,91 @@
+"""What the API makes of finished jobs: sequels, tables, reports and comparisons."""
+
+import csv
+import io
+import json
+
+import pytest
+
+from tests.service.harness import (
+    CSV,
+    bootstrap_job,
+    local,
+    numbers,
+    ou_job,
+    problem,
+    result,
+    submit,
+)
+
+PROFILE = {"parameters": ["theta2"], "points": 9}
+
+
+@pytest.mark.parametrize(
+    ("source", "kind", "settings", "direct"),
+    [
+        (ou_job(), "profile", PROFILE, ou_job()),
+        (bootstrap_job(30), "profile", PROFILE, ou_job()),
+        (ou_job(bootstrap={"replicates": 9}), "forecast", {"horizon": 3}, ou_job()),
+        (bootstrap_job(30), "forecast", {}, bootstrap_job(30)),
+    ],
+)
+def test_a_sequel_redoes_nothing_and_gives_a_fresh_jobs_numbers(
+    http, source, kind, settings, direct
+):
+    upload = http.post("/v1/datasets", content=CSV)
+    first = submit(http, source | {"data": {"dataset": upload.json()["id"], "time": "t"}})
+    http.delete(upload.headers["location"])
+    result(http, first)
+    sequel = http.post(f"/v1/jobs/{first}/{kind}", json=settings).json()
+    assert sequel["progress"]["stage"] == {"profile": "reach", "forecast": "forecast"}[kind]
+    http.delete(f"/v1/jobs/{first}")
+    assert numbers(result(http, sequel["id"])) == local(direct | {"kind": kind, kind: settings})
+    assert http.get(f"/v1/jobs/{sequel['id']}/data").text == CSV
+    assert "needs a fit" in problem(http.post(f"/v1/jobs/{sequel['id']}/profile"), 409)
+
+
+def test_tables_the_report_and_the_job_are_downloads(http):
+    job_id = submit(http, job := ou_job(name="<i>mine</i>"))
+    found, path = result(http, job_id), f"/v1/jobs/{job_id}"
+    rows = list(csv.DictReader(io.StringIO(http.get(f"{path}/tables/states").text)))
+    assert [float(row["X_smoothed"]) for row in rows] == found["states"]["smoothed"]["X"]["mean"]
+    assert "only estimates" in problem(http.get(f"{path}/tables/forecast"), 422)
+    assert "forecast.horizon" in problem(http.post(f"{path}/forecast", json={"horizon": 0}), 422)
+    assert http.get(f"{path}/job").json() == job
+    report = http.get(f"{path}/report")
+    assert "<h1>&lt;i&gt;mine&lt;/i&gt;</h1>" in report.text
+    assert report.headers["content-disposition"].startswith("attachment")
+    assert report.headers["content-security-policy"].startswith("default-src 'none'")
+
+
+def test_jobs_are_compared_only_on_the_same_data(service):
+    held = ou_job(name="held", parameters={"theta1": {"fixed": 0}})
+    shorter = ou_job(data={"csv": CSV.rpartition("11,")[0], "time": "t"})
+    with service.client(token := service.new_token()) as http:
+        ids = [submit(http, job) for job in (ou_job(), held, shorter)]
+        aics = [result(http, job_id)["aic"] for job_id in ids]
+        refused = http.get("/v1/comparison", params={"job": ids})
+        assert "different values" in problem(refused, 422)
+        fits = http.get("/v1/comparison", params={"job": ids[:2]}).json()["fits"]
+    assert [fit["aic"] for fit in fits] == sorted(aics[:2])
+    printed = service.psml("compare", *ids[:2], "--json", token=token).stdout
+    assert [fit["weight"] for fit in json.loads(printed)["fits"]] == [f["weight"] for f in fits]
+
+
+def test_a_preview_shows_numbers_as_they_were_understood(http):
+    dataset = http.post("/v1/datasets", content="Year;n\n1;1.234\n2;2.500\n").headers["location"]
+    for decimal, first in ((".", "1.234"), (",", "1234")):
+        found = http.post(f"{dataset}/preview", json={"decimal": decimal}).json()
+        assert (found["time"], found["first_rows"][0]) == ("Year", ["1", first])
+
+
+def test_only_admins_see_the_queue_and_it_names_no_job(service, http):
+    job_id = submit(http, bootstrap_job(100_000, name="secret"))
+    for route in ("/v1/queue", "/v1/workers"):
+        problem(http.get(route), 403)
+    with service.client(service.new_token(admin=True)) as admin:
+        queue, workers = admin.get("/v1/queue"), admin.get("/v1/workers").json()["items"]
+    http.delete(f"/v1/jobs/{job_id}")
+    assert [job["user"] for job in queue.json()["items"]] == [http.get("/v1/me").json()["name"]]
+    assert "secret" not in queue.text
+    assert {(w["role"], w["processes"]) for w in workers} == {("dispatcher", 1), ("worker", 2)}
