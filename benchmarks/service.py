@@ -8,6 +8,7 @@ import argparse
 import http.client
 import json
 import os
+import re
 import signal
 import subprocess
 import tempfile
@@ -22,7 +23,6 @@ from statistics import median
 from typing import Any
 
 import numpy as np
-import psutil
 
 from psml_core.job import parse_job
 from psml_core.stage import Stage
@@ -85,7 +85,7 @@ def busy_service() -> Iterator[tuple[Service, str, str]]:
         yield service, token, huge
 
 
-def overhead(rounds: int = 1) -> Figures:
+def overhead(rounds: int = 3) -> Figures:
     """Whole commands, taking turns, on 2,000 replicates."""
     seconds: dict[str, list[float]] = {"run_2": [], "service_2": [], "service_1": []}
     answers = set()
@@ -131,32 +131,36 @@ def scale() -> Figures:
 
 
 def _run_watched(replicates: int) -> Figures:
-    """The first five seconds of a bootstrap, on a fresh service."""
+    """A whole bootstrap, on a fresh service."""
     with serving(2) as service, service.client() as client, service.broker() as redis:
         submits = []
         for _ in range(9):
             took, job_id = timed(submit, client, bootstrap_job(replicates))
             client.delete(f"/v1/jobs/{job_id}")
             submits.append(took)
-        watched = {role: [psutil.Process(pid) for pid in service.pids(role)] for role in ROLES}
+        watched = {role: service.pids(role) for role in ROLES}
         queue = f"{service.settings.broker_prefix}batches-{__version__}"
-        peaks: dict[str, float] = {}
         polls, longest_queue = [], 0
-        started, job_id = time.perf_counter(), submit(client, bootstrap_job(replicates))
-        while time.perf_counter() - started < 5:
-            memory = {role: max(p.memory_info().rss for p in watched[role]) for role in ROLES}
+        job_id = submit(client, bootstrap_job(replicates))
+        job = status(client, job_id)
+        while job["status"] in ("queued", "running"):
             took, job = timed(status, client, job_id)
             polls.append(took)
             longest_queue = max(longest_queue, redis.llen(queue))
-            peaks = {role: max(peaks.get(role, 0), size / 2**20) for role, size in memory.items()}
-            time.sleep(0.05)
+            time.sleep(0.2)
         return {
             "status": job["status"],
             "submit_ms": 1000 * median(submits),
             "poll_ms": 1000 * median(polls),
-            "peak_mib": peaks,
+            "peak_mib": {role: max(map(_peak_mib, pids)) for role, pids in watched.items()},
             "longest_queue": longest_queue,
         }
+
+
+def _peak_mib(pid: int) -> float:
+    """Linux's own high-water mark, which misses no moment."""
+    [kib] = re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
+    return int(kib) / 1024
 
 
 def polling() -> Figures:
@@ -168,7 +172,7 @@ def polling() -> Figures:
             headers, found = {"Authorization": f"Bearer {token}"}, []
             time.sleep(period * client / 50)
             with closing(http.client.HTTPConnection(service.url.removeprefix("http://"))) as line:
-                deadline = time.perf_counter() + 5
+                deadline = time.perf_counter() + 20
                 while (started := time.perf_counter()) < deadline:
                     line.request("GET", f"/v1/jobs/{huge}", headers=headers)
                     response = line.getresponse()

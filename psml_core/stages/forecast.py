@@ -72,7 +72,7 @@ class Forecasting(Step):
         return self._summary(draws) | {"ruled_out": len(thetas) - len(draws)}
 
     def _least_plausible(self, tracker: Tracker, findings: Findings) -> float:
-        """A replicate's log-likelihood falls short of the maximum by about χ²/2; this is far more."""
+        """A sound replicate falls short of the maximum by about χ²/2; this is far more."""
         if not findings.replicates:
             return -np.inf
         logliks, mean_fall = [], len(self.problem.free) / 2
