@@ -190,7 +190,7 @@ def _table(job: Job, data: "bytes | DataFrame | None", name: str | None) -> Tabl
         found = " and ".join(given + ["a DataFrame"] * is_frame) or "none"
         raise InputError(f"give exactly one of path, csv and dataset; this has {found}.", "data")
     if is_frame:
-        return table_from_frame(data)
+        return table_from_frame(data, spec.time)
     if spec.csv is not None:
         return read_table(spec.csv, name or "data.csv", spec)
     if data is None:

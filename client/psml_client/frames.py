@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 def with_frame(job: Job, frame: "DataFrame") -> Job:
     if any(source is not None for source in (job.data.path, job.data.csv, job.data.dataset)):
         raise InputError("with a DataFrame, give none of path, csv and dataset.", "data")
-    table, text = table_from_frame(frame), io.StringIO()
+    table, text = table_from_frame(frame, job.data.time), io.StringIO()
     columns = [map(_written, table.cells(index)) for index in range(len(table.columns))]
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     # With numbers in front, as R writes them, no row can be taken for a comment or a title.

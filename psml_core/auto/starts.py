@@ -28,11 +28,15 @@ _EVALUATIONS_PER_PARAMETER = 100
 
 
 class Summit(BaseModel):
-    """Where one start led. `loglik` is from fresh numbers, so summits can be compared."""
+    """Where one start led. `loglik` is from fresh numbers, so summits can be compared.
+
+    `finer` is the same with shorter steps, which bring down a summit that long steps made.
+    """
 
     theta: list[float]
     loglik: float
     loglik_se: float
+    finer: float
     sampling: Sampling
 
 
@@ -67,11 +71,18 @@ def explore(
             break
         sampling = replace(sampling, name=best.sampling.name)
     if not math.isfinite(best.variance):
-        return Summit(theta=theta.tolist(), loglik=-1e300, loglik_se=0, sampling=sampling)
+        return Summit(
+            theta=theta.tolist(), loglik=-1e300, loglik_se=0, finer=-1e300, sampling=sampling
+        )
+    finer = best
+    if may_refine:
+        halved = replace(best.sampling, stepping=sampling.stepping.refined(2))
+        finer = try_sampler(workspace, halved, theta, 4, child(seed, 3))
     return Summit(
         theta=theta.tolist(),
         loglik=best.mean,
         loglik_se=math.sqrt(best.variance / 4),
+        finer=max(finer.mean, -1e300),
         sampling=sampling,
     )
 

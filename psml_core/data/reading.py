@@ -40,7 +40,7 @@ def read_table(content: bytes | str, name: str, spec: DataSpec) -> Table:
     return table
 
 
-def table_from_frame(frame: Any) -> Table:
+def table_from_frame(frame: Any, time: str | None = None) -> Table:
     """A named index counts as a column, and so does an index of dates, as `date`."""
     import pandas as pd
 
@@ -54,6 +54,12 @@ def table_from_frame(frame: Any) -> Table:
     for level, name in enumerate(frame.index.names):
         if (name is not None or dated) and (name or "date") not in frame.columns:
             columns.append((str(name or "date"), frame.index.get_level_values(level)))
+
+    if any(name == time and column.dtype.kind == "m" for name, column in columns):
+        raise InputError(
+            "the column holds durations. Divide it by their unit, such as pd.Timedelta(days=1).",
+            "data.time",
+        )
 
     def cell(value: object) -> Cell:
         if isinstance(value, pd.Period):

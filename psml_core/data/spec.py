@@ -1,12 +1,15 @@
 """The `data` part of a job."""
 
+from datetime import date
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from psml_core.schema import Spec, Text, expecting
 
 TimeUnit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
+# TOML and pandas have dates of their own.
+_DATE_AS_TEXT = BeforeValidator(lambda value: str(value) if isinstance(value, date) else value)
 
 
 class DataSpec(Spec):
@@ -19,7 +22,9 @@ class DataSpec(Spec):
     time: Text | None = None
     dt: float | None = Field(None, gt=0, lt=1e100)
     series: Text | None = None
-    start: Annotated[float | Text | None, expecting("a number, a date or a column's name")] = None
+    start: Annotated[
+        float | Text | None, expecting("a number, a date or a column's name"), _DATE_AS_TEXT
+    ] = None
     interpolation: Literal["constant", "linear"] = "constant"
     time_unit: TimeUnit | None = None
 

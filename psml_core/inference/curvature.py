@@ -71,11 +71,20 @@ def measure_axes(objective: Objective, point: Floats, axes: Floats, reach: float
     return axes
 
 
+def axis_bends(
+    objective: Objective, point: Floats, value: float, axes: Floats, reach: float
+) -> Floats:
+    """The diagonal of `bends`."""
+    lengths = np.minimum(reach, room(objective, point, axes) / 2)
+    falls = [_fall(objective, point, value, move) for move in (axes * lengths).T]
+    return np.asarray(falls / lengths**2)
+
+
 def bends(objective: Objective, point: Floats, value: float, axes: Floats, reach: float) -> Floats:
     """Minus the Hessian along the axes, as measured; infinite where a difference met a zero."""
     lengths = np.minimum(reach, room(objective, point, axes) / 2)
     moves = (axes * lengths).T
-    falls = np.diag([_fall(objective, point, value, move) for move in moves])
+    falls = np.diag(axis_bends(objective, point, value, axes, reach) * lengths**2)
     if np.isfinite(falls).all():
         for i, j in itertools.combinations(range(len(moves)), 2):
             both = _fall(objective, point, value, moves[i] + moves[j])

@@ -2,6 +2,10 @@
 
 It is measured by differences along axes one standard error long, with several sets of random
 numbers. Their spread tells a direction that is flat from one that is only measured noisily.
+
+A difference that leaves a narrow, curved ridge overstates the curvature. A ridge on which a ratio
+or a product is constant is straight in logarithms, and one with a constant sum or ratio is straight
+in the parameters themselves. Both charts are tried.
 """
 
 from dataclasses import dataclass
@@ -10,27 +14,89 @@ import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.inference.coordinates import Coordinates
-from psml_core.inference.curvature import bends
+from psml_core.inference.curvature import axis_bends, bends, room, slopes
 from psml_core.inference.objective import Objective
+from psml_core.likelihood.filter import Likelihood
 from psml_core.problem.problem import Problem
 
 # Differences, in standard errors: the rougher the surface, the wider.
-_SMOOTH_REACH, _KINKED_REACH, _JUMPY_REACH = 0.02, 0.5, 1.0
+SMOOTH_REACH, KINKED_REACH, JUMPY_REACH = 0.02, 0.5, 1.0
+# A log is no use for a parameter whose standard error is a larger share of it than this.
+_NEAR_ZERO = 0.7
+_WIDEST = 50.0
 # Beside the 1 of a well measured axis, a curvature this small is none.
 _FLAT = 1e-3
 # A quantity that owes more than this share of its movement to flat directions is not identified.
 _FLAT_SHARE = 0.1
 
 
-def measure_information(
-    objective: Objective, point: Floats, axes: Floats, has_kinks: bool
-) -> Floats | None:
-    """None if the likelihood is zero right beside the point."""
-    reach = _KINKED_REACH if has_kinks else _SMOOTH_REACH
-    reach, value = reach if objective.likelihood.smooth else _JUMPY_REACH, objective(point)
+class Chart(Objective):
+    """The log-likelihood around `theta`, which is at the origin.
+
+    To first order its coordinates are the optimiser's. Each parameter is exponential in its own, at
+    the rate in `growth`, or linear where that is 0.
+    """
+
+    def __init__(
+        self, likelihood: Likelihood, space: Coordinates, theta: Floats, growth: Floats
+    ) -> None:
+        self._theta, self._slope, self._growth = theta, _natural_slopes(space, theta), growth
+        edges = (
+            np.array([space.lowest_value, space.highest_value]) - theta[space.places]
+        ) / self._slope
+        curved = np.log1p(np.maximum(growth * edges, -1)) / growth
+        lower, upper = np.nan_to_num(np.where(growth == 0, edges, curved)).clip(-_WIDEST, _WIDEST)
+        arguments = np.append(theta, likelihood.sampling.rho)
+        super().__init__(likelihood, space._replace(lower=lower, upper=upper), arguments)
+
+    def __call__(self, point: Floats) -> float:
+        theta, growth = self._theta.copy(), self._growth
+        moves = np.where(growth == 0, point, np.expm1(growth * point) / growth)
+        theta[self.coordinates.places] += self._slope * moves
+        return self.likelihood.at(theta)
+
+
+def _natural_slopes(space: Coordinates, theta: Floats) -> Floats:
+    values = theta[space.places]
+    return np.where(space.logarithmic, values, np.hypot(values, space.unit))
+
+
+def straightest_chart(
+    likelihood: Likelihood, space: Coordinates, theta: Floats, axes: Floats
+) -> Chart:
+    """The one in which the likelihood falls less along the axes; logarithms if it is close."""
+    growth = _natural_slopes(space, theta) / theta[space.places]
+    has_log = space.logarithmic | (np.abs(growth) * np.linalg.norm(axes, axis=1) < _NEAR_ZERO)
+    charts = [
+        Chart(likelihood, space, theta, np.where(has_log & is_log, growth, 0))
+        for is_log in (True, False)
+    ]
+    origin = np.zeros(len(axes))
+    logs, linear = (axis_bends(chart, origin, chart(origin), axes, 1.0) for chart in charts)
+    return charts[bool(np.log(np.maximum(linear, 0.1) / np.maximum(logs, 0.1)).sum() < -0.3)]
+
+
+def measure_information(chart: Chart, axes: Floats, reach: float) -> tuple[Floats, Floats] | None:
+    """The information along the axes, and its diagonal from differences twice as wide.
+
+    None if the likelihood is zero right beside the origin.
+    """
+    point = np.zeros(len(axes))
+    if is_smooth := reach == SMOOTH_REACH:
+        # On a curved ridge, even the slope that an optimiser leaves behind passes for curvature.
+        offset = slopes(chart, point, axes, reach / 10)
+        if np.abs(offset).max() < min(0.1, room(chart, point, axes).min() / len(offset)):
+            point = axes @ offset
+    value = chart(point)
     for shrink in (1, 4, 16):
-        if np.isfinite(found := bends(objective, point, value, axes, reach / shrink)).all():
-            return found
+        if np.isfinite(found := bends(chart, point, value, axes, reach / shrink)).all():
+            if (
+                is_smooth
+                and np.isfinite(half := bends(chart, point, value, axes, reach / shrink / 2)).all()
+            ):
+                # Richardson's extrapolation.
+                return (4 * half - found) / 3, found.diagonal()
+            return found, axis_bends(chart, point, value, axes, 2 * reach / shrink)
     return None
 
 
@@ -54,14 +120,14 @@ class Spread:
     roughness: Floats
 
 
-def spread_of(slopes: Floats, measured: Floats) -> Spread:
-    """`slopes` is quantities by axes, and `measured` has the information from each set."""
+def spread_of(responses: Floats, measured: Floats) -> Spread:
+    """`responses` is quantities by axes, and `measured` has the information from each set."""
     values, vectors = np.linalg.eigh(measured.mean(axis=0))
     noise = _error_of_mean(np.einsum("ia,rij,ja->ra", vectors, measured, vectors))
     flat = values < np.maximum(_FLAT, 2 * noise)
     # Unit rows keep the squares of huge and tiny quantities finite.
-    sizes = np.abs(slopes).max(axis=1, initial=0)
-    loads = slopes / sizes[:, None] @ vectors
+    sizes = np.abs(responses).max(axis=1, initial=0)
+    loads = responses / sizes[:, None] @ vectors
     unknown = np.linalg.norm(loads[:, flat], axis=1) > _FLAT_SHARE * np.linalg.norm(loads, axis=1)
     whitened = loads[:, ~flat] / np.sqrt(values[~flat])
     lengths = np.where(unknown | ~(sizes > 0), np.nan, np.linalg.norm(whitened, axis=1))

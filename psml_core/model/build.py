@@ -123,7 +123,8 @@ def _drift(spec: ModelSpec, read: _Reader, prefix: str) -> Vector:
     for state in spec.states:
         if state not in drift:
             raise InputError(
-                f"the state {quote(state)} has no drift. Write 0 if it has none.", f"{prefix}drift"
+                f"the state {quote(state)} has no drift. Write 0 if it has none.",
+                f"{prefix}drift.{state}",
             )
     return [read(drift[state], f"drift.{state}") for state in spec.states]
 
@@ -154,10 +155,11 @@ def _covariance(
     rows: list[list[str | float]], states: list[str], names: list[str], read: _Reader, prefix: str
 ) -> Matrix:
     size = len(states)
-    if len(rows) != size or any(len(row) != size for row in rows):
+    wrong = next((f"[{i}]" for i, row in enumerate(rows) if len(row) != size), "")
+    if len(rows) != size or wrong:
         raise InputError(
             f"must have {size} rows of {size} entries, in the order of the states.",
-            f"{prefix}covariance",
+            f"{prefix}covariance{wrong}",
         )
     matrix = [
         [read(entry, f"covariance[{i}][{j}]") for j, entry in enumerate(row)]

@@ -1,6 +1,7 @@
 """The rows of a forecast, as a problem that starts at each series' last observation."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -74,6 +75,8 @@ def _covariates(problem: Problem, timeline: Timeline, spec: ForecastSpec) -> Flo
     values = np.ones((len(timeline.time), len(names)))
     for j, name in enumerate(names):
         column = timeline.numbers(name, "model.covariates")
+        if name in problem.model.covariates:
+            column = np.where(np.isnan(column), _between_rows(problem, timeline, name), column)
         column = np.where(np.isnan(column), spec.covariates.get(name, np.nan), column)
         needed = (starts_a_step & (name in in_model)) | (timeline.after_start & (name in in_errors))
         if (uncovered := np.flatnonzero(needed & np.isnan(column))).size:
@@ -85,3 +88,18 @@ def _covariates(problem: Problem, timeline: Timeline, spec: ForecastSpec) -> Flo
             )
         values[:, j] = np.nan_to_num(column, nan=1.0)
     return values
+
+
+def _between_rows(problem: Problem, timeline: Timeline, name: str) -> Floats:
+    """The covariate at times that lie between two of its values in the data; NaN elsewhere."""
+    past, found = problem.timeline, np.full(len(timeline.time), np.nan)
+    column = past.numbers(name, "model.covariates")
+    for old, new in zip(pairwise(past.offsets), pairwise(timeline.offsets), strict=True):
+        given = old[0] + np.flatnonzero(~np.isnan(column[slice(*old)]))
+        if not given.size:
+            continue
+        times, wanted = past.time[given], timeline.time[slice(*new)]
+        held = column[given][np.searchsorted(times, wanted, "right") - 1]
+        values = np.interp(wanted, times, column[given]) if problem.covariates.linear else held
+        found[slice(*new)] = np.where((times[0] <= wanted) & (wanted <= times[-1]), values, np.nan)
+    return found

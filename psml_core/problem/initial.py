@@ -68,7 +68,7 @@ def read_initial(
                 f"{timeline.within(row)}. Give it a number, a column or a parameter to estimate, "
                 f'as in "initial": {{"{state}": …}}. Only an exact or rounded value in the first '
                 "row stands in for that.",
-                "initial",
+                f"initial.{state}",
             )
     initial = Initial(observed, formulas, inputs)
     _check_values(initial.states(parameters), model, timeline)

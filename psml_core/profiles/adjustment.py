@@ -50,6 +50,9 @@ def adjusted_interval(places: Floats, logliks: Floats, errors: Floats, level: fl
     grid = np.interp(np.linspace(0, len(places) - 1, _GRID), np.arange(len(places)), places)
     fits = _local_quadratics(places, variances, grid, span)
     curve = fits[:, 0] @ logliks
+    smoothed = np.interp(places, grid, curve)
+    if errors.max() < _LEAST_ERROR:  # Exact points are better than any curve near them.
+        curve = curve + np.interp(grid, places, logliks - smoothed)
     top = int(curve.argmax())
     bend, slope_variance = -fits[top, 2] @ logliks, fits[top, 1] ** 2 @ variances
     # Centred on the maximum b is 0, and the paper's variance is var(b) / 4a². A top with no
@@ -65,7 +68,6 @@ def adjusted_interval(places: Floats, logliks: Floats, errors: Floats, level: fl
             return None
         return float(np.interp(0, heights[[outside, inside]], grid[[outside, inside]]))
 
-    smoothed = np.interp(places, grid, curve)
     low, high = crossing(first, first - 1), crossing(last, last + 1)
     return Adjusted(smoothed, float(curve[top]), cutoff, low, high)
 

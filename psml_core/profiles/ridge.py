@@ -5,7 +5,7 @@ maximum then lands, it is the best fit with that value, so it lies on the profil
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,25 +20,13 @@ from psml_core.inference.workspace import Workspace
 from psml_core.likelihood.filter import Sampling
 from psml_core.likelihood.noise import child
 from psml_core.problem.problem import Problem
+from psml_core.profiles.scales import Scale
 from psml_core.profiles.trail import Point
 
 # The tether's curvature, beside the profile's.
 _STIFFNESS = 25.0
 # A profile is followed to about a thousand times the estimate or the start, either way.
 _FARTHEST = 7.0
-
-
-@dataclass(frozen=True)
-class Scale:
-    """The log of a value or, with a `unit`, its asinh: linear within the unit."""
-
-    unit: float | None = None
-
-    def of(self, value: float) -> float:
-        return float(np.log(value) if self.unit is None else np.arcsinh(value / self.unit))
-
-    def back(self, place: float) -> float:
-        return float(np.exp(place) if self.unit is None else self.unit * np.sinh(place))
 
 
 class Ridge:
@@ -56,11 +44,14 @@ class Ridge:
         self.is_usable = math.isfinite(value) and 0 < error < math.inf
         if not self.is_usable:
             return
-        is_positive = self._column is not None and space.logarithmic[row] and value > 0
-        self.scale = Scale(None if is_positive else max(abs(value), error))
+        if self._column is None:
+            is_log = self._keeps_its_sign(value)
+        else:
+            is_log = bool(space.logarithmic[row]) and value > 0
+        self.scale = Scale(value, True) if is_log else Scale(max(abs(value), error))
         self.centre = self.scale.of(value)
-        self.step = min(error / math.hypot(value, self.scale.unit or 0), 1.0)
-        self._slope = slope / math.hypot(value, self.scale.unit or 0)
+        per_place = abs(value) if is_log else math.hypot(value, self.scale.unit)
+        self.step, self._slope = min(error / per_place, 1.0), slope / per_place
         self._tangent = along / (self._slope @ along)
 
     def limit(self, side: int) -> float:
@@ -78,13 +69,17 @@ class Ridge:
         known: list[Point],
         seed: np.random.SeedSequence,
         max_evaluations: int | None,
+        step: float = math.inf,
     ) -> Point:
-        """The best fit at `place`, climbing from what the `known` points suggest."""
+        """The best fit at `place`, climbing from what the `known` points suggest.
+
+        `step` stiffens the tether, where the profile is steeper than at its top.
+        """
         likelihood = workspace.likelihood(sampling, child(seed, 0))
         theta, converged = max(self.guesses(place, known), key=likelihood.at), True
         try:
             if self._column is None:
-                stiffness = _STIFFNESS / self.step**2
+                stiffness = _STIFFNESS / min(step, self.step) ** 2
                 curvature = self._curvature + stiffness * np.outer(self._slope, self._slope)
                 tethered = partial(Tethered, cost=partial(self._cost, place, stiffness))
                 peak = climb(
@@ -123,6 +118,14 @@ class Ridge:
                     max(self.scale.back(place), p.lower), p.upper
                 )
         return guesses
+
+    def _keeps_its_sign(self, value: float) -> bool:
+        space, point = self._space, self._space.of(self._theta)
+        moves = np.random.default_rng(0).normal(0, 2, (50, len(point)))
+        thetas = (
+            space.moved(self._theta, np.clip(point + m, space.lower, space.upper)) for m in moves
+        )
+        return value != 0 and not any(self._value(theta) * np.sign(value) < 0 for theta in thetas)
 
     def _value(self, theta: Floats) -> float:
         value = self._problem.estimates(theta)[self.name]

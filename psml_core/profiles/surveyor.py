@@ -29,9 +29,11 @@ class Surveyor:
     sampling: Sampling
     max_evaluations: int | None
 
-    def point(self, place: float, known: list[Point], seed: np.random.SeedSequence) -> Point:
+    def point(
+        self, place: float, known: list[Point], seed: np.random.SeedSequence, step: float = math.inf
+    ) -> Point:
         found = self.ridge.point(
-            self.workspace, self.sampling, place, known, child(seed, 0), self.max_evaluations
+            self.workspace, self.sampling, place, known, child(seed, 0), self.max_evaluations, step
         )
         return self._scored(found, child(seed, 1))
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from psml_core.arrays import Floats
 from psml_core.auto.climb import Peak, averaged, climb
 from psml_core.auto.pilot import choose_sampler
 from psml_core.auto.starts import ROUGH_PATHS, Summit, affordable_starts, explore, foothold
@@ -28,8 +27,10 @@ from psml_core.stages.base import Findings, Step, raise_failure
 
 # Log-likelihoods this close belong to the same optimum; this close, to a rival.
 _SAME, _RIVAL = 1.0, 2.0
-# A rival more than this many standard errors away is another optimum.
+# A rival with a parameter more than this many standard errors away is another optimum.
 _APART = 5.0
+# A rival that shorter steps leave this far behind was made by the long ones.
+_ARTEFACT = 10.0
 
 
 class Starts(Step):
@@ -69,9 +70,13 @@ class Starts(Step):
         proper = [s for s in summits if not collapsed_column(self.problem, s.theta)]
         summits = proper or summits
         best = max(summits, key=lambda summit: summit.loglik - summit.loglik_se)
+        rivals = [s for s in summits if s.loglik > best.loglik - _RIVAL]
+        lowest = max(s.finer for s in rivals) - _ARTEFACT - 3 * best.loglik_se
+        rivals = [s for s in rivals if s.finer >= lowest]
+        best = max(rivals, key=lambda summit: summit.loglik - summit.loglik_se)
         findings.estimate = Estimate(theta=best.theta)
         findings.sampling = best.sampling
-        findings.rivals = [s.theta for s in summits if s.loglik > best.loglik - _RIVAL]
+        findings.rivals = [s.theta for s in rivals]
         margin = _SAME + 3 * best.loglik_se
         if sum(s.loglik + 3 * s.loglik_se > best.loglik - margin for s in summits) == 1:
             found = f"Only one of {len(outputs)} starts reached this optimum"
@@ -153,11 +158,12 @@ class Tuning(Step):
         # Rough fits share an Euler bias, so they are compared with each other, not with the peak.
         ends = np.array(rivals)
         points = np.array([space.of(theta) for theta in ends])
-        home = points[np.argmin(_squares(points - space.of(peak.theta), peak.curvature))]
-        squares = _squares(points - home, peak.curvature)
-        if squares.max() <= _APART**2:
+        errors = np.sqrt(np.diag(np.linalg.pinv(peak.curvature, rcond=0, hermitian=True)))
+        home = points[np.argmin(np.abs((points - space.of(peak.theta)) / errors).max(axis=1))]
+        distances = np.abs((points - home) / errors).max(axis=1)
+        if not distances.max() > _APART:
             return []
-        other = self.problem.named(ends[np.argmax(squares)])
+        other = self.problem.named(ends[np.argmax(distances)])
         shown = ", ".join(f"{name} = {other[name]:.4g}" for name in self.problem.free_names)
         return [
             Notice(
@@ -166,7 +172,3 @@ class Tuning(Step):
                 "settle every parameter; fix or bound those that you know something about.",
             )
         ]
-
-
-def _squares(moves: Floats, curvature: Floats) -> Floats:
-    return np.asarray(((moves @ curvature) * moves).sum(axis=1))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from statistics import NormalDist
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from psml_core.stages.base import Findings, Step
 _PATHS = 4000
 _PATHS_FOR_A_REPLICATE = 256
 _LONGEST_STRIDE = 1000
-_SPARE_FALL = 10.0
+_MANY_RULED_OUT = 0.02
 
 
 class Forecasting(Step):
@@ -72,15 +73,18 @@ class Forecasting(Step):
         return self._summary(draws) | {"ruled_out": len(thetas) - len(draws)}
 
     def _least_plausible(self, tracker: Tracker, findings: Findings) -> float:
-        """A sound replicate falls short of the maximum by about χ²/2; this is far more."""
+        """A sound replicate falls short of the maximum by χ²/2, so hardly any is below this."""
         if not findings.replicates:
             return -np.inf
-        logliks, mean_fall = [], len(self.problem.free) / 2
+        logliks, size = [], len(self.problem.free)
         for repeat in range(4):
             tracker.reseed(self.seed(2, repeat))
             logliks.append(tracker.last_clouds(np.array(findings.estimate.theta))[0])
         noise = max(logliks) - min(logliks) if min(logliks) > -np.inf else np.inf
-        return float(min(logliks) - 2 * noise - 4 * mean_fall - _SPARE_FALL)
+        # Wilson and Hilferty's quantile, for a tenth of what the band leaves out.
+        score, variance = -NormalDist().inv_cdf((1 - self.job.forecast.level) / 10), 2 / (9 * size)
+        quantile = size * (1 - variance + max(score, 2.5) * variance**0.5) ** 3
+        return float(min(logliks) - noise - quantile / 2)
 
     def _stepping(self, sampling: Sampling, future: Route) -> Stepping:
         """Steps no longer than those of the fit, which a longer stride would otherwise give."""
@@ -152,7 +156,7 @@ class Forecasting(Step):
                     "shorter horizon, or more substeps.",
                 )
             )
-        if output["ruled_out"]:
+        if output["ruled_out"] > _MANY_RULED_OUT * len(findings.replicates):
             findings.warnings.append(
                 Notice(
                     code="replicates_ruled_out",

@@ -79,8 +79,11 @@ class Points(_Profiling):
         )
         if not surveyor.ridge.is_usable:
             return {}
-        place = Layout(surveyor.ridge, below, above).places(self.job.profile.points)[rank]
-        point = surveyor.point(place, below.points + above.points[1:], self.seed(index, 0))
+        places = Layout(surveyor.ridge, below, above).places(self.job.profile.points)
+        # The points span about six standard errors.
+        step = float(np.gradient(places)[rank]) * len(places) / 6 or math.inf
+        known = below.points + above.points[1:]
+        point = surveyor.point(places[rank], known, self.seed(index, 0), step)
         point.finer = surveyor.with_finer_steps(np.array(point.theta), 2, self.seed(index, 1))
         return point.model_dump()
 

@@ -10,7 +10,16 @@ from psml_core import limits
 from psml_core.arrays import Floats, named_matrix, nullable
 from psml_core.errors import quote
 from psml_core.inference.curvature import axes_of, measure_axes, rough_curvature
-from psml_core.inference.information import Spread, gradients, measure_information, spread_of
+from psml_core.inference.information import (
+    JUMPY_REACH,
+    KINKED_REACH,
+    SMOOTH_REACH,
+    Spread,
+    gradients,
+    measure_information,
+    spread_of,
+    straightest_chart,
+)
 from psml_core.inference.objective import Objective
 from psml_core.inference.workload import memory_needed
 from psml_core.inference.workspace import Workspace
@@ -23,6 +32,13 @@ _SETS = 4
 # Second differences on a jumpy surface need more paths than finding its top does.
 _JUMPY_PATHS, _MOST_EXTRA = 512, 8
 _ROUGH = 0.15
+# Along a unit axis, twice as wide a difference may find this much more curvature.
+_QUADRATIC = 0.75
+_NOT_QUADRATIC = Notice(
+    code="rough_standard_errors",
+    message="The log-likelihood is far from quadratic around the estimates, so the standard errors "
+    'may be much too small. Use the kind "profile".',
+)
 # A positive parameter is weak if its 95% range spans more than a factor of five.
 _WEAK_ON_LOG_SCALE = math.log(5) / (2 * 1.96)
 
@@ -31,24 +47,32 @@ class StandardErrors(Step):
     name = "errors"
 
     def units(self) -> int:
-        return _SETS
+        return 1
 
     def run(self, findings: Findings, index: int, workspace: Workspace) -> Output:
         theta, sampling = np.array(findings.estimate.theta), self._sampling(findings.sampling)
-        point, arguments = self.space.of(theta), np.append(theta, sampling.rho)
-
-        def objective(*key: int) -> Objective:
-            return Objective(workspace.likelihood(sampling, self.seed(*key)), self.space, arguments)
-
-        own = objective(index)
-        if findings.curvature is None:
-            guess = axes_of(own, point, rough_curvature(len(point)))
-            axes = measure_axes(objective(), point, guess, 1.0)
-        else:
-            axes = axes_of(own, point, np.array(findings.curvature))
+        likelihood, point = workspace.likelihood(sampling, self.seed(0)), self.space.of(theta)
+        objective = Objective(likelihood, self.space, np.append(theta, sampling.rho))
+        axes = axes_of(
+            objective, point, np.array(findings.curvature or rough_curvature(len(point)))
+        )
+        if not axes.size:
+            return {"axes": axes.tolist(), "information": [], "is_quadratic": True}
         has_kinks = self.route.has_hidden_states and bool(self.problem.model.nonnegative)
-        found = measure_information(own, point, axes, has_kinks) if axes.size else None
-        return {"axes": axes.tolist(), "information": None if found is None else found.tolist()}
+        reach = KINKED_REACH if has_kinks else SMOOTH_REACH
+        reach, measured = reach if likelihood.smooth else JUMPY_REACH, []
+        chart = straightest_chart(likelihood, self.space, theta, axes)
+        axes = measure_axes(chart, np.zeros(len(point)), axes, reach)
+        for number in range(_SETS):
+            likelihood.reseed(self.seed(1, number))
+            if (found := measure_information(chart, axes, reach)) is not None:
+                measured.append(found)
+        excess = [wider - information.diagonal() for information, wider in measured]
+        return {
+            "axes": axes.tolist(),
+            "information": [information.tolist() for information, _ in measured],
+            "is_quadratic": not excess or bool(np.min(excess, axis=0).max() < _QUADRATIC),
+        }
 
     def _sampling(self, fitted: Sampling) -> Sampling:
         if not (fitted.resample and self.route.has_hidden_states):
@@ -61,12 +85,13 @@ class StandardErrors(Step):
     def collect(self, findings: Findings, outputs: list[Output]) -> None:
         names, theta = self.problem.uncertain_names, np.array(findings.estimate.theta)
         slopes, axes = gradients(self.problem, self.space, theta), np.array(outputs[0]["axes"])
-        measured = [out["information"] for out in outputs if out["information"] is not None]
+        measured = outputs[0]["information"]
         unknown = np.full(len(names), np.nan)
         spread = Spread(unknown, np.outer(unknown, unknown), unknown)
         if len(measured) > 1:
             spread = spread_of(slopes @ axes, np.array(measured))
             findings.warnings += self._warnings(spread, slopes, axes, findings)
+            findings.warnings += [] if outputs[0]["is_quadratic"] else [_NOT_QUADRATIC]
         elif axes.size:
             findings.warnings.append(
                 Notice(
@@ -75,6 +100,7 @@ class StandardErrors(Step):
                     'curvature could not be measured. Use more paths, or the method "auto".',
                 )
             )
+        findings.warnings += self._held_at_bounds(axes, theta)
         noise = unknown
         if findings.scatter is not None:
             noise = np.sqrt(((slopes @ np.array(findings.scatter)) * slopes).sum(axis=1).clip(0))
@@ -83,6 +109,17 @@ class StandardErrors(Step):
             "monte_carlo_errors": dict(zip(names, nullable(noise), strict=True)),
             "correlations": named_matrix(names, spread.correlations),
         }
+
+    def _held_at_bounds(self, axes: Floats, theta: Floats) -> Iterator[Notice]:
+        """Those not quite at a bound, which have no warning of it yet."""
+        for i, moves in zip(self.problem.free, axes, strict=True):
+            p = self.problem.parameters[i]
+            if not moves.any() and p.bound_near(theta[i]) is None and not p.ran_off(theta[i]):
+                yield Notice(
+                    code="at_bound",
+                    message=f"{quote(p.name)} ended right beside its bound, so it has no standard "
+                    "error, and the others take it as fixed. Widen the bound, or use a profile.",
+                )
 
     def _warnings(
         self, spread: Spread, slopes: Floats, axes: Floats, findings: Findings

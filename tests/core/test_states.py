@@ -104,7 +104,7 @@ def test_a_bootstrap_widens_a_forecast_by_the_estimates_variance():
     ahead = np.array([[16], [32]])
     assert_bands(known.forecast.states, 24 + 1.5 * ahead, np.sqrt(4 * ahead), 0.05)
     assert_bands(unsure.forecast.states, 24 + 1.5 * ahead, np.sqrt(4 * ahead + ahead**2 / 4), 0.1)
-    assert (known.forecast.parameter_sets, unsure.forecast.parameter_sets) == (1, 500)
+    assert (known.forecast.parameter_sets, unsure.forecast.parameter_sets > 490) == (1, True)
     assert codes(known) - codes(unsure) == {"parameters_taken_as_known"}
 
 
@@ -116,7 +116,8 @@ def test_a_forecast_leaves_out_replicates_that_the_data_rule_out():
     result = psml_core.forecast("sir", frame, replicates=40, **job)
     assert "replicates_ruled_out" in codes(result)
     assert 15 < result.forecast.parameter_sets < 35
-    assert 100 < result.forecast.states["I"].low[0] < result.forecast.states["I"].high[0] < 210
+    # The counts are at their peak, so the day after cannot be far from 171.
+    assert result.forecast.states["I"].mean[0] == pytest.approx(171, rel=0.1)
 
 
 def test_a_forecast_needs_its_covariates_and_uses_them():
@@ -130,6 +131,15 @@ def test_a_forecast_needs_its_covariates_and_uses_them():
     forecast = psml_core.forecast(model, frame, horizon=3.5, covariates={"u": 10}, **QUICK).forecast
     assert forecast.time == [2, 3, 4, 4.5]
     assert forecast.states["X"].mean == pytest.approx([3, 6, 16, 21])
+
+
+@pytest.mark.parametrize(("interpolation", "expected"), [("constant", 19), ("linear", 21)])
+def test_a_horizon_between_two_rows_takes_the_covariate_from_them(interpolation, expected):
+    model = {"states": ["X"], "covariates": ["u"], "drift": {"X": "u"}, "diffusion": {"X": 1e-6}}
+    frame = pd.DataFrame({"t": [2, 3, 4, 10], "X": [2, 3, None, None], "u": [1, 1, 5, 5]})
+    job = {"horizon": 4, "covariates": {"u": 0}, "interpolation": interpolation, "time": "t"}
+    result = psml_core.forecast(model, frame, method={"name": "mbb", "substeps": 500}, **job)
+    assert result.forecast.states["X"].mean[-1] == pytest.approx(expected, abs=0.01)
 
 
 @pytest.mark.parametrize(

@@ -247,3 +247,58 @@ def test_a_comparison_refuses_other_data_and_other_scales(change, observe, reaso
     else:
         with pytest.raises(InputError, match=reason):
             psml_core.compare(fits)
+
+
+@pytest.mark.parametrize("start", [100, 1000])
+@pytest.mark.parametrize("method", ["auto", "mbb"])
+def test_standard_errors_on_a_narrow_ridge_do_not_depend_on_the_start(method, start):
+    frame = ou_frame(theta=(0.18 * 579, 0.18, 0.8), start=580)
+    result = psml_core.fit(
+        "ou", frame, time="t", method=method, parameters=at(theta1=start), seed=1
+    )
+    slope = np.exp(-references.ou_mle(x := frame.X.to_numpy())[1])
+    exact = np.sqrt(np.var(x[1:] - slope * x[:-1]) / np.var(x[:-1]) / 100) / slope
+    assert result.standard_errors["theta2"] == pytest.approx(exact, rel=0.1)
+    assert "several_optima" not in codes(result)
+
+
+def test_an_estimate_just_inside_its_bound_is_warned_of():
+    model = WALK | {"drift": {"X": "a"}, "parameters": ["a"]}
+    result = psml_core.fit(model, STEPS, parameters={"a": {"start": 1, "upper": 1.503}}, **QUICK)
+    assert (codes(result), result.standard_errors) == ({"at_bound"}, {"a": None})
+
+
+@pytest.mark.parametrize(
+    ("formula", "function"),
+    [
+        ("exp(4*a)", lambda a: np.exp(4 * a)),
+        ("-exp(-4*a)", lambda a: -np.exp(-4 * a)),
+        ("exp(3*a) - 50", lambda a: np.exp(3 * a) - 50),
+        ("a^3", lambda a: a**3),
+        ("1e-9*(a - 1.5)", lambda a: 1e-9 * (a - 1.5)),
+    ],
+)
+def test_a_skewed_quantitys_interval_is_the_transformed_interval(formula, function):
+    model = WALK | {"drift": {"X": "a"}, "parameters": ["a"]}
+    job = {"of": "q", "derived": {"q": formula}, "parameters": at(a=1)}
+    low, high = psml_core.profile(model, STEPS, **job, **QUICK).intervals["q"]
+    assert function(0.52 - 0.02) < low < function(0.52 + 0.02)
+    assert function(2.48 - 0.02) < high < function(2.48 + 0.02)
+
+
+def test_a_skewed_parameter_needs_no_bound_for_its_profile():
+    model = WALK | {"drift": {"X": "1/a"}, "parameters": ["a"]}
+    result = psml_core.profile(model, STEPS, parameters=at(a=1), **QUICK)
+    assert result.intervals["a"] == pytest.approx([1 / 2.48, 1 / 0.52], rel=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_optimum_that_only_long_steps_make_is_no_rival(seed):
+    # With 8 steps, a speed of 16 - k overshoots to the same decay as k does.
+    frame = ou_frame(theta=(0, 0.2, 0.8), start=1)
+    job = {"time": "t", "parameters": at(theta1=1, theta2=6, theta3=1), "seed": seed}
+    result = psml_core.fit("ou", frame, states=False, **job)
+    assert result.estimates["theta2"] == pytest.approx(
+        references.ou_mle(frame.X.to_numpy())[1], rel=0.02
+    )
+    assert "several_optima" not in codes(result)

@@ -3,6 +3,7 @@ from datetime import datetime
 import pandas as pd
 import pytest
 
+import psml_core
 from psml_core import InputError
 from psml_core.data.panel import arrange
 from psml_core.data.reading import table_from_frame
@@ -76,3 +77,15 @@ def test_a_start_can_be_a_date_or_a_column():
     assert dated(["13/1/1990"], start="1990-01-10").starts.tolist() == [-3]
     content = "id,t,from\nB,5,2\nA,4,1\n"
     assert panel_of(content, time="t", series="id", start="from").starts.tolist() == [1, 2]
+
+
+def test_pandas_own_kinds_of_time():
+    frame = pd.DataFrame({"d": pd.date_range("2020-01-03", periods=3), "X": [1, 2, 3]})
+    job = {"time": "d", "time_unit": "days", "initial": {"X": 1}, "seed": 1}
+    as_text, as_date = (
+        psml_core.simulate("ou", frame, start=start, **job).simulations
+        for start in ("2020-01-01", pd.Timestamp("2020-01-01"))
+    )
+    assert as_text == as_date
+    with pytest.raises(InputError, match="holds durations"):
+        psml_core.simulate("ou", frame.assign(d=frame.d - frame.d[0]), **job)

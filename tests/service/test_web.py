@@ -180,6 +180,66 @@ def test_the_whole_journey(page, service):
     )
 
 
+def test_the_form_submits_what_it_shows_and_loses_nothing(page, service):
+    def upload(text):
+        file = {"name": "d.csv", "mimeType": "text/csv", "buffer": text.encode()}
+        page.get_by_label("Upload a table").set_input_files(file)
+
+    sign_in(page, service, token := service.new_token(), "#new")
+    upload("t,I\n0,1\n1,?\n2,0.5\n")
+    expect(page.get_by_text("(not all numbers)")).to_be_visible()
+    page.get_by_text("If it was misread").click()
+    page.get_by_label("Codes for missing").fill("?; 0.72")
+    page.keyboard.press("Tab")
+    expect(page.get_by_text("(not all numbers)")).to_be_hidden()
+    field(page, "S starts at").fill("9")
+    press(page, "Check")
+    expect(field(page, "R starts at")).to_be_focused()
+
+    upload(CSV)
+    expect(page.get_by_text("12 rows")).to_be_visible()
+    field(page, "Model").select_option("Write my own…")
+    expect(field(page, "start of gamma")).to_have_value("0.5")
+    field(page, "A name, to keep it").fill("mine")
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("status")).to_contain_text('saved as "mine"')
+    field(page, "Model").select_option("mine")
+    press(page, "Delete this saved model")
+    expect(page.get_by_role("option", name="mine")).to_have_count(0)
+    field(page, "Model").select_option("ckls")
+    expect(field(page, "start of gamma")).to_have_value("")
+    field(page, "X measures").fill("")
+    press(page, "Check")
+    expect(field(page, "X measures")).to_have_accessible_description(re.compile("at least one"))
+    field(page, "X measures").fill("X")
+    field(page, "Derived quantities").fill("level = -a/bb")
+    press(page, "Check")
+    expect(field(page, "Derived quantities")).to_have_accessible_description(re.compile('mean "b"'))
+    field(page, "Derived quantities").fill("level = -a/b")
+    field(page, "Kind").select_option("simulate at the starts")
+    field(page, "Data sets").fill("1")
+    field(page, "Kind").select_option("log-likelihood at the starts")
+
+    press(page, "Jobs", "link")
+    page.go_back()
+    page.reload()
+    expect(field(page, "Derived quantities")).to_have_value("level = -a/b")
+    press(page, "Submit")
+    page.wait_for_url("**/#job/*")
+    with service.client(token) as http:
+        job = http.get(f"/v1/jobs/{page.url.rpartition('/')[2]}/job").json()
+    del job["seed"], job["data"]["dataset"]
+    assert job == {
+        "kind": "loglik",
+        "model": "ckls",
+        "data": {"time": "t"},
+        "observe": {"X": {"of": "X"}},
+        "initial": {},
+        "parameters": {},
+        "derived": {"level": "-a/b"},
+    }
+
+
 REACTIONS = {
     "states": ["X"],
     "parameters": ["b", "d"],
@@ -223,8 +283,8 @@ def test_an_admin_sees_the_queue_and_the_workers(page, service, http):
     expect(page.get_by_role("row", name=user)).to_contain_text("bootstrap")
     expect(page.get_by_role("row", name="worker").get_by_role("cell").last).to_have_text("2")
     look(page, "admin")
-    press(page, "Cancel this user's jobs")
-    expect(page.get_by_text("No job is waiting")).to_be_visible()
+    page.get_by_role("row", name=user).get_by_role("button").press("Enter")
+    expect(page.get_by_role("row", name=user)).to_have_count(0)
     assert http.get(f"/v1/jobs/{job_id}").json()["status"] == "cancelled"
 
 

@@ -4,7 +4,8 @@ const TOKEN = "psml-token";
 
 export const token = () => sessionStorage.getItem(TOKEN);
 export const signIn = (secret) => sessionStorage.setItem(TOKEN, secret);
-export const signOut = () => sessionStorage.removeItem(TOKEN);
+// Unsent forms go with the token.
+export const signOut = () => sessionStorage.clear();
 
 export class Refusal extends Error {
   constructor(message, status = null, field = null) {

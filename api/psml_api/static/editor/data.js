@@ -13,6 +13,7 @@ const DELIMITERS = [
 ];
 const UNITS = ["years", "months", "weeks", "days", "hours", "minutes", "seconds"];
 const READING = ["decimal", "delimiter", "encoding", "header_row", "sheet", "missing", "comments"];
+const OF_ONE_FILE = [...READING, "date_format"];
 
 export class DataStep {
   // What the service made of the file; null until it has read one.
@@ -20,16 +21,13 @@ export class DataStep {
 
   constructor(draft, datasets, changed) {
     Object.assign(this, { draft, datasets, changed });
-    [this.source, this.shown, this.order] = [
-      h("div"),
-      h("div", { "aria-live": "polite" }),
-      h("div"),
-    ];
-    this.trouble = alertBox();
+    Object.assign(this, { source: h("div"), options: h("details"), order: h("div") });
+    Object.assign(this, { trouble: alertBox(), shown: h("div", { "aria-live": "polite" }) });
     const legend = h("legend", {}, "1. Data");
-    const parts = [this.source, this.trouble, this.shown, this.readingOptions(), this.order];
+    const parts = [this.source, this.trouble, this.shown, this.options, this.order];
     this.element = h("fieldset", {}, legend, parts);
     this.drawSource();
+    this.drawOptions();
   }
 
   drawSource() {
@@ -38,7 +36,7 @@ export class DataStep {
       one.id,
       `${one.name} (${one.created_at.slice(0, 10)})`,
     ]);
-    const options = { long: true, then: () => this.read(true) };
+    const options = { long: true, then: () => this.begin() };
     fill(
       this.source,
       row(
@@ -53,15 +51,15 @@ export class DataStep {
     );
   }
 
-  readingOptions() {
+  drawOptions() {
     const [draft, options] = [this.draft, { then: () => this.read(false) }];
     const typed = (key, label, type) =>
       draft.input(["data", key], label, type, { ...options, event: "change" });
     const choice = (key, label, choices) =>
       draft.select(["data", key], label, [["", "from the file"], ...choices], options);
-    return h(
-      "details",
-      {},
+    this.options.open = OF_ONE_FILE.some((key) => draft.get(["data", key]) !== undefined);
+    fill(
+      this.options,
       h("summary", {}, "If it was misread"),
       row(
         choice("delimiter", "Between cells", DELIMITERS),
@@ -81,7 +79,7 @@ export class DataStep {
         typed("header_row", "Row of the headings", "number"),
         typed("sheet", "Sheet", "text"),
         typed("encoding", "Encoding", "text"),
-        typed("missing", "Codes for missing", "names"),
+        typed("missing", "Codes for missing (a; b)", "texts"),
         draft.input(["data", "date_format"], "Date format", "text", { placeholder: "%d/%m/%Y" }),
       ),
     );
@@ -94,10 +92,17 @@ export class DataStep {
       this.datasets.unshift(stored);
       this.draft.set(["data", "dataset"], stored.id);
       this.drawSource();
-      await this.read(true);
+      await this.begin();
     } catch (error) {
       this.draft.showError(this.element, this.trouble, error);
     }
+  }
+
+  // What settled one file's doubts would silently change another's values.
+  begin() {
+    for (const key of OF_ONE_FILE) this.draft.set(["data", key], undefined);
+    this.drawOptions();
+    return this.read(true);
   }
 
   async read(isAnotherFile) {
@@ -132,31 +137,35 @@ export class DataStep {
         table(found.columns, found.first_rows, "preview"),
       ],
     );
+    this.drawOrder();
+  }
+
+  drawOrder() {
+    const [draft, found] = [this.draft, this.preview];
     const then = () => {
       this.drawOrder();
       this.changed(false);
     };
     const column = (key, label, none) =>
       draft.select(["data", key], label, [["", none], ...found.columns.filter(Boolean)], { then });
-    this.drawOrder = () =>
-      fill(
-        this.order,
-        found &&
-          row(
-            column("time", "Time column", "none: rows are evenly spaced"),
-            draft.get(["data", "time"])
-              ? draft.select(["data", "time_unit"], "Unit, if they are dates", [
-                  ["", "—"],
-                  ...UNITS,
-                ])
-              : draft.input(["data", "dt"], "Time between rows", "number"),
-            column("series", "Series column", "none: one series"),
-            draft.input(["data", "start"], "Start time", "number", {
-              placeholder: "the first row",
-            }),
-          ),
-      );
-    this.drawOrder();
+    fill(
+      this.order,
+      found &&
+        row(
+          column("time", "Time column", "none: rows are evenly spaced"),
+          draft.get(["data", "time"])
+            ? draft.select(["data", "time_unit"], "Unit, if they are dates", [["", "—"], ...UNITS])
+            : draft.input(["data", "dt"], "Time between rows", "number"),
+          column("series", "Series column", "none: one series"),
+          draft.input(["data", "start"], "Start time", "number", {
+            placeholder: "the first row",
+          }),
+          draft.select(["data", "interpolation"], "Covariates between rows", [
+            ["", "are held"],
+            ["linear", "change linearly"],
+          ]),
+        ),
+    );
   }
 
   finished() {

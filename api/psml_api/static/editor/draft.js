@@ -20,6 +20,7 @@ const TYPES = {
   text: [String, String],
   number: [numeric, String],
   names: [(text) => text.split(/[\s,]+/).filter(Boolean), joined(", ")],
+  texts: [(text) => pieces(text, ";").filter(Boolean), joined("; ")],
   list: [(text) => pieces(text, ";").map(numeric), joined("; ")],
   oneOrList: [
     (text) => (text.includes(";") ? pieces(text, ";").filter(Boolean).map(numeric) : numeric(text)),
@@ -37,8 +38,9 @@ const within = (inner, outer) =>
   inner === outer || [".", "["].some((c) => inner.startsWith(outer + c));
 
 export class Draft {
-  constructor(job) {
-    this.job = job;
+  // `notes` holds what the form must remember that is no part of the job.
+  constructor(job, notes = {}) {
+    Object.assign(this, { job, notes });
   }
 
   // Only own keys count: a column may be called "constructor" or "__proto__".

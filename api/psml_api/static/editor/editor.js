@@ -12,12 +12,19 @@ export async function editorView(view, earlierId) {
   const lists = [api.get("builtins"), api.everything("models"), api.everything("datasets")];
   const [builtins, saved, datasets] = await Promise.all(lists);
   const known = new Map([...Object.entries(builtins), ...saved.map((one) => [one.name, one])]);
-  const draft = new Draft(
-    earlierId ? await copyOf(earlierId, datasets) : { model: "sir", data: {} },
-  );
+  // What is typed lasts until it is submitted or the tab closes.
+  const slot = `psml-form-${earlierId ?? ""}`;
+  const unsent = JSON.parse(sessionStorage.getItem(slot));
+  const empty = async () => (earlierId ? copyOf(earlierId, datasets) : { model: "sir", data: {} });
+  const isUsable = unsent && (typeof unsent.job.model !== "string" || known.has(unsent.job.model));
+  const draft = isUsable ? new Draft(unsent.job, unsent.notes) : new Draft(await empty());
+  const keep = () => sessionStorage.setItem(slot, JSON.stringify(draft));
 
-  const data = new DataStep(draft, datasets, (isAnotherFile) => mapping.draw(isAnotherFile));
-  const model = new ModelStep(draft, known, () => mapping.draw());
+  const data = new DataStep(draft, datasets, (isAnotherFile) => {
+    mapping.draw({ isAnotherFile, mayGuess: isAnotherFile || !draft.get(["observe"]) });
+    if (isAnotherFile) keep();
+  });
+  const model = new ModelStep(draft, known, () => mapping.draw({ mayGuess: true }));
   const [mapping, settings] = [new MappingStep(draft, data, model), new SettingsStep(draft)];
   const [trouble, understood] = [alertBox(), h("div", { "aria-live": "polite" })];
   const keys = new Map();
@@ -37,24 +44,38 @@ export async function editorView(view, earlierId) {
     const text = JSON.stringify(body);
     if (!keys.has(text)) keys.set(text, crypto.getRandomValues(new Uint32Array(4)).join("-"));
     const { id } = await api.post("jobs", body, { "Idempotency-Key": keys.get(text) });
+    sessionStorage.removeItem(slot);
     location.hash = `#job/${id}`;
+  }
+
+  function startOver() {
+    if (!confirm("Discard what you have entered?")) return;
+    sessionStorage.removeItem(slot);
+    return editorView(view, earlierId);
   }
 
   const check = async () => fill(understood, summary(await api.post("check", job())));
   const failed = (error) => draft.showError(form, trouble, error);
   const form = h(
     "form",
-    { oninput: () => fill(understood) },
+    {
+      oninput: () => {
+        fill(understood);
+        keep();
+      },
+      onchange: keep,
+    },
     [data, model, mapping, settings].map((step) => step.element),
     row(
       action("Check", check, failed, { type: "submit" }),
       action("Submit", submit, failed, { class: "primary" }),
+      action("Start over", startOver, failed),
     ),
     trouble,
     understood,
   );
   fill(view, h("h1", {}, earlierId ? "Rerun with changes" : "New job"), form);
-  if (earlierId) await data.read(false);
+  if (draft.get(["data", "dataset"])) await data.read(false);
 }
 
 // Data that came inline, or whose data set is gone, are stored again.

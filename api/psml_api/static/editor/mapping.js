@@ -1,5 +1,6 @@
 // Step 3: what each column measures, where the states start, and the parameters.
 
+import { Refusal } from "../api.js";
 import { fill, h, hint, row, table } from "../dom.js";
 import { only } from "./model.js";
 
@@ -63,13 +64,15 @@ export class MappingStep {
     return [...new Set([...parameters, ...others])];
   }
 
-  draw(isAnotherFile = false) {
+  draw({ isAnotherFile = false, mayGuess = false } = {}) {
     const [draft, { states }, found] = [this.draft, this.model.spec, this.data.preview];
     if (!found) return [this.columns, this.parameters].forEach((part) => fill(part));
     if (isAnotherFile) draft.set(["observe"], only(found.columns, draft.get(["observe"])));
     const { time, series } = draft.get(["data"]);
-    const free = found.numeric.filter((column) => !alike(time, column) && !alike(series, column));
-    if (!this.observed.length) this.guess(free);
+    const free = found.columns.filter(
+      (column) => column && !alike(time, column) && !alike(series, column),
+    );
+    if (mayGuess && !this.observed.length) this.guess(free);
     const listed = this.observed.map(([column]) => column);
     const shown = free.map(
       (column) =>
@@ -120,8 +123,9 @@ export class MappingStep {
   observation(column, then) {
     const [draft, path] = [this.draft, (key) => ["observe", column, key]];
     const spread = SPREADS[draft.get(path("error"))];
+    const isNumeric = this.data.preview.numeric.some((one) => alike(one, column));
     return [
-      column,
+      [column, !isNumeric && h("span", { class: "hint" }, " (not all numbers)")],
       draft.input(path("of"), `${column} measures`, "text", {
         bare: true,
         then,
@@ -162,11 +166,15 @@ export class MappingStep {
   }
 
   finished() {
-    const settings = (name) => [name, this.draft.get(["parameters", name]) ?? {}];
+    if (!this.observed.length && this.draft.get(["kind"]) !== "simulate") {
+      throw new Refusal("Say which state at least one column measures.", null, "observe");
+    }
+    // A name with no settings may be a slip of the keys, for which the service has a suggestion.
+    const given = Object.entries(only(this.parameterNames, this.draft.get(["parameters"])));
     return {
       observe: this.observed.length ? Object.fromEntries(this.observed) : undefined,
       initial: only(this.model.spec.states, this.draft.get(["initial"])),
-      parameters: Object.fromEntries(this.parameterNames.map(settings)),
+      parameters: Object.fromEntries(given.filter(([, spec]) => Object.keys(spec).length)),
     };
   }
 }

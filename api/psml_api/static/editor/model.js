@@ -1,10 +1,11 @@
 // Step 2: a built-in model, a saved one, or one written here.
 
 import * as api from "../api.js";
-import { action, alertBox, fill, h, hint, row, table } from "../dom.js";
+import { action, alertBox, fill, h, hint, row, showIn, table } from "../dom.js";
 import { Draft, dropdown, labelled } from "./draft.js";
 
-const OWN = Symbol("own");
+// No saved model has this name.
+const OWN = "";
 const FORMS = [
   ["reactions", "reactions, with a rate each"],
   ["diffusion", "drift and diffusion"],
@@ -18,15 +19,28 @@ export class ModelStep {
   // `known` maps each name to its `model`, and for a built-in its `summary` and `parameters`.
   constructor(draft, known, changed) {
     Object.assign(this, { draft, known, changed, body: h("div"), equations: h("div") });
-    const chosen = this.isOwn ? OWN : draft.get(["model"]);
-    const choices = [...[...known.keys()].map((name) => [name, name]), [OWN, "Write my own…"]];
-    const picker = labelled(
-      dropdown(choices, chosen, (one) => this.choose(one)),
-      ["model"],
-      "Model",
-    );
-    this.element = h("fieldset", {}, h("legend", {}, "2. Model"), row(picker), this.body);
+    this.picker = h("div");
+    this.element = h("fieldset", {}, h("legend", {}, "2. Model"), this.picker, this.body);
+    this.drawPicker();
     this.draw();
+  }
+
+  drawPicker() {
+    const choices = [...[...this.known.keys()].map((name) => [name, name]), [OWN, "Write my own…"]];
+    const control = dropdown(choices, this.choice, (one) => this.choose(one));
+    fill(this.picker, row(labelled(control, ["model"], "Model")));
+  }
+
+  get choice() {
+    return this.isOwn ? OWN : this.draft.get(["model"]);
+  }
+
+  get form() {
+    return (
+      this.draft.notes.form ??
+      FORMS.map(([key]) => key).find((key) => this.spec[key]) ??
+      "reactions"
+    );
   }
 
   get isOwn() {
@@ -41,31 +55,49 @@ export class ModelStep {
     return { states: [], ...(this.named?.model ?? this.draft.get(["model"])) };
   }
 
+  // Each model keeps its own starts and bounds: one's gamma is not another's.
   choose(choice) {
-    const draft = this.draft;
-    if (this.isOwn) this.written = draft.get(["model"]);
-    if (choice === OWN) {
-      // A first model begins as a copy of the one shown, with its starts and bounds.
-      for (const [name, defaults] of Object.entries(this.named?.parameters ?? {})) {
-        draft.set(["parameters", name], { ...defaults, ...draft.get(["parameters", name]) });
-      }
+    const [draft, { notes }, { parameters: names = [] }] = [this.draft, this.draft, this.spec];
+    const current = draft.get(["parameters"]) ?? {};
+    const others = Object.entries(current).filter(([name]) => !names.includes(name));
+    const settings = new Map(notes.settings).set(this.choice, only(names, current));
+    if (this.isOwn) notes.written = draft.get(["model"]);
+    if (choice === OWN && !notes.written) {
+      // A first model begins as a copy of the one shown.
+      notes.written = structuredClone(this.spec);
+      const copy = (name) => [
+        name,
+        { ...this.named.parameters?.[name], ...draft.get(["parameters", name]) },
+      ];
+      settings.set(OWN, Object.fromEntries(names.map(copy)));
     }
-    draft.set(["model"], choice === OWN ? (this.written ?? structuredClone(this.spec)) : choice);
+    notes.settings = [...settings];
+    draft.set(["model"], choice === OWN ? notes.written : choice);
+    draft.set(["parameters"], { ...Object.fromEntries(others), ...settings.get(choice) });
     this.draw();
     this.changed();
   }
 
   draw() {
     if (!this.isOwn) {
-      return fill(this.body, hint(this.named.summary), h("pre", {}, describe(this.spec)));
+      const { summary } = this.named;
+      return fill(
+        this.body,
+        hint(summary),
+        h("pre", {}, describe(this.spec)),
+        !summary && this.deleting(),
+      );
     }
-    this.form = FORMS.map(([key]) => key).find((key) => this.spec[key]) ?? "reactions";
+    this.draft.notes.form = this.form;
     const then = () => {
       this.drawEquations();
       this.changed();
     };
     const names = (key, label) => this.draft.input(["model", key], label, "names", { then });
-    const forms = dropdown(FORMS, this.form, (form) => ((this.form = form), this.drawEquations()));
+    const forms = dropdown(FORMS, this.form, (form) => {
+      this.draft.notes.form = form;
+      this.drawEquations();
+    });
     fill(
       this.body,
       row(
@@ -121,17 +153,36 @@ export class ModelStep {
   saving() {
     const [naming, trouble, done] = [new Draft({}), alertBox(), h("p", { role: "status" })];
     const save = async () => {
-      const { name } = await api.post("models", {
-        name: naming.get(["as"]),
-        model: this.finished(),
-      });
+      fill(done);
+      const saved = await api.post("models", { name: naming.get(["as"]), model: this.finished() });
+      this.known.set(saved.name, saved);
+      this.drawPicker();
       this.draft.clearErrors(this.element);
-      fill(done, `Saved. Later jobs will find "${name}" in the list.`);
+      fill(done, `The equations are saved as "${saved.name}". Starts and bounds belong to a job.`);
     };
     const button = action("Save model", save, (e) =>
       this.draft.showError(this.element, trouble, e),
     );
-    return [row(naming.input(["as"], "A name, to keep it"), button), trouble, done];
+    const name = naming.input(["as"], "A name, to keep it");
+    name.addEventListener("keydown", (event) => {
+      if (event.key !== "Enter") return;
+      event.preventDefault();
+      button.click();
+    });
+    return [row(name, button), trouble, done];
+  }
+
+  deleting() {
+    const [name, trouble] = [this.choice, alertBox()];
+    const remove = async () => {
+      if (!confirm(`Delete the saved model ${name}?`)) return;
+      await api.request("DELETE", api.route`models/${name}`);
+      this.choose(OWN);
+      this.known.delete(name);
+      this.drawPicker();
+      this.picker.querySelector("select").focus();
+    };
+    return [action("Delete this saved model", remove, showIn(trouble)), trouble];
   }
 
   // Without what was typed for a state or a form that has since gone.

@@ -20,6 +20,7 @@ export const profileFields = (draft) => [
     placeholder: "every parameter",
   }),
   number(draft, ["profile", "level"], "Level of the profiles", "0.95"),
+  number(draft, ["profile", "points"], "Points in each", "21"),
 ];
 
 export const forecastFields = (draft) => [
@@ -28,6 +29,7 @@ export const forecastFields = (draft) => [
   draft.input(["forecast", "covariates"], "Future covariates", "assignments", {
     placeholder: "a = 5; m = 0.15",
   }),
+  number(draft, ["forecast", "level"], "Level of the bands", "0.95"),
 ];
 
 export class SettingsStep {
@@ -44,12 +46,12 @@ export class SettingsStep {
       h("legend", {}, "4. Job"),
       row(
         draft.input(["name"], "Job name", "text", { long: true }),
-        draft.select(["kind"], "Kind", KINDS, { long: true, then: () => this.draw() }),
+        draft.select(["kind"], "Kind", KINDS, { long: true, then: () => this.changeKind() }),
       ),
       this.ofKind,
       h(
         "details",
-        {},
+        { open: Object.keys(draft.get(["method"]) ?? {}).length > 0 || "seed" in draft.job },
         h("summary", {}, "Method and seed"),
         row(
           draft.select(["method", "name"], "Method", [["", "auto"], ...METHODS]),
@@ -59,7 +61,16 @@ export class SettingsStep {
           draft.input(["method", "lambda"], "λ, for psml methods", "oneOrList", {
             placeholder: "grid",
           }),
+          method("rho", "ρ"),
           method("budget", "Budget, for auto", "50"),
+          method("max_evaluations", "Most evaluations"),
+          draft.get(["method", "search"]) &&
+            draft.input(["method", "search"], "Search for λ", "assignments"),
+          draft.select(["states"], "States and residuals", [
+            ["", "for up to 2,000 rows"],
+            [true, "yes"],
+            [false, "no"],
+          ]),
           number(draft, ["seed"], "Seed", "drawn"),
         ),
       ),
@@ -71,19 +82,26 @@ export class SettingsStep {
     return this.draft.get(["kind"]) ?? "fit";
   }
 
+  // Repeats mean data sets to one kind, and evaluations to the others.
+  changeKind() {
+    this.draft.set(["repeats"], undefined);
+    this.draw();
+  }
+
   draw() {
     const draft = this.draft;
-    const replicates = (placeholder) =>
-      number(draft, ["bootstrap", "replicates"], "Replicates", placeholder);
+    const resampling = (placeholder) => [
+      number(draft, ["bootstrap", "replicates"], "Replicates", placeholder),
+      number(draft, ["bootstrap", "level"], "Level of the intervals", "0.95"),
+    ];
     const fields = {
-      fit: () => [],
       profile: () => profileFields(draft),
-      bootstrap: () => [replicates("1000"), number(draft, ["bootstrap", "level"], "Level", "0.95")],
-      forecast: () => [forecastFields(draft), replicates("none: parameters as known")],
-      loglik: () => number(draft, ["repeats"], "Repeats", "8"),
-      simulate: () => number(draft, ["repeats"], "Data sets", "1"),
+      bootstrap: () => resampling("1000"),
+      forecast: () => [forecastFields(draft), resampling("none")],
     };
-    fill(this.ofKind, row(fields[this.kind]()));
+    const [label, usual] =
+      this.kind === "simulate" ? ["Data sets", "1"] : ["Repeats of the likelihood", "8"];
+    fill(this.ofKind, row(fields[this.kind]?.(), number(draft, ["repeats"], label, usual)));
   }
 
   // Another kind's settings are left out.
