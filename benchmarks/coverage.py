@@ -7,6 +7,7 @@ import numpy as np
 import psml_core
 from benchmarks.common import arguments, in_parallel, joined, print_table
 from benchmarks.designs import CWD_TRUTH, OU_TRUTH, STUDIES
+from benchmarks.jump_process import cwd_profile_falls
 
 REPLICATES = 99
 # `auto` keeps a J and an M that it is given, which bounds the cost of 20,000 refits.
@@ -14,7 +15,6 @@ BOUNDED = {"paths": 128, "substeps": 12}
 CASES = {
     "ou": (OU_TRUTH, {}),
     "cwd-counts": (CWD_TRUTH, BOUNDED),
-    "cwd-rounded": (CWD_TRUTH, BOUNDED),
 }
 DOUBTS = {"weakly_identified", "several_optima", "biased_replicates", "profile_unreliable"}
 
@@ -49,6 +49,10 @@ def analyse(key, number):
     }
 
 
+def exactly_covered(number):
+    return cwd_profile_falls(STUDIES["cwd-counts"].data(number), CWD_TRUTH) < 1.96**2 / 2
+
+
 def rows(key, options):
     """An interval that is missing counts as a miss."""
     truth, found = (
@@ -61,6 +65,9 @@ def rows(key, options):
         covered = (low <= truth) & (truth <= high)
         shares = [covered, low > truth, high < truth, covered[~warned], np.isinf(high)]
         yield kind, *(joined(100 * x.mean(axis=0), ".1f") for x in shares), warned.sum()
+    if key == "cwd-counts":
+        covered = in_parallel(exactly_covered, range(options.sets), options.workers)
+        yield "The jump process's exact profile", joined(100 * np.mean(covered, axis=0), ".1f")
     estimates = np.array([estimates for estimates, _ in found])
     yield "Estimates above the truth", joined(100 * (estimates > truth).mean(axis=0), ".0f")
 

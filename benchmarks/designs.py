@@ -1,7 +1,7 @@
 """The simulated studies: their data, made without psml, and the jobs that fit them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -139,7 +139,4 @@ STUDIES = {
     "cwd": _cwd(False, "exact"),
     "cwd-counts-exact": _cwd(True, "exact"),
     "cwd-counts": _cwd(True, "rounded"),
-    "cwd-rounded": replace(
-        _cwd(False, "rounded"), make=lambda rng: cwd_data(rng).round({"deaths": 0})
-    ),
 }

@@ -68,3 +68,16 @@ def cwd_mle(frame):
         for start in [(0.02, 0.3), (0.08, 0.1)]
     ]
     return np.exp(min(ends, key=lambda end: end.fun).x)
+
+
+def cwd_profile_falls(frame, truth):
+    """How far each parameter's profile is below its maximum, at the true value."""
+
+    def held(index):
+        def cost(x):
+            return -cwd_loglik(frame, *np.insert([np.exp(x)], index, truth[index]))
+
+        around = np.log(truth[1 - index]) + np.array([-3, 1.5])
+        return optimize.minimize_scalar(cost, bounds=around, options={"xatol": 0.03}).fun
+
+    return cwd_loglik(frame, *cwd_mle(frame)) + np.array([held(0), held(1)])

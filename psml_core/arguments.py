@@ -5,8 +5,6 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypedDict
 
-import numpy as np
-
 from psml_core.errors import InputError, quote, suggest
 from psml_core.job import Job, parse_job, read_job
 
@@ -66,6 +64,6 @@ def _plain(value: Any) -> Any:
     """NumPy's numbers and arrays, tuples and other mappings, as JSON has them."""
     if isinstance(value, Mapping):
         return {key: _plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
+    if isinstance(value, list | tuple):
         return [_plain(entry) for entry in value]
-    return value.item() if isinstance(value, np.generic) else value
+    return _plain(value.tolist()) if hasattr(value, "tolist") else value
