@@ -53,11 +53,6 @@ def times(matrix: Matrix, vector: Sequence[Expr]) -> Vector:
     return [dot(row, vector) for row in matrix]
 
 
-def matmul(a: Matrix, b: Matrix) -> Matrix:
-    columns = transpose(b)
-    return [times(columns, row) for row in a]
-
-
 def add(a: Matrix, b: Matrix) -> Matrix:
     return [plus(x, y) for x, y in zip(a, b, strict=True)]
 

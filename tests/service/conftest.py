@@ -14,9 +14,11 @@ from tests.service.harness import Service
 from tests.service.scratch import BACKENDS, scratch_settings
 
 
-@pytest.fixture(scope="session", params=BACKENDS)
-def backend(request):
-    return request.param
+def pytest_generate_tests(metafunc):
+    """A module that sets ONE_BACKEND tests what lies above the API, and runs once."""
+    if "backend" in metafunc.fixturenames:
+        once = getattr(metafunc.module, "ONE_BACKEND", False)
+        metafunc.parametrize("backend", BACKENDS[-1:] if once else BACKENDS, scope="module")
 
 
 @pytest.fixture

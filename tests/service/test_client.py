@@ -16,9 +16,10 @@ import pytest
 import psml_core
 from psml_client import Client, ServiceError
 from tests.core.support import numbers, ou_frame
-from tests.service.harness import bootstrap_job, local, ou_job
+from tests.service.harness import bootstrap_job, local, ou_job, until
 from tests.service.harness import numbers as without_timing
 
+ONE_BACKEND = True
 ROOT = Path(__file__).parents[2]
 QUICK = {"method": {"name": "mbb", "paths": 8, "substeps": 2}, "seed": 1}
 
@@ -59,6 +60,16 @@ def test_a_remote_result_makes_the_whole_report(client):
     client.delete(fit.id)
     with pytest.raises(ServiceError, match=fit.id):
         client.status(fit.id)
+
+
+def test_a_running_bootstrap_can_be_looked_at_and_cancelled(client):
+    job = client.submit(bootstrap_job(100_000))
+    until(lambda: client.status(job.id).progress.done > 50)
+    low, high = client.provisional(job.id)["intervals"]["theta3"]
+    assert low < local(ou_job())["estimates"]["theta3"] * 0.9 < high
+    client.cancel(job.id)
+    with pytest.raises(ServiceError, match="cancelled"):
+        client.wait(job.id, progress=False)
 
 
 def test_waiting_rides_out_a_restart(service, client):

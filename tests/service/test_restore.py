@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from psml_core.result import Result, with_job
 from psml_db import contents, datasets, jobs, models, users
 from psml_db.database import Database
 from psml_db.migrate import migrate
@@ -65,11 +66,17 @@ def test_a_past_releases_database_opens(dump, tmp_path):
     with closing(Database(Settings(home=tmp_path, database_url=None))) as database:
         migrate(database)
         user = users.named(database, "ann").id
-        found = {job.status: job for job in jobs.page(database, user, 10, 0)}
-        assert found.keys() == {"succeeded", "queued"}
-        done = found["succeeded"]
+        found = {job.kind: job for job in jobs.page(database, user, 10, 0)}
+        assert found.keys() == {"bootstrap", "profile", "forecast", "fit"}
+        for kind in ("bootstrap", "profile", "forecast"):
+            stored = jobs.result(database, user, found[kind].id)
+            job, _, _ = contents.read_inputs(database, found[kind].id)
+            opened = with_job(Result.model_validate_json(stored), job)
+            assert opened.model_dump(mode="json", exclude_unset=True) == json.loads(stored)
+            assert "<h2>Residuals</h2>" in opened.report()
+        done = found["bootstrap"]
         assert json.loads(jobs.result(database, user, done.id))["replicates"]["requested"] == 5
         assert len(list(contents.read_outputs(database, done.id, done.stage_number))) == 5
-        job, data, _ = contents.read_inputs(database, found["queued"].id)
+        job, data, _ = contents.read_inputs(database, found["fit"].id)
         assert datasets.read(database, user, job.data.dataset)[1] == data
         assert models.names(database, user) == ["decay"]

@@ -19,6 +19,7 @@ from tests.service.harness import CSV, bootstrap_job, local, numbers, ou_job, re
 CHROMIUM = os.environ.get("PSML_TEST_CHROMIUM") or shutil.which("chromium")
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
 
+ONE_BACKEND = True
 NAME = '<img src=x onerror="window.hit=1"> $5 & "more"'
 COLUMN, SERIES = "<b>y</b>.$x$", ["<script>window.hit=1</script>", "=1+1"]
 VALUES = [line.split(",")[1].replace(".", ",") for line in CSV.splitlines()[1:]]
