@@ -17,7 +17,7 @@ from psml_core.data.reading import read_table, table_from_frame
 from psml_core.data.table import Table
 from psml_core.errors import FitError, InputError
 from psml_core.inference.estimate import Estimate, ZeroLikelihoodError
-from psml_core.inference.settings import check_method, is_fitted, sampling_of
+from psml_core.inference.settings import check_kind, check_method, is_fitted, sampling_of
 from psml_core.inference.workload import check_workload
 from psml_core.inference.workspace import Workspace
 from psml_core.job import Job, parse_job
@@ -59,7 +59,7 @@ class Plan:
     ) -> None:
         if job.seed is None:
             raise ValueError("a plan needs a seeded job")
-        unused = check_method(job.method)
+        unused = check_method(job.method) + check_kind(job)
         self.job, self.source = job, (job, data, name)
         with np.errstate(all="ignore"):  # What is not finite is refused by name.
             self.problem = assemble(job, arrange(_table(job, data, name), job.data))

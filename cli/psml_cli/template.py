@@ -31,7 +31,7 @@ def job_template(model: str, data: Path, folder: Path) -> str:
         f"# {builtin.summary}.",
         "# `psml check FILE` shows how this job is understood, and `psml run FILE` fits it.",
         "",
-        'kind = "fit"  # Or "bootstrap" for intervals, "loglik" or "simulate".',
+        'kind = "fit"  # Or "profile", "bootstrap", "forecast", "loglik" or "simulate".',
         f"model = {_text(model)}  # `psml models {model}` shows its equations.",
         "seed = 1",
         "",
@@ -47,7 +47,7 @@ def job_template(model: str, data: Path, folder: Path) -> str:
         "[method]",
         'name = "auto"  # Chooses the sampler, paths and substeps. The paper\'s is "psml-mbb".',
         "",
-        "[bootstrap]",
+        "[bootstrap]  # For the kinds bootstrap and forecast.",
         "replicates = 1000",
     ]
     return "\n".join(lines) + "\n"

@@ -48,6 +48,17 @@ def check_method(method: MethodSpec) -> list[Notice]:
     ]
 
 
+def check_kind(job: Job) -> list[Notice]:
+    return [
+        Notice(
+            code="setting_unused",
+            message=f"The kind {quote(job.kind)} does not use {kind}. Set kind to {quote(kind)}.",
+        )
+        for kind in ("profile", "forecast")
+        if kind in job.model_fields_set and kind != job.kind
+    ]
+
+
 def rho_of(method: MethodSpec) -> Parameter | None:
     """ρ, for a method that has one."""
     if method.rho is not None and method.name in _RHO:

@@ -128,11 +128,12 @@ def filter_gaps(
         largest, lost, outside = -np.inf, 0, 0.0
         for j in range(count):
             log_weight = swarm.outcomes[j >> PACK_BITS, 0, j & LANE_MASK]
-            outside += swarm.outcomes[j >> PACK_BITS, 1, j & LANE_MASK]
             if not log_weight < np.inf:
                 log_weight, lost = -np.inf, lost + 1
             log_weights[j] = log_weight + carried[j] if inherits else log_weight
             largest = max(largest, log_weights[j])
+            if log_weights[j] > -np.inf:  # A path that the data rule out affects nothing.
+                outside += swarm.outcomes[j >> PACK_BITS, 1, j & LANE_MASK]
         swarm.report[gap, 0] = largest
         swarm.report[gap, 3] = outside
         swarm.report[gap, 4] = lost

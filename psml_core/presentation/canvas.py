@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from psml_core.arrays import Floats
 from psml_core.errors import printable
@@ -55,7 +56,10 @@ def floats(values: Sequence[float | None]) -> Floats:
 
 def panels(rows: int, columns: int, height: float = 2.5) -> tuple[Figure, list[list[Axes]]]:
     figure = Figure((_WIDTH, 0.7 + height * rows), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False).tolist()
+    grid = figure.subplots(rows, columns, squeeze=False)
+    for axes in grid.flat:
+        axes.xaxis.set_major_locator(MaxNLocator(2 + 8 // columns, steps=[1, 2, 5, 10]))
+    return figure, grid.tolist()
 
 
 def wrapped_panels(count: int, columns: int = 0, height: float = 2.5) -> tuple[Figure, list[Axes]]:

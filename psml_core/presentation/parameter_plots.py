@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from psml_core.presentation.canvas import (
     BLUE,
@@ -39,7 +39,8 @@ def distributions(histograms: dict[str, Histogram], result: Result) -> Figure:
         axes.stairs(histogram.counts, floats(histogram.edges), fill=True, color=BLUE, alpha=0.5)
         axes.set(xlabel=label(name), ylabel="replicates")
         axes.set_title(f"{histogram.outside:,} more lie outside" if histogram.outside else "")
-        _set_scale(axes, histogram.logarithmic)
+        if histogram.logarithmic:
+            _log_scale(axes)
         _mark(axes, name, result)
     return add_legend(figure)
 
@@ -56,15 +57,13 @@ def profiles(found: dict[str, Profile], result: Result) -> Figure:
             axes.axhline(-profile.cutoff, color=GREY, label="cutoff")
             axes.set_ylim(bottom=max(axes.get_ylim()[0], -4 * profile.cutoff))
             axes.set_ylim(top=np.nanmax(logliks) - top + 0.3 * profile.cutoff)
-        _set_scale(axes, logarithmic=0 < 20 * values[0] < values[-1])
+        if 0 < 20 * values[0] < values[-1]:
+            _log_scale(axes)
         _mark(axes, name, result)
     return add_legend(figure)
 
 
-def _set_scale(axes: Axes, logarithmic: bool) -> None:
-    if not logarithmic:
-        axes.xaxis.set_major_locator(MaxNLocator(4))
-        return
+def _log_scale(axes: Axes) -> None:
     axes.set_xscale("log")
     low, high = axes.get_xlim()
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 200 * low else (1,), numticks=5))

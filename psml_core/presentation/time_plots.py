@@ -7,7 +7,6 @@ from statistics import NormalDist
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from psml_core.arrays import Flags, Floats
 from psml_core.presentation.canvas import (
@@ -43,7 +42,6 @@ class _Sheet:
             axes.set(
                 ylabel=label(shown[number]) * (name == series[0]), title=label(name) * (not number)
             )
-            axes.xaxis.set_major_locator(MaxNLocator(2 + 8 // columns, steps=[1, 2, 5, 10]))
         for axes in self._panels[-columns:]:
             axes.set_xlabel(time_label)
 

@@ -130,8 +130,8 @@ def test_the_message_names_the_cause(changes, message):
 
 
 def test_a_setting_with_no_effect_is_warned_of():
-    result = run_plan(admit(changed({"method.lambda": 0.5, "method.rho": 0.5})))
-    assert [w.code for w in result.warnings].count("setting_unused") == 2
+    result = run_plan(admit(changed({"method.lambda": 0.5, "method.rho": 0.5, "forecast": {}})))
+    assert [w.code for w in result.warnings].count("setting_unused") == 3
     assert result.estimates == run_plan(admit(JOB)).estimates
 
 

@@ -277,6 +277,11 @@ def test_a_rerun_without_changes_gives_the_same_numbers(page, service, job):
         assert numbers(result(http, page.url.rpartition("/")[2])) == numbers(first)
 
 
+def test_the_api_pages_work_under_their_policy(page, service):
+    page.goto(f"{service.url}/docs")
+    expect(page.get_by_text("/v1/jobs/{id}/report")).to_be_visible()
+
+
 def test_an_admin_sees_the_queue_and_the_workers(page, service, http):
     job_id, user = submit(http, bootstrap_job(200_000)), http.get("/v1/me").json()["name"]
     sign_in(page, service, service.new_token(admin=True))
