@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from psml_core.arrays import Floats
 
@@ -38,9 +39,10 @@ class Adjusted:
 
 def adjusted_interval(places: Floats, logliks: Floats, errors: Floats, level: float) -> Adjusted:
     """`places` are distinct and in order."""
-    # Each error comes from few repeats, so it is pooled with its neighbours'.
-    padded = np.pad(errors**2, 2, mode="reflect")
-    variances = np.convolve(padded, np.full(5, 0.2), "valid") + _LEAST_ERROR**2
+    # Each error comes from few repeats, so it is pooled with its neighbours'; by their median, as
+    # one heavy path can throw a single point far off.
+    around = sliding_window_view(np.pad(errors**2, 2, mode="reflect"), 5)
+    variances = (errors**2 + np.median(around, axis=1)) / 2 + _LEAST_ERROR**2
     for span in range(len(places), FEWEST_POINTS - 2, -1):
         leftover = np.eye(len(places)) - _local_quadratics(places, variances, places, span)[:, 0]
         misfit = ((leftover @ logliks) ** 2 / variances).sum()

@@ -179,6 +179,14 @@ def test_the_adjustment_restores_the_coverage_that_noise_takes():
     assert plain < adjusted
 
 
+def test_a_wild_point_with_a_large_error_moves_no_end():
+    places, errors = np.linspace(-3, 3, 21), np.full(21, 0.05)
+    logliks = -(places**2) / 2
+    logliks[4], errors[4] = logliks[4] + 3, 3
+    found = adjusted_interval(places, logliks, errors, 0.95)
+    assert (found.low, found.high) == pytest.approx((-1.96, 1.96), abs=0.01)
+
+
 def test_a_profile_that_never_falls_leaves_its_end_open():
     # The drift tends to 2 as a grows, and to 0 as it shrinks; the data say 1.5 ± 0.5.
     model = WALK | {"drift": {"X": "2*a/(1 + a)"}, "parameters": ["a"]}
