@@ -158,7 +158,7 @@ class StandardErrors(Step):
 
     def _weakness(self, c: int, error: float, slope: float, width: float) -> str | None:
         if np.isnan(error):
-            return "the likelihood has no measurable peak in it"
+            return "no peak in it stands out from the noise, though more paths may show one"
         if self.space.logarithmic[c] and error / slope > _WEAK_ON_LOG_SCALE:
             return f"its standard error is {error / slope:.0%} of its value"
         if error > width / 4:
