@@ -40,10 +40,8 @@ def try_sampler(
     repeats: int,
     seed: np.random.SeedSequence,
 ) -> Trial:
-    likelihood, values = workspace.likelihood(sampling, seed, reused=False), []
-    for repeat in range(repeats):
-        likelihood.reseed(child(seed, repeat))
-        values.append(likelihood.at(theta))
+    likelihood = workspace.likelihood(sampling, seed, reused=False)
+    values = likelihood.repeated(theta, repeats, seed)
     finite = np.array([value for value in values if value > -np.inf])
     if len(finite) < 2:
         return Trial(sampling, -np.inf, np.inf, likelihood.work)

@@ -31,6 +31,10 @@ def memory_needed(route: Route, problem: Problem, sampling: Sampling) -> float:
     return 8 * (steps * per_step + paths * (2 * size + 8) + normals)
 
 
+def fits_in_memory(route: Route, problem: Problem, sampling: Sampling) -> bool:
+    return memory_needed(route, problem, sampling) <= limits.MEMORY_BYTES
+
+
 def tracking_paths(route: Route, problem: Problem, sampling: Sampling) -> int:
     """For the states' bands: at least the fit's J, and more where that is cheap."""
     steps, longest = route.step_counts(sampling.stepping)

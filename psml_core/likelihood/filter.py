@@ -96,6 +96,14 @@ class Likelihood:
         self.arguments[:-1], self.arguments[-1] = theta, self.sampling.rho
         return self.evaluate()[0]
 
+    def repeated(self, theta: Floats, repeats: int, seed: np.random.SeedSequence) -> list[float]:
+        """The log-likelihood with fresh random numbers each time."""
+        values = []
+        for repeat in range(repeats):
+            self.reseed(child(seed, repeat))
+            values.append(self.at(theta))
+        return values
+
     def evaluate(self) -> tuple[float, float]:
         """The log-likelihood and the summed cv of the weights, at `arguments`."""
         self._begin(looks_ahead=True)

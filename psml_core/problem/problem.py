@@ -57,6 +57,10 @@ class Problem:
     def named(self, theta: Floats | list[float]) -> dict[str, float]:
         return {p.name: float(value) for p, value in zip(self.parameters, theta, strict=True)}
 
+    def written(self, theta: Floats | list[float]) -> str:
+        """The estimated parameters, for a message."""
+        return ", ".join(f"{self.parameters[i].name} = {theta[i]:.4g}" for i in self.free)
+
     def estimates(self, theta: Floats | list[float]) -> dict[str, float | None]:
         """Parameters and derived quantities by name; None for one that is not finite."""
         found = self.named(theta)

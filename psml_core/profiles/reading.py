@@ -1,6 +1,7 @@
 """Choose a profile's points from its trails, and read the interval off them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Layout:
     below: Trail
     above: Trail
 
+    @cached_property
     def _even_scale(self) -> Scale:
         """One on which the profile is roughly a parabola."""
         scale, top = self.ridge.scale, self.below.points[0]
@@ -39,7 +41,7 @@ class Layout:
 
     def places(self, count: int) -> list[float]:
         """On the ridge's scale: even on a closed side, and denser near the top on an open one."""
-        ridge, even, trails = self.ridge, self._even_scale(), (self.below, self.above)
+        ridge, even, trails = self.ridge, self._even_scale, (self.below, self.above)
         centre = even.of(self.below.points[0].value)
         low, high = (even.of(trail.points[-1].value) - centre for trail in trails)
         # A side that hardly leaves the estimate, as at a bound, needs few points.
@@ -57,7 +59,7 @@ class Layout:
     def read(
         self, points: list[Point], level: float
     ) -> tuple[Profile, Interval | None, list[Notice]]:
-        by_value, even = {point.value: point for point in points}, self._even_scale()
+        by_value, even = {point.value: point for point in points}, self._even_scale
         # A tether can leave the outermost point short of where the trail ended.
         for trail, side in ((self.below, -1), (self.above, 1)):
             end = trail.points[-1]
@@ -97,7 +99,7 @@ class Layout:
     ) -> tuple[float | None, list[Notice]]:
         """`outwards` has the last value that was smoothed on this side, and any beyond a cliff."""
         if crossing is not None:
-            return self._even_scale().back(crossing), []
+            return self._even_scale.back(crossing), []
         trail, name = (self.above, "upper") if side > 0 else (self.below, "lower")
         if len(outwards) > 1 or trail.closed:
             doubt = self._notice(

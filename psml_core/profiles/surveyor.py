@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from psml_core import limits
 from psml_core.arrays import Floats
 from psml_core.inference.accuracy import log_mean_exp
-from psml_core.inference.workload import memory_needed
+from psml_core.inference.workload import fits_in_memory
 from psml_core.inference.workspace import Workspace
 from psml_core.likelihood.filter import Sampling
 from psml_core.likelihood.noise import child
@@ -42,7 +41,7 @@ class Surveyor:
     ) -> float | None:
         """The log-likelihood; None if it is zero, or would take too much memory."""
         finer = replace(self.sampling, stepping=self.sampling.stepping.refined(factor))
-        if memory_needed(self.workspace.route, self.workspace.data, finer) > limits.MEMORY_BYTES:
+        if not fits_in_memory(self.workspace.route, self.workspace.data, finer):
             return None
         return self._loglik(finer, theta, _FINER_REPEATS, seed)[0]
 
@@ -97,11 +96,8 @@ class Surveyor:
     def _loglik(
         self, sampling: Sampling, theta: Floats, repeats: int, seed: np.random.SeedSequence
     ) -> tuple[float | None, float]:
-        likelihood, values = self.workspace.likelihood(sampling, seed, reused=False), []
-        for repeat in range(repeats):
-            likelihood.reseed(child(seed, 3, repeat))
-            values.append(likelihood.at(theta))
-        loglik, error = log_mean_exp(np.array(values))
+        likelihood = self.workspace.likelihood(sampling, seed, reused=False)
+        loglik, error = log_mean_exp(np.array(likelihood.repeated(theta, repeats, child(seed, 3))))
         if not abs(loglik) < 1e100:
             return None, 0.0
         return loglik, error if error < _LARGEST_ERROR else _LARGEST_ERROR

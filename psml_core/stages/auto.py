@@ -163,8 +163,7 @@ class Tuning(Step):
         distances = np.abs((points - home) / errors).max(axis=1)
         if not distances.max() > _APART:
             return []
-        other = self.problem.named(ends[np.argmax(distances)])
-        shown = ", ".join(f"{name} = {other[name]:.4g}" for name in self.problem.free_names)
+        shown = self.problem.written(ends[np.argmax(distances)])
         return [
             Notice(
                 code="several_optima",

@@ -113,8 +113,7 @@ class Points(_Profiling):
         ]
         if not gains or max(gains)[0] < _BETTER:
             return []
-        values = self.problem.named(max(gains)[1])
-        shown = ", ".join(f"{name} = {values[name]:.4g}" for name in self.problem.free_names)
+        shown = self.problem.written(max(gains)[1])
         return [
             Notice(
                 code="better_optimum",

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from psml_core import limits
 from psml_core.inference.accuracy import estimate_accuracy
 from psml_core.inference.curvature import curvature_of, rough_curvature
-from psml_core.inference.workload import memory_needed
+from psml_core.inference.workload import fits_in_memory
 from psml_core.inference.workspace import Workspace
 from psml_core.likelihood.filter import Sampling
 from psml_core.result import Notice
@@ -25,7 +24,7 @@ class Review(Step):
     def run(self, findings: Findings, index: int, workspace: Workspace) -> Output:
         sampling, estimate = findings.sampling, findings.estimate
         finest = Sampling(sampling.name, sampling.paths, sampling.stepping.refined(4))
-        if memory_needed(self.route, self.problem, finest) > limits.MEMORY_BYTES:
+        if not fits_in_memory(self.route, self.problem, finest):
             return dict.fromkeys(("monte_carlo_error", "euler_bias", "scatter", "curvature"))
         theta = np.array(estimate.theta)
         accuracy, axes = estimate_accuracy(workspace, sampling, theta, None, self.seed())

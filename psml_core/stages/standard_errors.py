@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from psml_core import limits
 from psml_core.arrays import Floats, named_matrix, nullable
 from psml_core.errors import quote
 from psml_core.inference.curvature import axes_of, measure_axes, rough_curvature
@@ -21,7 +20,7 @@ from psml_core.inference.information import (
     straightest_chart,
 )
 from psml_core.inference.objective import Objective
-from psml_core.inference.workload import memory_needed
+from psml_core.inference.workload import fits_in_memory
 from psml_core.inference.workspace import Workspace
 from psml_core.likelihood.filter import Sampling
 from psml_core.result import Notice
@@ -79,8 +78,7 @@ class StandardErrors(Step):
             return fitted
         paths = max(fitted.paths, min(_JUMPY_PATHS, _MOST_EXTRA * fitted.paths))
         more = replace(fitted, paths=paths)
-        fits = memory_needed(self.route, self.problem, more) <= limits.MEMORY_BYTES
-        return more if fits else fitted
+        return more if fits_in_memory(self.route, self.problem, more) else fitted
 
     def collect(self, findings: Findings, outputs: list[Output]) -> None:
         names, theta = self.problem.uncertain_names, np.array(findings.estimate.theta)

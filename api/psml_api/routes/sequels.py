@@ -1,7 +1,5 @@
 """New jobs that go on from a finished one, redoing nothing and giving a fresh job's numbers."""
 
-from collections.abc import Callable
-
 from fastapi import APIRouter, Response
 from pydantic import Field
 
@@ -67,8 +65,7 @@ async def add_profile(
     key: IdempotencyKey = None,
 ) -> JobStatus:
     """Queue the profiles of a finished fit or bootstrap."""
-    accept, request = _going_on(database, user_id, id, "profile", body)
-    return await accept_once(database, user_id, key, request, accept, response)
+    return await _go_on(database, user_id, id, "profile", body, response, key)
 
 
 @router.post("/forecast", status_code=202, openapi_extra=json_body(ForecastSpec, {"horizon": 5}))
@@ -81,13 +78,18 @@ async def add_forecast(
     key: IdempotencyKey = None,
 ) -> JobStatus:
     """Queue a forecast from a finished fit or, with parameter uncertainty, from a bootstrap."""
-    accept, request = _going_on(database, user_id, id, "forecast", body)
-    return await accept_once(database, user_id, key, request, accept, response)
+    return await _go_on(database, user_id, id, "forecast", body, response, key)
 
 
-def _going_on(
-    database: Database, user_id: int, source_id: str, kind: str, body: bytes
-) -> tuple[Callable[[Idempotency | None], jobs.JobRecord], bytes]:
+async def _go_on(
+    database: Database,
+    user_id: int,
+    source_id: str,
+    kind: str,
+    body: bytes,
+    response: Response,
+    key: str | None,
+) -> JobStatus:
     def accept(once: Idempotency | None) -> jobs.JobRecord:
         source = _source(database, user_id, source_id, "fit", "bootstrap")
         job, data, name = contents.read_inputs(database, source.id)
@@ -97,7 +99,8 @@ def _going_on(
         stage = plan.following_on(last, outputs)
         return submissions.add(database, user_id, plan.job, stage, once, source.id)
 
-    return accept, f"{kind} {source_id!a} ".encode() + body
+    request = f"{kind} {source_id!a} ".encode() + body
+    return await accept_once(database, user_id, key, request, accept, response)
 
 
 def _as_kind(job: Job, kind: str, settings: object) -> Job:
