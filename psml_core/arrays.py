@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+# The series in the real part, and the time in the imaginary one.
+Instants = NDArray[np.complex128]
 # Unsigned, so that numba does not check them for being negative.
 Indices = NDArray[np.uint32]
 

@@ -14,6 +14,15 @@ NAME_LENGTH = 64
 EXPRESSION_LENGTH = 2_000
 EXPRESSION_DEPTH = 50
 KERNEL_OPERATIONS = 100_000
+DEFINITIONS = 200
+# In all the definitions of a job together; each counts once, however often it is used.
+DEFINED_OPERATIONS = 20_000
+EVENTS = 50
+EVENT_TIMES = 1_000
+# Of one event at one instant.
+COINCIDENT_EVENTS = 16
+# Over all series: the times that events happen, and the rows of the covariate table.
+NODES = 2_000_000
 
 PATHS = 1_000_000
 SUBSTEPS = 10_000

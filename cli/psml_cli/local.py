@@ -94,11 +94,11 @@ def models(
 
 
 def plan_of(path: Path) -> "Plan":
-    from psml_core.job.files import read_data_file, read_job
+    from psml_core.job.files import read_covariate_file, read_data_file, read_job
     from psml_core.plan.plan import Plan
 
     job = read_job(path).seeded()
-    return Plan(job, read_data_file(job, path.parent))
+    return Plan(job, read_data_file(job, path.parent), None, read_covariate_file(job, path.parent))
 
 
 def run_here(plan: "Plan", workers: int | None) -> "Result":

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 
-from psml_core.codegen.expr import ONE, ZERO, Expr, apply, log, nodes, where
+from psml_core.codegen.expr import ONE, ZERO, Expr, apply, floor, log, maximum, nodes, where
 
 
 def jacobian(roots: Sequence[Expr], keys: Sequence[Hashable]) -> list[list[Expr]]:
@@ -38,6 +38,14 @@ def _chain(node: Expr, inner: list[Expr]) -> Expr:
             return where(a < 0, -da, da)
         case "exp":
             return da * node
+        case "expm1":
+            return da * (node + 1)
+        case "log1p":
+            return da / (1 + a)
+        case "bump":
+            offset = a - b * floor(a / b + 0.5)
+            far, near = (maximum(reach - abs(offset), 0) for reach in (2, 1))
+            return da * where(offset < 0, 1, -1) * (far * far / 2 - 2 * near * near)
         case "log":
             return da / a
         case "sin":
@@ -48,6 +56,6 @@ def _chain(node: Expr, inner: list[Expr]) -> Expr:
             return da * (1 - node * node)
         case "where":
             return where(a, inner[1], db)
-        case "less" | "equal" | "floor":
+        case "less" | "equal" | "floor" | "round":
             return ZERO
     raise NotImplementedError(node.op)

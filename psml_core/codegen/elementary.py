@@ -1,4 +1,4 @@
-"""exp, log and pow in terms of arithmetic and bit operations.
+"""exp, log, pow and their kin, in terms of arithmetic and bit operations.
 
 The C library's versions take one number at a time and differ between systems in the last digit.
 These run on whole vectors and give the same bits on every processor that has fused multiply-add.
@@ -6,8 +6,20 @@ These run on whole vectors and give the same bits on every processor that has fu
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
-from psml_core.codegen.expr import Expr, Operand, apply, equal, lift, maximum, minimum, where
+from psml_core.codegen.expr import (
+    Expr,
+    Operand,
+    apply,
+    cubic_bump,
+    equal,
+    floor,
+    lift,
+    maximum,
+    minimum,
+    where,
+)
 
 # log 2 in two parts; the first has so few digits that its product with an exponent is exact.
 _LOG2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
@@ -54,4 +66,23 @@ def _pow(base: Expr, exponent: Expr) -> Expr:
     return where(equal(exponent, 0), 1, where(base < 0, sign * size, size))
 
 
-EXPANSIONS: dict[str, Callable[..., Expr]] = {"exp": _exp, "log": _log, "pow": _pow}
+def _log1p(x: Expr) -> Expr:
+    """Kahan's: the rounding of 1 + x cancels in the ratio."""
+    rounded = 1 + x
+    ratio = where(abs(x) < 1, x / (rounded - 1), 1)
+    return where(equal(rounded, 1), x, _log(rounded) * ratio)
+
+
+def _expm1(x: Expr) -> Expr:
+    series = x * polynomial(x, [1 / math.factorial(n) for n in range(1, 15)])
+    return where(abs(x) < 0.4, series, _exp(x) - 1)
+
+
+EXPANSIONS: dict[str, Callable[..., Expr]] = {
+    "exp": _exp,
+    "log": _log,
+    "pow": _pow,
+    "log1p": _log1p,
+    "expm1": _expm1,
+    "bump": partial(cubic_bump, floor=floor),
+}

@@ -12,13 +12,14 @@ from psml_core.codegen.elementary import EXPANSIONS
 from psml_core.codegen.expr import Expr, nodes, symbol
 from psml_core.codegen.instructions import Block, Value, Writer, literal
 from psml_core.codegen.routine import Carried, Routine, Slot, Store
+from psml_core.codegen.special import SPECIAL_FUNCTIONS
 
 ENTRY_POINT = "kernel"
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"less": "fcmp olt", "equal": "fcmp oeq"}
-_INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "sin": "sin", "cos": "cos"}
-_C_FUNCTIONS = ("tanh", "lgamma")
+_INTRINSICS = {op: op for op in ("sqrt", "floor", "sin", "cos")} | {"abs": "fabs", "round": "rint"}
+_C_FUNCTIONS = ("tanh", "lgamma", *SPECIAL_FUNCTIONS)
 _SHARED = {Block.STEP: Block.SHARED_STEP, Block.FINAL: Block.SHARED_FINAL}
 
 
@@ -135,6 +136,11 @@ class _Emitter:
                 found[node] = literal(node.value)
             elif node.op == "symbol":
                 found[node] = self._read(node.value, block)
+            elif node.op == "floor" and node.args[0].op == "div":
+                # By a reciprocal, 49 / 49 would be just below 1.
+                above, below = node.args[0].args
+                ratio = self.writer.binary("fdiv", found[above], found[below])
+                found[node] = self._operation("floor", [ratio])
             else:
                 found[node] = self._operation(node.op, [found[arg] for arg in node.args])
         return [found[root] for root in roots]
@@ -170,7 +176,7 @@ class _Emitter:
         if op in _INTRINSICS:
             return writer.intrinsic(_INTRINSICS[op], args)
         if op in _C_FUNCTIONS:
-            return writer.call_c(op, args[0])
+            return writer.call_c(op, args)
         return writer.bits(op, args[0])
 
     def _cheaper(self, op: str, args: list[Value]) -> Value | None:

@@ -13,6 +13,14 @@ from typing import Any
 
 import numpy as np
 
+
+def cubic_bump(x: Any, period: Any, floor: Callable[[Any], Any] = np.floor) -> Any:
+    """The cubic B-spline on whole-number knots that peaks at 0, and again after each `period`."""
+    distance = abs(x - period * floor(x / period + 0.5))
+    outer, inner = ((reach - distance + abs(reach - distance)) / 2 for reach in (2, 1))
+    return (outer * outer * outer - 4 * inner * inner * inner) / 6
+
+
 NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "sub": np.subtract,
@@ -23,7 +31,11 @@ NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     "sqrt": np.sqrt,
     "abs": np.abs,
     "floor": np.floor,
+    "round": np.rint,
+    "bump": cubic_bump,
     "exp": np.exp,
+    "expm1": np.expm1,
+    "log1p": np.log1p,
     "log": np.log,
     "sin": np.sin,
     "cos": np.cos,
@@ -156,6 +168,10 @@ def exp(x: Operand) -> Expr:
 
 def log(x: Operand) -> Expr:
     return apply("log", x)
+
+
+def floor(x: Operand) -> Expr:
+    return apply("floor", x)
 
 
 def equal(a: Operand, b: Operand) -> Expr:

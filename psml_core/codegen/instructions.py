@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from psml_core import limits
+from psml_core.codegen.special import SPECIAL_FUNCTIONS
 from psml_core.errors import InputError
 
 _TWO_TO_52 = 0x4330000000000000
@@ -115,15 +116,21 @@ class Writer:
             f"call {kind} @{name}({', '.join(map(self._typed, args))})", block, vector
         )
 
-    def call_c(self, name: str, x: Value) -> Value:
-        self.declarations[f"declare double @{name}(double)"] = None
-        if not x.vector:
-            return self.write(f"call double @{name}(double {x.name})", x.block, False)
-        result = x
+    def call_c(self, name: str, args: list[Value]) -> Value:
+        """A function of the C library, or of SciPy's, which takes one lane at a time."""
+        args, block, vector = self._alike(args)
+        if not vector:
+            # Cython's functions end with a flag of their own.
+            given = [*map(self._typed, args), *["i32 0"] * (name in SPECIAL_FUNCTIONS)]
+            kinds = ", ".join(argument.split()[0] for argument in given)
+            self.declarations[f"declare double @{name}({kinds})"] = None
+            return self.write(f"call double @{name}({', '.join(given)})", block, False)
+        result = args[0]
         for lane in range(self.lanes):
-            one = self.write(f"extractelement {self._typed(x)}, i32 {lane}", x.block, False)
-            text = f"{self._typed(result)}, {self._typed(self.call_c(name, one))}, i32 {lane}"
-            result = self.write(f"insertelement {text}", x.block, True)
+            taken = (f"extractelement {self._typed(x)}, i32 {lane}" for x in args)
+            one = self.call_c(name, [self.write(text, block, False) for text in taken])
+            text = f"insertelement {self._typed(result)}, {self._typed(one)}, i32 {lane}"
+            result = self.write(text, block, True)
         return result
 
     def bits(self, op: str, x: Value) -> Value:

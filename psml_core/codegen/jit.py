@@ -12,6 +12,7 @@ from psml_core.codegen import cache
 from psml_core.codegen.emit import ENTRY_POINT, emit
 from psml_core.codegen.instructions import Block
 from psml_core.codegen.routine import Routine
+from psml_core.codegen.special import link_special_functions
 
 # Instructions. LLVM's scheduling and register allocation take quadratic time beyond this.
 _OPTIMISED_UP_TO = 6_000
@@ -37,6 +38,7 @@ class Kernel:
             code = _machine(effort).emit_object(self._module())
             compile_clock.seconds += time.perf_counter() - started
             cache.write_kernel(recipe, code)
+        link_special_functions(self._listing.text)
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()

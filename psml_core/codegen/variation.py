@@ -7,10 +7,23 @@ up radians and e-foldings, so that a polynomial of about that degree follows the
 from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
-from psml_core.codegen.expr import ZERO, Expr, apply, lift, maximum, minimum, nodes, where
+from psml_core.codegen.expr import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    equal,
+    lift,
+    maximum,
+    minimum,
+    nodes,
+    where,
+)
 
 # A kink or a jump inside the interval, which no polynomial follows.
-_BROKEN = 1e6
+BROKEN = 1e6
+# Across a spline's knot only the third derivative jumps, so short panels follow it.
+_PER_KNOT = 32
 # Beyond these, tanh and exp are constant to the last digit or negligible.
 _TANH_FLAT, _EXP_NEGLIGIBLE, _EXP_INFINITE = 20, -40, 710
 
@@ -63,7 +76,7 @@ def _range(node: Expr, args: list[_Range]) -> _Range:
             ends = where(spans_zero, -1e300, 1 / b.high), where(spans_zero, 1e300, 1 / b.low)
             return _product(a, _Range(*ends, _near_zero(b)))
         case "abs":
-            return _size(a)._replace(variation=where(a.low * a.high < 0, _BROKEN, a.variation))
+            return _size(a)._replace(variation=where(a.low * a.high < 0, BROKEN, a.variation))
         case "sqrt" | "log":
             return _increasing(node.op, a, _near_zero(a))
         case "pow":
@@ -71,6 +84,14 @@ def _range(node: Expr, args: list[_Range]) -> _Range:
             return power._replace(low=where(a.low < 0, -power.high, power.low))
         case "exp":
             return _exp(a)
+        case "expm1":
+            return _increasing("expm1", a, _exp(a).variation)
+        case "log1p":
+            return _increasing("log1p", a, _near_zero(_Range(1 + a.low, 1 + a.high, a.variation)))
+        case "bump":
+            value, reach = apply("bump", (a.low + a.high) / 2, b.low), a.width / 3
+            varies = a.variation + _PER_KNOT * a.width
+            return _Range(maximum(value - reach, 0), minimum(value + reach, 1), varies)
         case "tanh":
             is_flat = _size(a).low > _TANH_FLAT
             return _increasing("tanh", a, where(is_flat, 0, 4 * a.width + a.variation))
@@ -81,19 +102,22 @@ def _range(node: Expr, args: list[_Range]) -> _Range:
             return _Range(
                 maximum(value - reach, -1), minimum(value + reach, 1), a.width + a.variation
             )
-        case "floor":
-            whole = _increasing("floor", a, ZERO)
-            return whole._replace(variation=where(whole.width > 0, _BROKEN, 0))
-        case "less":  # As 1 or 0. A tie at an end of the interval changes no integral.
-            return _Range(
-                where(b.low < a.high, 0, 1) * where(a.low < b.high, 1, 0),
-                where(a.low < b.high, 1, 0),
-            )
+        case "floor" | "round":
+            whole = _increasing(node.op, a, ZERO)
+            return whole._replace(variation=where(whole.width > 0, BROKEN, 0))
+        case "less":  # As 1 or 0. A tie changes no integral, unless it lasts, as a staircase's may.
+            is_tied = where(either < BROKEN, 0, where(equal(a.high, b.low), 1, 0))
+            possible = where(a.low < b.high, 1, 0)
+            return _Range(where(b.low < a.high, 0, possible) * (1 - is_tied), possible)
+        case "equal" if a is b:
+            return _point(ONE)
         case "equal":
-            return _point(lift(a is b))
+            meet = where(a.high < b.low, 0, where(b.high < a.low, 0, 1))
+            always = where(a.width + b.width > 0, 0, meet)
+            return _Range(always, where(either < BROKEN, always, meet))
         case "where":
             on, off = args[1:]
-            both = minimum(on.low, off.low), maximum(on.high, off.high), lift(_BROKEN)
+            both = minimum(on.low, off.low), maximum(on.high, off.high), lift(BROKEN)
             cases = zip(on, both, off, strict=True)
             return _Range(*(where(a.low > 0, x, where(a.high > 0, y, z)) for x, y, z in cases))
     raise NotImplementedError(node.op)

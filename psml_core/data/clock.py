@@ -17,6 +17,9 @@ from psml_core.results import catalogue
 _SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "weeks": 7 * 86400}
 _EPOCH = datetime(1970, 1, 1)
 
+# From moments to times.
+Scale = Callable[[Sequence[datetime]], Floats]
+
 
 @dataclass(frozen=True)
 class Clock:
@@ -24,9 +27,11 @@ class Clock:
 
     time: Floats
     of_date: Callable[[Cell], float | None] | None = None
+    scale: Scale | None = None
 
 
-def read_clock(table: Table, index: int, spec: DataSpec) -> Clock:
+def read_clock(table: Table, index: int, spec: DataSpec, shared: Scale | None = None) -> Clock:
+    """`shared` puts dates on the scale of another table's."""
     cells, name = table.cells(index), quote(table.columns[index])
     if not _holds_dates(cells, spec):
         time = read_numbers(table, index, spec, "data.time")
@@ -46,7 +51,7 @@ def read_clock(table: Table, index: int, spec: DataSpec) -> Clock:
             "data.time_unit",
         )
     moments, parse, form = read_dates(cells, spec.date_format, table.where)
-    scale, origin = _scale(moments, spec.time_unit)
+    scale, origin = (shared, ", as in the data") if shared else _scale(moments, spec.time_unit)
     table.notes.append(f"Dates were read as {form}; time is in {spec.time_unit}{origin}.")
 
     def of_date(cell: Cell) -> float | None:
@@ -55,7 +60,7 @@ def read_clock(table: Table, index: int, spec: DataSpec) -> Clock:
             [moment], _, _ = read_dates([iso], None, lambda _: "data.start")
         return None if moment is None else float(scale([moment.replace(tzinfo=None)])[0])
 
-    return Clock(scale(moments), of_date)
+    return Clock(scale(moments), of_date, scale)
 
 
 def _holds_dates(cells: Sequence[Cell], spec: DataSpec) -> bool:
@@ -98,9 +103,7 @@ def _instants(moments: Sequence[datetime]) -> np.ndarray:
     return np.array(micro, dtype=np.int64).view("datetime64[us]")
 
 
-def _scale(
-    moments: list[datetime], unit: TimeUnit
-) -> tuple[Callable[[Sequence[datetime]], Floats], str]:
+def _scale(moments: list[datetime], unit: TimeUnit) -> tuple[Scale, str]:
     """The map from moments to times, and words for its origin."""
     earliest = min(moments)
     since = f" since {earliest:%Y-%m-%d %H:%M}".removesuffix(" 00:00")

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +17,12 @@ from psml_core.results import catalogue
 _SAMPLE_ROWS = 2000
 _PLAIN = re.compile(r"[-+.0-9eE]*")
 _SENTINELS = (-999.0, -9999.0, -99999.0)
+
+
+# The side of each sign, and whether it leaves out the number itself.
+SIGNS = {"<": (-1, True), "<=": (-1, False), "≤": (-1, False)}
+SIGNS |= {">": (1, True), ">=": (1, False), "≥": (1, False)}
+_LIMITED = re.compile(r"([<>]=?|[≤≥])\s*([-+−]?[.,]?\d.*)")
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -62,6 +69,22 @@ def read_numbers(table: Table, index: int, spec: DataSpec, field: str) -> Floats
         )
     _warn_of_sentinels(table, index, values)
     return values
+
+
+def read_limited(table: Table, index: int, spec: DataSpec, field: str) -> tuple[Floats, list[str]]:
+    """Numbers, and the sign that each has in front, as in <0.1; no signs at all if none has."""
+    cells = table.cells(index)
+    if not any(isinstance(cell, str) and cell.startswith(tuple(SIGNS)) for cell in set(cells)):
+        return read_numbers(table, index, spec, field), []
+    markers = {marker.strip() for marker in spec.missing}
+    found = [
+        _LIMITED.fullmatch(c) if isinstance(c, str) and c not in markers else None for c in cells
+    ]
+    bare = [match[2] if match else cell for match, cell in zip(found, cells, strict=True)]
+    stripped = replace(table, cells=lambda i: bare if i == index else table.cells(i))
+    return read_numbers(stripped, index, spec, field), [
+        match[1] if match else "" for match in found
+    ]
 
 
 def _plain_numbers(cells: Sequence[Cell], table: Table, spec: DataSpec) -> Floats | None:

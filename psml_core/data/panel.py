@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from psml_core.arrays import Floats, Integers
-from psml_core.data.clock import Clock, read_clock
+from psml_core.data.clock import Clock, Scale, read_clock
 from psml_core.data.dates import as_text
 from psml_core.data.layout import rows_phrase
-from psml_core.data.numbers import read_numbers
+from psml_core.data.numbers import read_limited, read_numbers
 from psml_core.data.series import read_series
 from psml_core.data.table import Cell, Table
 from psml_core.errors import InputError, quote
@@ -29,6 +29,8 @@ class Panel:
     order: Integers
     time: Floats
     starts: Floats | None
+    # None unless the times are dates.
+    scale: Scale | None
 
     def find(self, name: str) -> str | None:
         index = self.table.find(name)
@@ -37,6 +39,11 @@ class Panel:
     def numbers(self, name: str, field: str) -> Floats:
         index = self.table.require(name, field)
         return read_numbers(self.table, index, self.spec, field)[self.order]
+
+    def limited(self, name: str, field: str) -> tuple[Floats, list[str]]:
+        """See `read_limited`."""
+        numbers, signs = read_limited(self.table, self.table.require(name, field), self.spec, field)
+        return numbers[self.order], signs and [signs[row] for row in self.order]
 
     def where(self, row: int) -> str:
         return self.table.where(int(self.order[row]))
@@ -57,7 +64,7 @@ class Panel:
         return self.table.cells(self.table.require(self.spec.time or "", "data.time"))
 
 
-def arrange(table: Table, spec: DataSpec) -> Panel:
+def arrange(table: Table, spec: DataSpec, scale: Scale | None = None) -> Panel:
     if (spec.time is None) == (spec.dt is None):
         raise InputError(
             "give either time (the name of a column) or dt (the step between evenly spaced rows).",
@@ -66,7 +73,7 @@ def arrange(table: Table, spec: DataSpec) -> Panel:
     labels, series = read_series(table, spec)
     offsets = np.append(0, np.cumsum(np.bincount(series)))
     if spec.time is not None:
-        clock = read_clock(table, table.require(spec.time, "data.time"), spec)
+        clock = read_clock(table, table.require(spec.time, "data.time"), spec, scale)
         order = np.lexsort((clock.time, series))
         time = clock.time[order]
         if (np.diff(order)[np.diff(series[order]) == 0] < 0).any():
@@ -77,7 +84,7 @@ def arrange(table: Table, spec: DataSpec) -> Panel:
         time = (np.arange(table.rows) - offsets[series[order]]) * float(spec.dt or 0)
         clock = Clock(time)
     starts = None if spec.start is None else _starts(table, spec, clock, order[offsets[:-1]])
-    panel = Panel(table, spec, labels, offsets, order, time, starts)
+    panel = Panel(table, spec, labels, offsets, order, time, starts, clock.scale)
     if starts is not None and (late := np.flatnonzero(starts > time[offsets[:-1]])).size:
         row = offsets[late[0]]
         raise InputError(

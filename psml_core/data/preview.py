@@ -1,13 +1,14 @@
 """A first look at a table, before there is a job: its first rows, and what its columns may be."""
 
 import re
+from itertools import takewhile
 
 import numpy as np
 from pydantic import BaseModel
 
 from psml_core.arrays import Floats
 from psml_core.data.dates import as_text, could_be_date
-from psml_core.data.numbers import read_numbers
+from psml_core.data.numbers import read_limited
 from psml_core.data.table import Table, folded
 from psml_core.errors import InputError, quote
 from psml_core.job.data import DataSpec
@@ -38,7 +39,9 @@ def preview(table: Table, spec: DataSpec) -> Preview:
     for index, column in enumerate(table.columns):
         if column in numeric:
             values = numeric[column]
-            shown.append(["" if np.isnan(x) else f"{x:.12g}" for x in values[:_ROWS_SHOWN]])
+            signs = ("".join(takewhile("<>=≤≥".__contains__, str(c))) for c in table.cells(index))
+            pairs = zip(values[:_ROWS_SHOWN], signs, strict=False)
+            shown.append(["" if np.isnan(x) else f"{sign}{x:.12g}" for x, sign in pairs])
         else:
             shown.append([quote(as_text(cell))[1:-1] for cell in table.cells(index)[:_ROWS_SHOWN]])
     dated = [c for i, c in enumerate(table.columns) if c and could_be_date(table.cells(i)[0])]
@@ -61,7 +64,7 @@ def numeric_columns(table: Table, spec: DataSpec) -> dict[str, Floats]:
     found = {}
     for index, column in enumerate(table.columns):
         try:
-            values = read_numbers(table, index, spec, "data")
+            values, _ = read_limited(table, index, spec, "data")
         except InputError:
             continue
         is_named = table.columns.count(column) == 1 and not _ROW_NAMES.fullmatch(folded(column))

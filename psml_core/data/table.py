@@ -18,7 +18,7 @@ Record = tuple[int, list[Cell]]
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "."])
 
 _VALUE = re.compile(
-    r"[-+−]?[.,]?\d[\d\s.,'’]*(?:[eE][-+]?\d+)?"
+    r"(?:[<>]=? ?|[≤≥] ?)?[-+−]?[.,]?\d[\d\s.,'’]*(?:[eE][-+]?\d+)?"
     r"|\d{1,4}[-/.]\d{1,2}(?:[-/.]\d{1,4})?(?:[T ][\d:.]+ ?(?:[AP]M|Z|[-+][\d:]+)?)?"
     r"|[-+]?[Ii]nf(?:inity)?|#(?:DIV/0|VALUE|REF|NUM|NULL)!|#NAME\?"
     r"|\d{4}[- ]?Q\d|(?:\d{1,2}[-/. ]+)?[A-Z][a-z]{2,8}\.?[-/ ](?:\d{1,2},? )?\d{4}"

@@ -22,7 +22,7 @@ from psml_core.inference.optimize.objective import Objective
 from psml_core.likelihood.loglik import Likelihood
 from psml_core.likelihood.noise import Seed, child
 from psml_core.likelihood.workspace import Sampling, Workspace
-from psml_core.model.build import Model
+from psml_core.model.model import Model
 from psml_core.problem.grid import Stepping
 
 REPEATS = 8
@@ -114,11 +114,11 @@ def _accuracy(
     """`measure` gives the log-likelihood, and then the quantities whose errors are wanted."""
 
     def repeated(settings: Sampling, stream: int, repeats: int) -> Floats:
-        likelihood, rows = Likelihood(workspace, settings, child(seed, stream, 0)), []
-        for repeat in range(repeats):
-            if repeat:
-                likelihood.reseed(child(seed, stream, repeat))
-            rows.append(measure(likelihood))
+        likelihood = Likelihood(workspace, settings, child(seed, stream, 0))
+        rows = [measure(likelihood)]
+        for repeat in range(1, repeats):
+            likelihood.reseed(child(seed, stream, repeat))
+            rows.append(rows[0] if workspace.data.is_deterministic else measure(likelihood))
         return np.array(rows)
 
     here = repeated(sampling, 0, REPEATS)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from psml_core.arrays import Floats, nullable
-from psml_core.model.build import Model
+from psml_core.model.model import Model
 from psml_core.results.records import Band
 
 
@@ -27,8 +27,8 @@ def as_seen(model: Model, states: Floats) -> Floats:
 
 
 def named_bands(names: Iterable[str], bands: Floats) -> dict[str, Band]:
-    """From rows by (mean, low, high) by quantities to a `Band` for each."""
+    """From rows by (mean, low, high) by quantities to a `Band` for each that has a name."""
     return {
         name: Band(mean=nullable(mean), low=nullable(low), high=nullable(high))
-        for name, (mean, low, high) in zip(names, bands.T, strict=True)
+        for name, (mean, low, high) in zip(names, bands.T, strict=False)
     }

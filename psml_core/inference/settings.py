@@ -120,6 +120,6 @@ def sampling_of(job: Job, problem: Problem, design: Design) -> Sampling:
     if job.method.fixes_steps:
         stepping = Stepping(job.method.substeps or 1, job.method.max_step)
     paths, rho = job.method.paths or DEFAULT_PATHS, rho_of(job.method)
-    if simulating:
-        paths = job.repeats or 1
+    if simulating or problem.is_deterministic:
+        paths = (simulating and job.repeats) or 1
     return Sampling(sampler_of(job.method).name, paths, stepping, rho=rho.start if rho else 1.0)

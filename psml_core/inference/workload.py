@@ -8,6 +8,7 @@ from psml_core.likelihood.design import Design
 from psml_core.likelihood.guide import LookAhead
 from psml_core.likelihood.noise import KEPT_VALUES
 from psml_core.likelihood.workspace import Sampling
+from psml_core.problem.grid import step_keys
 from psml_core.problem.problem import Problem
 
 # A typical count, for an estimate made before anything has run.
@@ -21,11 +22,13 @@ def memory_needed(design: Design, problem: Problem, sampling: Sampling) -> float
     steps, longest = design.step_counts(sampling.stepping)
     size, paths = len(problem.model.states), sampling.paths + LANES
     # Laying out the steps takes about three times the table that results.
-    per_step = 3 * (4 + len(problem.covariates.names))
+    per_step = 3 * len(step_keys(problem))
     if sampling.sampler.is_guided:
         per_step += size + LookAhead.width(size + sum(o.increment for o in problem.observations))
     normals = max(min(steps * paths * size, KEPT_VALUES), 2 * longest * paths * size)
-    return 8 * (steps * per_step + paths * (2 * size + 8) + normals)
+    # Drawing random starts takes a few arrays of them.
+    starts = 6 * len(problem.timeline.firsts) * (size + 1) * bool(problem.initial.laws)
+    return 8 * (steps * per_step + paths * (2 * size + 8 + starts) + normals)
 
 
 def fits_in_memory(design: Design, problem: Problem, sampling: Sampling) -> bool:

@@ -63,8 +63,8 @@ def _impossible_setting(likelihood: Likelihood, theta: Floats, row: int) -> Expl
     values = problem.symbols_at(row, theta, as_seen(problem.model, likelihood.arrived()))
     for observation, is_scored in zip(problem.observations, problem.scored[row], strict=True):
         settings = evaluate(observation.settings, values)
-        for key, found in zip(observation.error.keys, settings, strict=True):
-            if is_scored and np.max(found) <= 0:
+        for key, found in zip(observation.error.keys, settings, strict=False):
+            if is_scored and np.max(found) <= 0 and not observation.error.counted_key:
                 return (
                     f"the {key} of {quote(observation.column)} is {np.max(found) + 0:g} there, so "
                     "its value has no density",

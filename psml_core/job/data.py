@@ -1,13 +1,15 @@
-"""The `data` part of a job."""
+"""A table of a job: its `data`, or its `covariates`."""
 
 from datetime import date
 from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
+from psml_core import limits
 from psml_core.job.schema import Spec, Text, expecting
 
 TimeUnit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
+_Interpolation = Literal["constant", "linear"]
 # TOML and pandas have dates of their own.
 _DATE_AS_TEXT = BeforeValidator(lambda value: str(value) if isinstance(value, date) else value)
 
@@ -25,7 +27,10 @@ class DataSpec(Spec):
     start: Annotated[
         float | Text | None, expecting("a number, a date or a column's name"), _DATE_AS_TEXT
     ] = None
-    interpolation: Literal["constant", "linear"] = "constant"
+    interpolation: Annotated[
+        _Interpolation | Annotated[dict[Text, _Interpolation], Field(max_length=limits.COLUMNS)],
+        expecting('"constant", "linear", or one of those for each column'),
+    ] = "constant"
     time_unit: TimeUnit | None = None
 
     # For what the file itself does not settle.

@@ -3,11 +3,16 @@
 import json
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from psml_core import limits
 from psml_core.errors import InputError, quote
 from psml_core.job.spec import Job, parse_job
+
+
+class File(NamedTuple):
+    name: str
+    content: bytes
 
 
 def parse_json(text: str | bytes) -> Any:
@@ -49,6 +54,13 @@ def read_data_file(job: Job, folder: Path) -> bytes | None:
     if job.data.path is None:
         return None
     return read_file(folder / Path(job.data.path).expanduser(), "data.path")
+
+
+def read_covariate_file(job: Job, folder: Path) -> File | None:
+    """Likewise for `covariates.path`."""
+    if job.covariates is None or (path := job.covariates.path) is None:
+        return None
+    return File(Path(path).name, read_file(folder / Path(path).expanduser(), "covariates.path"))
 
 
 def read_file(path: Path, field: str | None) -> bytes:

@@ -16,15 +16,17 @@ NoiseLoadings = Annotated[
 class Reaction(Spec):
     rate: Formula
     change: dict[Text, float] = Field(min_length=1)
+    noise: Formula | None = None
 
 
 class ModelSpec(Spec):
-    """`reactions`, or `drift` with either `diffusion` or `covariance`. Itô sense."""
+    """`reactions` and `drift`, with `diffusion` or `covariance` or neither. Itô sense."""
 
     states: list[Text] = Field(min_length=1, max_length=limits.STATES)
     parameters: list[Text] = Field([], max_length=limits.PARAMETERS)
     covariates: list[Text] = Field([], max_length=limits.PARAMETERS)
     nonnegative: list[Text] = Field([], max_length=limits.STATES)
+    define: dict[Text, Formula] = Field({}, max_length=limits.DEFINITIONS)
     reactions: list[Reaction] | None = Field(None, min_length=1, max_length=limits.REACTIONS)
     drift: dict[Text, Formula] | None = None
     diffusion: dict[Text, NoiseLoadings] | None = None

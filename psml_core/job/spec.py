@@ -7,6 +7,8 @@ from pydantic import Discriminator, Field, Tag
 
 from psml_core import limits
 from psml_core.job.data import DataSpec
+from psml_core.job.events import EventSpec
+from psml_core.job.initial import InitialSpec
 from psml_core.job.model import ModelSpec, ParameterSpec
 from psml_core.job.schema import ARM, Formula, Spec, Text, expecting, validate
 
@@ -25,16 +27,22 @@ class ObservationSpec(Spec):
     resolution: float | None = Field(None, gt=0)
     sd: Formula | None = None
     size: Formula | None = None
-    increment: bool = False
+    df: Formula | None = None
+    below: Formula | None = None
+    above: Formula | None = None
+    increment: Annotated[bool | Literal["accumulate"], expecting('true, false or "accumulate"')] = (
+        False
+    )
 
     @property
     def settings(self) -> dict[str, str | float]:
         """The keys given that belong to the error."""
-        return self.model_dump(exclude={"of", "error", "increment"}, exclude_none=True)
+        others = {"of", "error", "increment", "below", "above"}
+        return self.model_dump(exclude=others, exclude_none=True)
 
     @property
     def formulas(self) -> list[str | float | None]:
-        return [self.of, *self.settings.values()]
+        return [self.of, *self.settings.values(), self.below, self.above]
 
 
 class SearchSpec(Spec):
@@ -106,10 +114,14 @@ class Job(Spec):
         Discriminator(lambda model: ARM + ("name" if isinstance(model, str) else "model")),
     ]
     data: DataSpec
+    covariates: DataSpec | None = None
+    define: dict[Text, Formula] = Field({}, max_length=limits.DEFINITIONS)
+    # None stands for a built-in model's own.
+    events: list[EventSpec] | None = Field(None, max_length=limits.EVENTS)
     observe: dict[Text, ObservationSpec] | None = Field(
         None, min_length=1, max_length=limits.OBSERVED_COLUMNS
     )
-    initial: dict[Text, Formula] = Field({}, max_length=limits.STATES)
+    initial: dict[Text, InitialSpec] = Field({}, max_length=limits.STATES)
     parameters: dict[Text, ParameterSpec] = Field({}, max_length=limits.PARAMETERS)
     method: MethodSpec = MethodSpec()
     bootstrap: BootstrapSpec = BootstrapSpec()

@@ -11,6 +11,7 @@ import numpy as np
 from psml_core.arrays import Flags, Floats
 from psml_core.codegen.expr import Expr, nodes
 from psml_core.codegen.jit import Kernel
+from psml_core.codegen.matrix import packed_size
 from psml_core.codegen.routine import LANES
 from psml_core.likelihood import routines
 from psml_core.likelihood.equations import Equations
@@ -20,7 +21,8 @@ from psml_core.likelihood.steps.euler import Euler
 from psml_core.likelihood.steps.linearized import Linearized
 from psml_core.likelihood.steps.quadrature import Quadrature
 from psml_core.likelihood.steps.table import StepTable, Tabulation
-from psml_core.problem.grid import Grid, Stepping, count_steps, gap_ends, make_grid
+from psml_core.problem.grid import Grid, Stepping, count_splits, count_steps, gap_ends, make_grid
+from psml_core.problem.moving_grid import MovingGrid, spare_steps
 from psml_core.problem.problem import Problem
 
 
@@ -47,14 +49,17 @@ class Design:
         scored = problem.scored
         self.is_end = gap_ends(problem) if is_end is None else is_end
         seen = np.flatnonzero(scored.any(axis=0)).tolist()
-        self.equations = Equations(problem, seen, complete=bool(scored[self.is_end][:, seen].all()))
+        self.equations = Equations(
+            problem, seen, complete=bool(problem.weighed[self.is_end][:, seen].all())
+        )
         self.all_columns = Equations(problem, range(scored.shape[1]), complete=False)
         self.no_columns = Equations(problem, [], complete=True)
         # Rows by states: whether an exact value gives the state.
-        self.pinned: Flags = ~np.isnan(_exact_states(problem))
+        self.pinned: Flags = ~np.isnan(problem.exact_states())
         self._schemes: dict[tuple[Equations, int | None, bool], Scheme] = {}
         self._tabulations: dict[int, Tabulation] = {}
-        self._grid: tuple[Stepping, Grid] | None = None
+        self._grid: tuple[object, Grid] | None = None
+        self._moving: tuple[Stepping, MovingGrid] | None = None
 
     def through_every_row(self) -> "Design":
         """This design, but with a gap that ends at each row after a series' start, too."""
@@ -66,7 +71,7 @@ class Design:
         """Whether any gap starts from a state that is not known."""
         ends = np.flatnonzero(self.is_end)
         continued = np.diff(self._problem.timeline.series[ends]) == 0
-        return not self.pinned[ends[:-1][continued]].all()
+        return not (self._problem.is_deterministic or self.pinned[ends[:-1][continued]].all())
 
     def has_exact_law(self, simulating: bool) -> bool:
         """Whether a linearised step has the right law, if only it has the right moments."""
@@ -79,12 +84,28 @@ class Design:
         """The number of steps in all, and in the longest gap, without laying them out."""
         places, _, counts = count_steps(self._problem.timeline, stepping, self.is_end)
         by_gap = np.bincount(np.searchsorted(np.flatnonzero(self.is_end), places // 1), counts)
+        problem = self._problem
+        if problem.schedule.events or problem.covariates.curves:
+            by_gap = by_gap + count_splits(problem, stepping, self.is_end, problem.start)
+        if problem.moves_events:
+            by_gap = by_gap + spare_steps(problem, self.is_end)
         return float(by_gap.sum()), float(by_gap.max())
 
-    def grid(self, stepping: Stepping) -> Grid:
-        if self._grid is None or self._grid[0] != stepping:
-            self._grid = stepping, make_grid(self._problem, stepping, self.is_end)
+    def grid(self, stepping: Stepping, theta: Floats | None = None) -> Grid:
+        """For `theta` alone if that is given, and otherwise of a shape that serves any."""
+        problem = self._problem
+        if theta is None and (moving := self._moving_grid(stepping)):
+            return moving.at(problem.start)
+        theta = problem.start if theta is None else theta
+        key = stepping, *theta[problem.moves_events]
+        if self._grid is None or self._grid[0] != key:
+            self._grid = key, make_grid(problem, stepping, self.is_end, theta)
         return self._grid[1]
+
+    def _moving_grid(self, stepping: Stepping) -> MovingGrid | None:
+        if self._problem.moves_events and (self._moving is None or self._moving[0] != stepping):
+            self._moving = stepping, MovingGrid(self._problem, stepping, self.is_end)
+        return self._moving[1] if self._moving else None
 
     def tabulation(self, doublings: int) -> Tabulation:
         if doublings not in self._tabulations:
@@ -119,32 +140,42 @@ class Design:
         return Kernel(routines.starting(self.no_columns, self._problem.initial))
 
     def inputs(
-        self, data: Problem, grid: Grid, scheme: Scheme, restarts: bool
+        self,
+        data: Problem,
+        stepping: Stepping,
+        scheme: Scheme,
+        restarts: bool,
+        paths: int = 0,
+        theta: Floats | None = None,
     ) -> tuple[Inputs, StepTable]:
-        """With `restarts`, a gap after a row that gives every state starts afresh from that row."""
+        """With `restarts`, a gap after a row that gives every state starts afresh from that row.
+
+        With `theta` they serve those parameters alone.
+        """
+        grid, moving = (
+            self.grid(stepping, theta),
+            self._moving_grid(stepping) if theta is None else None,
+        )
         initial, opens = data.initial, grid.opens_series
-        series = len(initial.observed)
+        series, size = initial.observed.shape
+        drawn = series * bool(initial.laws)
         before = np.roll(grid.ends, 1)
         known = ~opens & self.pinned[before].all(axis=1) & restarts
         origin = np.where(opens, grid.series, np.where(known, series + np.cumsum(known) - 1, -1))
-        table = StepTable(scheme.tabulation if isinstance(scheme, Linearized) else None, grid)
+        table = StepTable(
+            scheme.tabulation if isinstance(scheme, Linearized) else None, grid, moving
+        )
         inputs = Inputs(
             self._starting.address,
             np.zeros(len(data.parameters) + 2),
             np.ascontiguousarray(scheme.equations.rows(data, grid.ends)),
-            grid.steps,
+            table.steps,
             table.values,
             grid.first_step,
             np.ascontiguousarray(np.column_stack([initial.observed, *initial.inputs.values()])),
-            np.concatenate([initial.observed, _exact_states(data)[before[known]]]),
+            np.concatenate([initial.observed, data.exact_states(before[known])]),
             origin,
+            np.zeros((drawn, packed_size(size))),
+            np.zeros((drawn, packs_for(paths), size + 1, LANES)),
         )
         return inputs, table
-
-
-def _exact_states(problem: Problem) -> Floats:
-    states = np.full((len(problem.values), len(problem.model.states)), np.nan)
-    for observation, column in zip(problem.observations, problem.values.T, strict=True):
-        if observation.error.is_exact and not observation.increment:
-            np.copyto(states[:, observation.state], column, where=~np.isnan(column))
-    return states

@@ -11,6 +11,7 @@ from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.expr import (
     ZERO,
     Expr,
+    finite_or_zero,
     is_finite,
     lift,
     maximum,
@@ -19,13 +20,14 @@ from psml_core.codegen.expr import (
     total,
     where,
 )
-from psml_core.codegen.matrix import Vector, dot
+from psml_core.codegen.matrix import Matrix, Vector, dot
 from psml_core.codegen.routine import Buffer
 from psml_core.model.measurement.base import Cell, DirectError
-from psml_core.model.observation import Observation
+from psml_core.model.observation import ANEW, BASELINE, Observation
 from psml_core.model.parser import TIME
-from psml_core.problem.grid import STEP_FIELDS
+from psml_core.problem.grid import STEP_FIELDS, step_keys
 from psml_core.problem.problem import Problem
+from psml_core.problem.totals import period_ends
 from psml_core.problem.values import changes_of
 
 
@@ -34,6 +36,8 @@ class Column(Cell):
     """The cell at the end of the gap being crossed."""
 
     observation: Observation
+    # For a total over several rows: 1 if its period begins with this gap.
+    anew: Expr
 
 
 @dataclass(frozen=True)
@@ -58,17 +62,17 @@ class Equations:
         *theta, self.rho, self.log_rho = Buffer("theta", len(problem.parameters) + 2).row()
         self.parameters = {p.name: x for p, x in zip(problem.parameters, theta, strict=True)}
 
-        row = iter(Buffer("row", 1 + len(inputs) + 4 * len(columns)).row())
+        row = iter(Buffer("row", 1 + len(inputs) + 6 * len(columns)).row())
         self._at_row = self.parameters | {name: next(row) for name in (TIME, *inputs)}
         self.columns = []
         for c in columns:
-            value, present, usual_change, settled = islice(row, 4)
+            value, present, usual_change, settled, side, anew = islice(row, 6)
             present = lift(1) if complete else present > 0
+            side = side if np.isfinite(problem.limits[:, :, c]).any() else ZERO
             self.columns.append(
-                Column(value, present, usual_change, settled, problem.observations[c])
+                Column(value, present, usual_change, settled, side, problem.observations[c], anew)
             )
-
-        self._step_names = [*STEP_FIELDS, *inputs]
+        self._step_names = step_keys(problem)
         self.step_width = len(self._step_names)
         self.step = self.read_step(Buffer("steps", self.step_width, per_step=True))
         self.length, self.root_length, self.remaining = (self.step[key] for key in STEP_FIELDS[1:])
@@ -81,23 +85,28 @@ class Equations:
 
     def rows(self, problem: Problem, ends: Integers) -> Floats:
         """The buffer `row` for each gap."""
-        table = [problem.timeline.time[ends], *problem.covariates.values[ends].T]
+        timeline, weighed = problem.timeline, problem.weighed
+        table = [timeline.time[ends], *problem.covariates.values[ends].T]
+        begun = np.maximum(np.append(0, ends[:-1]), timeline.firsts[timeline.series[ends]])
         for c in self.indices:
-            column = problem.values[:, c]
-            changes = np.abs(changes_of(problem.timeline, problem.observations[c], column))
+            column, observation = problem.values[:, c], problem.observations[c]
+            renewals = period_ends(problem, observation) if observation.accumulates else np.empty(0)
+            changes = np.abs(changes_of(timeline, observation, column))
             moves = changes > 0
             usual = changes[moves].mean() if moves.any() else np.nanmax(np.abs(column), initial=0)
             table += [
                 np.nan_to_num(column[ends]),
-                problem.scored[ends, c],
+                weighed[ends, c],
                 np.full(len(ends), usual or 1),
-                ~problem.timeline.up_to_last(moves)[ends],
+                ~timeline.up_to_last(moves)[ends],
+                problem.sides[ends, c],
+                np.isin(timeline.instants[begun], renewals),
             ]
         return np.column_stack(table)
 
     def _observed_first(self) -> list[int]:
         states = self.model.states
-        seen = [symbols([column.observation.of]) for column in self.columns] + [set(states)]
+        seen = [symbols([column.observation.mean]) for column in self.columns] + [set(states)]
         return list(dict.fromkeys(i for names in seen for i, s in enumerate(states) if s in names))
 
     def clipped(self, x: Vector) -> Vector:
@@ -113,44 +122,67 @@ class Equations:
         """The model's formulas at the start of a step from x."""
         return self._at(formulas, self.clipped(x), self.step)
 
-    def level(self, column: Column, x: Vector) -> Expr:
-        """The column's `of`."""
-        return self._at([column.observation.of], self._seen(column, x), self._at_row)[0]
+    def after_events(self, x: Vector) -> Vector:
+        """Of the events with which a step begins."""
+        return self._at(self.model.after_events, x, self.step) if self.model.changes else x
 
-    def gradient(self, column: Column, x: Vector) -> Vector:
-        slopes = jacobian([column.observation.of], self.model.states)[0]
-        return self._at(slopes, self._seen(column, x), self._at_row)
+    def event_slopes(self, x: Vector) -> Matrix:
+        slopes = jacobian(self.model.after_events, self.model.states)
+        return [list(map(finite_or_zero, self._at(row, x, self.step))) for row in slopes]
 
-    def settings(self, column: Column, x: Vector) -> Vector:
-        return self._at(column.observation.settings, self.clipped(x), self._at_row)
+    def _in_row(self, formulas: Vector, column: Column, x: Vector, baseline: Expr = ZERO) -> Vector:
+        seen = x if column.observation.direct else self.clipped(x)
+        return self._at(formulas, seen, self._at_row | {BASELINE: baseline, ANEW: column.anew})
 
-    def _seen(self, column: Column, x: Vector) -> Vector:
-        return x if column.observation.direct else self.clipped(x)
+    def mean(self, column: Column, x: Vector, baseline: Expr) -> Expr:
+        return self._in_row([column.observation.mean], column, x, baseline)[0]
+
+    def gradient(self, column: Column, x: Vector, baseline: Expr) -> Vector:
+        """Of the mean, by the states and then by the baseline."""
+        slopes = jacobian([column.observation.mean], [*self.model.states, BASELINE])[0]
+        return self._in_row(slopes, column, x, baseline)
+
+    def settings(self, column: Column, x: Vector, baseline: Expr) -> Vector:
+        return self._in_row(column.observation.settings, column, x, baseline)
 
     def baselines(self, x: Vector) -> Vector:
         """What each column counts from in a gap that starts at x."""
-        return [self.level(c, x) if c.observation.increment else ZERO for c in self.columns]
+        states = self.model.states
+        return [self._in_row([c.observation.baseline(states)], c, x)[0] for c in self.columns]
+
+    def baseline_gradient(self, column: Column, x: Vector) -> Vector:
+        states = self.model.states
+        return self._in_row(jacobian([column.observation.baseline(states)], states)[0], column, x)
 
     def target(
-        self, column: Column, baseline: Expr, x: Vector, move: Vector, lowest_mean: float = 1.0
+        self,
+        column: Column,
+        baseline: Expr,
+        x: Vector,
+        move: Vector,
+        lowest_mean: float = 1.0,
+        is_last: bool = False,
     ) -> Target:
         """Linearise a column at x, for a path that would end at x + move.
 
         A noisy column's variance is taken at the predicted mean, but at no less than
-        `lowest_mean` times the observed value.
+        `lowest_mean` times the observed value. A value past a limit steers nothing: it says too
+        little on one side for a Gaussian. But a direct one confines a gap's last step.
         """
-        observation, gradient = column.observation, self.gradient(column, x)
+        observation, gradient = column.observation, self.gradient(column, x, baseline)[:-1]
         offset = [ZERO] * self.size
         if not observation.direct:
             offset = [ZERO if a is b else a - b for a, b in zip(x, self.clipped(x), strict=True)]
-        predicted = self.level(column, x) + dot(gradient, offset) + dot(gradient, move) - baseline
-        residual, usable = column.value - predicted, column.present
+        predicted = self.mean(column, x, baseline) + dot(gradient, offset) + dot(gradient, move)
+        residual = column.value - predicted
+        usable = column.present if is_last and observation.direct else column.is_measured
         if isinstance(error := observation.error, DirectError):
             variance = lift(error.resolution**2 / 12)
         else:
             mean = maximum(predicted, lowest_mean * column.value)
-            variance = error.variance(column.value, mean, self.settings(column, x))
-            if not symbols(observation.settings).isdisjoint(self.model.states):
+            variance = error.variance(column.value, mean, self.settings(column, x, baseline))
+            is_elastic = not symbols(observation.settings).isdisjoint(self.model.states)
+            if error.has_long_tails or is_elastic:
                 # A path can explain a miss by a wider spread, which gives the density long tails.
                 variance = variance + 0.5 * residual * residual
             # Where the stand-in fails (log 0, say), the path goes unsteered.

@@ -17,6 +17,8 @@ class Inputs(NamedTuple):
 
     Gap g starts from `origins[origin[g]]`, or where gap g - 1 ended if `origin[g]` is -1. The
     first origins are the series' initial states, which `starting` computes from `starts`.
+    Where those are random, `spreads` has their covariances, and `drawn` has series by packs by
+    the states and a log weight, by lanes. Otherwise both are empty.
     """
 
     starting: int
@@ -28,6 +30,8 @@ class Inputs(NamedTuple):
     starts: Floats
     origins: Floats
     origin: Integers
+    spreads: Floats
+    drawn: Floats
 
 
 class Particles(NamedTuple):
@@ -74,11 +78,16 @@ def start_series(inputs: Inputs) -> None:
 
 
 @compiled
-def place_paths(paths: Floats, origins: Floats, origin: int) -> None:
+def place_paths(paths: Floats, inputs: Inputs, origin: int) -> None:
+    is_drawn = origin < len(inputs.drawn)
     for pack in range(paths.shape[0]):
         for state in range(paths.shape[1]):
             for lane in range(LANES):
-                paths[pack, state, lane] = origins[origin, state]
+                paths[pack, state, lane] = (
+                    inputs.drawn[origin, pack, state, lane]
+                    if is_drawn
+                    else inputs.origins[origin, state]
+                )
 
 
 @compiled
@@ -97,9 +106,14 @@ def filter_gaps(
     per_step = packs * particles.noises * LANES
     loglik, means, variation = 0.0, 1.0, 0.0
     for gap in range(first, stop):
-        step = inputs.first_step[gap]
-        if inputs.origin[gap] >= 0:
-            place_paths(particles.paths, inputs.origins, inputs.origin[gap])
+        step, origin = inputs.first_step[gap], inputs.origin[gap]
+        inherits = origin < 0 and particles.sort_state[gap - 1] < 0
+        if origin >= 0:
+            place_paths(particles.paths, inputs, origin)
+        if 0 <= origin < len(inputs.drawn):
+            inherits = True
+            for j in range(count):
+                carried[j] = inputs.drawn[origin, j // LANES, -1, j % LANES]
         buffers = FilterBuffers(
             theta=row_address(inputs.theta, 0),
             row=row_address(inputs.rows, gap),
@@ -116,7 +130,6 @@ def filter_gaps(
         )
         call_kernel(particles.propagate, packs, inputs.first_step[gap + 1] - step, buffers)
 
-        inherits = inputs.origin[gap] < 0 and particles.sort_state[gap - 1] < 0
         largest, lost, outside = -np.inf, 0, 0.0
         for j in range(count):
             log_weight = log_weights[j]

@@ -13,7 +13,7 @@ An `increment` column's baseline joins the state for the length of a gap.
 
 from dataclasses import dataclass
 
-from psml_core.codegen.expr import ONE, ZERO, Expr, maximum, sqrt, total, where
+from psml_core.codegen.expr import ZERO, Expr, maximum, sqrt, total, where
 from psml_core.codegen.matrix import (
     Matrix,
     Triangle,
@@ -220,7 +220,8 @@ class Guide:
             target = self.equations.target(
                 column, baselines[c], x, [ZERO] * len(x), lowest_mean=0.5
             )
-            steers = where(total(abs(slope) for slope in target.gradient) > 0, -ONE, 0)
+            by_baseline = self.equations.gradient(column, x, baselines[c])[-1]
+            steers = where(total(abs(slope) for slope in target.gradient) > 0, by_baseline, 0)
             gradient = target.gradient + [steers if c == other else ZERO for other in self._counted]
             found.append(Target(target.residual, gradient, target.variance))
         return found
@@ -231,7 +232,7 @@ class Guide:
     def _extension(self, start: Vector) -> Matrix:
         """The derivative of the state and its baselines by the state at a gap's start."""
         equations = self.equations
-        slopes = [equations.gradient(equations.columns[c], start) for c in self._counted]
+        slopes = [equations.baseline_gradient(equations.columns[c], start) for c in self._counted]
         return identity(equations.size) + slopes
 
     def _padded(self, matrix: Matrix) -> Matrix:
@@ -239,7 +240,7 @@ class Guide:
         return [row + [ZERO] * extra for row in matrix] + [[ZERO] * self._extended] * extra
 
     def _transition(self, step: Step) -> Matrix:
-        return add(identity(self._extended), self._padded(step.sensitivity))
+        return add(identity(self._extended), self._padded(step.sensitivity_with_events))
 
     def _kept(self, old: Vector, new: Vector) -> Vector:
         model = self.equations.model

@@ -24,6 +24,8 @@ class GuideTables(NamedTuple):
     ends: Floats
     look_aheads: Floats
     ahead: Floats
+    # The look-ahead at each series' start.
+    openings: Floats
 
 
 def guide_tables(scheme: Scheme, grid: Grid) -> GuideTables:
@@ -37,6 +39,7 @@ def guide_tables(scheme: Scheme, grid: Grid) -> GuideTables:
         ends=np.zeros((gaps, guide.end.width)),
         look_aheads=np.zeros((steps, guide.look_aheads.width)),
         ahead=np.zeros((gaps + 1, guide.ahead.width // 2)),
+        openings=np.zeros((grid.series[-1] + 1, guide.ahead.width // 2)),
     )
 
 
@@ -71,27 +74,39 @@ def _clear_unless_finite(table: Floats, first: int, stop: int) -> None:
 
 
 @compiled
-def believe(belief: Floats, origins: Floats, origin: int) -> None:
-    """A known state, with no variance."""
+def believe(belief: Floats, inputs: Inputs, origin: int) -> None:
+    """A state and its covariance, which only a random start has."""
+    size = inputs.origins.shape[1]
     for i in range(len(belief)):
-        belief[i] = origins[origin, i] if i < origins.shape[1] else 0.0
+        if i < size:
+            belief[i] = inputs.origins[origin, i]
+        else:
+            belief[i] = inputs.spreads[origin, i - size] if origin < len(inputs.spreads) else 0.0
 
 
 @compiled
-def build_guide(inputs: Inputs, tables: GuideTables, passes: int, looks_ahead: bool) -> None:
-    """Where the linearisation blows up, the look-ahead is left flat and paths go unsteered."""
+def build_guide(
+    inputs: Inputs, tables: GuideTables, first: int, stop: int, ends_ahead: bool
+) -> None:
+    """Passes `first` to `stop` - 1. Unless it `ends_ahead`, the last sees one gap at a time.
+
+    Where the linearisation blows up, the look-ahead is left flat and paths go unsteered.
+    """
     start_series(inputs)
     gaps = len(inputs.origin)
-    for done in range(passes):
+    for done in range(first, stop):
         for gap in range(gaps):
             origin = inputs.origin[gap]
             if origin >= 0:
-                believe(tables.belief, inputs.origins, origin)
+                believe(tables.belief, inputs, origin)
             _guide_gap(inputs, tables, tables.follow if done else tables.predict, gap)
         for gap in range(gaps - 1, -1, -1):
             _guide_gap(inputs, tables, tables.retrace, gap)
+            if 0 <= inputs.origin[gap] < len(inputs.drawn):
+                for column in range(tables.ahead.shape[1]):
+                    tables.openings[inputs.origin[gap], column] = tables.ahead[gap, column]
             # Nothing before a known state matters after it.
-            if inputs.origin[gap] >= 0 or (done == passes - 1 and not looks_ahead):
+            if inputs.origin[gap] >= 0 or (done == stop - 1 and not ends_ahead):
                 for column in range(tables.ahead.shape[1]):
                     tables.ahead[gap, column] = 0.0
             _clear_unless_finite(tables.ahead, gap, gap + 1)

@@ -24,7 +24,7 @@ def last_step(
     """
     columns = equations.columns
     targets = [
-        equations.target(column, baseline, mean, [ZERO] * equations.size)
+        equations.target(column, baseline, mean, [ZERO] * equations.size, is_last=True)
         for column, baseline in zip(columns, baselines, strict=True)
     ]
     variances = [
@@ -60,8 +60,12 @@ def last_step(
         observation, reciprocal = column.observation, root.reciprocals[c]
         if isinstance(error := observation.error, NoisyError):
             factors.append(where(reciprocal > 0, sqrt(target.variance) * reciprocal, 1))
-            expected = equations.level(column, state) - baselines[c]
-            density = error.log_density(column.value, expected, equations.settings(column, state))
+            expected = equations.mean(column, state, baselines[c])
+            settings = equations.settings(column, state, baselines[c])
+            density = error.log_density(column.value, expected, settings)
+            if not column.side.equals(0):
+                tail = error.log_tail(column.value, column.side, expected, settings)
+                density = where(column.is_measured, density, tail)
             # An error this small is lost in rounding, which an optimiser would turn to its gain.
             terms = [column.value, target.residual, baselines[c], *response[c]]
             density = where(
@@ -70,5 +74,5 @@ def last_step(
             log_weight += where(column.present, density, 0)
         elif error.is_exact and observation.state is not None:
             seen = column.value + baselines[c]
-            state[observation.state] = where(column.present, seen, state[observation.state])
+            state[observation.state] = where(column.is_measured, seen, state[observation.state])
     return state, log_weight, factors

@@ -1,6 +1,7 @@
 """The simulated log-likelihood as a function of the parameters, for fixed random numbers."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,11 +15,14 @@ from psml_core.likelihood.design import exponential_kernel, packs_for
 from psml_core.likelihood.filter import REPORT_COLUMNS, Particles, filter_gaps
 from psml_core.likelihood.guide_tables import build_guide, guide_tables
 from psml_core.likelihood.noise import Normals, Seed, child, generator
+from psml_core.likelihood.openings import Openings
+from psml_core.likelihood.samplers.pedersen import Pedersen
 from psml_core.likelihood.workspace import Sampling, Workspace
 
 # What the filter does for a pack of paths after each gap, in kernel instructions.
 _WEIGHING_WORK = 100
 _RESAMPLING_WORK = 250
+_PASSES_TO_FIND_A_START = 6
 
 
 class Likelihood:
@@ -33,20 +37,27 @@ class Likelihood:
         pauses: Flags | bool = False,
     ) -> None:
         design, data = workspace.design, workspace.data
+        if data.is_deterministic:  # One path, which nothing could steer.
+            sampling = replace(sampling, name=Pedersen.name, paths=1, resample=False)
         self.data, self.sampling, self.grid = data, sampling, design.grid(sampling.stepping)
         self._design, self._checkpoint, self.tally = design, workspace.checkpoint, workspace.tally
         self._scheme = scheme = design.scheme(sampling.stepping, design.equations)
-        self._inputs, self._table = design.inputs(data, self.grid, scheme, restarts=True)
+        self._inputs, self._table = design.inputs(
+            data, sampling.stepping, scheme, True, sampling.paths
+        )
+        self._openings = Openings(data, self._inputs, sampling.paths) if data.initial.laws else None
         # The parameters, then ρ: what `evaluate` reads.
         self.arguments = self._inputs.theta[:LOG_RHO]
         hidden = bool((self._inputs.origin < 0).any())
         self.smooth = not (hidden and sampling.resample)
         self._guide = guide_tables(scheme, self.grid) if sampling.sampler.is_guided else None
         self._passes = 3 if hidden else 2
+        if self._openings is not None and not self._openings.is_exact:
+            self._passes = _PASSES_TO_FIND_A_START
         self._particles = self._make_particles(looks_ahead=hidden and self._guide is not None)
         self._filter = bound(filter_gaps, self._inputs, self._particles, np.empty(0), 0, 0)
         if self._guide is not None:
-            self._build_guide = bound(build_guide, self._inputs, self._guide, 0, True)
+            self._build_guide = bound(build_guide, self._inputs, self._guide, 0, 0, True)
         self.work = self._count_work()
         self.normals = Normals(
             self.grid.first_step,
@@ -60,6 +71,8 @@ class Likelihood:
     def reseed(self, seed: Seed) -> None:
         generator(child(seed, 0)).random(out=self._particles.uniforms)
         self.normals.reseed(child(seed, 1))
+        if self._openings is not None:
+            self._openings.reseed(child(seed, 4))
         once = self.normals.work if self.normals.kept else 0
         self.tally.work += once
         self._work_each_time = self.work + self.normals.work - once
@@ -70,6 +83,8 @@ class Likelihood:
 
     def repeated(self, theta: Floats, repeats: int, seed: Seed) -> list[float]:
         """The log-likelihood with fresh random numbers each time."""
+        if self.data.is_deterministic:
+            return [self.at(theta)] * repeats
         values = []
         for repeat in range(repeats):
             self.reseed(child(seed, repeat))
@@ -92,8 +107,20 @@ class Likelihood:
     def _begin(self, looks_ahead: bool) -> None:
         self.tally.evaluations += 1
         self.tally.work += self._work_each_time + self._table.update(self._inputs.theta)
+        if self._openings is not None:
+            self._open(self._openings, looks_ahead)
+        elif self._guide is not None:
+            self._build_guide(self._inputs, self._guide, 0, self._passes, looks_ahead)
+
+    def _open(self, openings: Openings, looks_ahead: bool) -> None:
+        """Each pass of the guide moves the start that the next one follows."""
+        openings.begin()
         if self._guide is not None:
-            self._build_guide(self._inputs, self._guide, self._passes, looks_ahead)
+            for done in range(self._passes):
+                ends_ahead = looks_ahead or done < self._passes - 1
+                self._build_guide(self._inputs, self._guide, done, done + 1, ends_ahead)
+                openings.steer(self._guide.openings)
+        openings.draw()
 
     def by_gap(self, column: int) -> Floats:
         """One of REPORT_COLUMNS from the last evaluation, up to the first gap with no weight."""
@@ -116,7 +143,7 @@ class Likelihood:
             work += sum(
                 times * kernels[name].work(1, steps, gaps) for name, times in visits.items()
             )
-        return work
+        return work + (self._openings.work if self._openings else 0)
 
     def _make_particles(self, looks_ahead: bool) -> Particles:
         scheme, sampling, gaps = self._scheme, self.sampling, len(self.grid.ends)
@@ -154,11 +181,13 @@ class Likelihood:
             state: symbols([drift, *row])
             for state, drift, row in zip(model.states, model.drift, model.covariance, strict=True)
         }
-        nearest = [state for state in model.states if state in symbols(o.of for o in observations)]
+        nearest = [
+            state for state in model.states if state in symbols(o.mean for o in observations)
+        ]
         for state in nearest:  # Breadth first: the list grows as it is read.
             nearest += [s for s in model.states if s in acts_on[state] and s not in nearest]
-        direct = {o.of.value for o in observations if o.direct and not o.increment}
-        active = symbols(model.formulas)
+        direct = {o.mean.value for o in observations if o.direct and not o.increment}
+        active = model.reads
         ranked = sorted(
             dict.fromkeys(nearest + model.states), key=lambda s: (s not in active, s in direct)
         )

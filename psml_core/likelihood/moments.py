@@ -27,6 +27,7 @@ from psml_core.likelihood.equations import Equations
 from psml_core.likelihood.filter import Inputs, start_series
 from psml_core.likelihood.guide import Guide
 from psml_core.likelihood.guide_tables import believe
+from psml_core.likelihood.openings import Openings
 from psml_core.likelihood.steps.base import Scheme
 from psml_core.likelihood.workspace import Workspace
 from psml_core.problem.grid import Stepping
@@ -52,11 +53,15 @@ class Moments:
         workspace.checkpoint()
         design, size = workspace.design, equations.size
         self._tally, self._scheme = workspace.tally, design.scheme(stepping, equations)
-        self.stepping, self.grid = stepping, design.grid(stepping)
-        self._inputs, table = design.inputs(workspace.data, self.grid, self._scheme, restarts=True)
+        self.stepping, self.grid = stepping, design.grid(stepping, theta)
+        self._inputs, table = design.inputs(
+            workspace.data, stepping, self._scheme, restarts=True, theta=theta
+        )
         self.theta = self._inputs.theta
         self.theta[:] = [*theta, 1, 0]
         self._tally.work += table.update(self.theta)
+        if workspace.data.initial.laws:
+            Openings(workspace.data, self._inputs).begin()
         self.nominal, self.stiffness = np.empty((2, len(self.grid.steps), size))
         kernel = self._scheme.kernel("moments", lambda: Guide(self._scheme).moments())
         found = self._run(kernel, self._inputs, 2 * (size + len(equations.columns)))
@@ -98,7 +103,7 @@ def _transition(scheme: Scheme) -> Routine:
     spread = routine.carry([ZERO] * packed_size(size))
     slopes = [routine.carry(row) for row in identity(size)]
     step = scheme.step(x)
-    transition = add(identity(size), step.sensitivity)
+    transition = add(identity(size), step.sensitivity_with_events)
     noise = [scaled(scheme.equations.length, row) for row in step.covariance]
     routine.update(x, step.noiseless_mean)
     routine.update(spread, pack(add(sandwich(transition, unpack(spread)), noise)))
@@ -117,7 +122,7 @@ def _run_gaps(
     for gap in range(len(found)):
         step, origin = inputs.first_step[gap], inputs.origin[gap]
         if origin >= 0:
-            believe(belief, inputs.origins, origin)
+            believe(belief, inputs, origin)
         buffers = MomentBuffers(
             theta=row_address(inputs.theta, 0),
             row=row_address(inputs.rows, gap),

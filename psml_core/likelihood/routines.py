@@ -89,11 +89,13 @@ def simulation(scheme: Scheme) -> Routine:
     x = routine.carry(paths.row())
     routine.update(x, scheme.step(x).end(normals))
     baselines = equations.baselines(paths.row())
-    means = [equations.level(c, x) - b for c, b in zip(columns, baselines, strict=True)]
-    misses = [where(c.present, mean - c.value, 0) for c, mean in zip(columns, means, strict=True)]
+    means = [equations.mean(c, x, b) for c, b in zip(columns, baselines, strict=True)]
+    misses = [
+        where(c.is_measured, mean - c.value, 0) for c, mean in zip(columns, means, strict=True)
+    ]
     record = list(x)
-    for column, mean in zip(columns, means, strict=True):
-        record += [mean, *equations.settings(column, x)]
+    for column, mean, baseline in zip(columns, means, baselines, strict=True):
+        record += [mean, *equations.settings(column, x, baseline)]
     record.append(sqrt(total(miss * miss for miss in misses)))
     routine.final_stores = paths.store(x) + Buffer("records", len(record), per_path=True).store(
         record

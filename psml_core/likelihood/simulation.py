@@ -14,6 +14,7 @@ from psml_core.likelihood.buffers import RHO, SimulationBuffers
 from psml_core.likelihood.design import Design, packed, packs_for
 from psml_core.likelihood.filter import Inputs, place_paths, start_series
 from psml_core.likelihood.noise import Normals, Seed, child, generator
+from psml_core.likelihood.openings import by_pack
 from psml_core.likelihood.workspace import Workspace
 from psml_core.problem.grid import Stepping
 from psml_core.problem.problem import Problem
@@ -28,15 +29,31 @@ class Draws:
 
 
 class Unsteered:
-    """Paths that move by the model's own steps."""
+    """Paths that move by the model's own steps. `seed` is for starts that are random.
 
-    def __init__(self, design: Design, data: Problem, stepping: Stepping, paths: int) -> None:
-        self.grid = design.grid(stepping)
-        self._data, self._count, self.packs = data, paths, packs_for(paths)
+    With `theta` it serves those parameters alone.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        data: Problem,
+        stepping: Stepping,
+        paths: int,
+        seed: Seed | None = None,
+        theta: Floats | None = None,
+    ) -> None:
+        self.grid, self._start_seed = design.grid(stepping, theta), seed
+        self._data, self._count = data, paths
+        # The paths of an ODE are all one.
+        self._distinct = 1 if data.is_deterministic else paths
+        self.packs = packs_for(self._distinct)
         # The design keeps the kernels alive.
         self._design, equations = design, design.all_columns
         scheme = design.scheme(stepping, equations)
-        self._inputs, self._table = design.inputs(data, self.grid, scheme, restarts=False)
+        self._inputs, self._table = design.inputs(
+            data, stepping, scheme, False, paths * (seed is not None), theta
+        )
         kernel = scheme.kernel("simulation", lambda: routines.simulation(scheme))
         self._paths = np.zeros((self.packs, equations.size, LANES))
         scratch = kernel.scratch(self.grid.longest_gap)
@@ -49,20 +66,25 @@ class Unsteered:
         """Gaps by packs by values by lanes, going on from where the paths are."""
         self._inputs.theta[:RHO] = theta
         self._table.update(self._inputs.theta)
+        if first == 0 and self._inputs.drawn.size and self._start_seed is not None:
+            rng, named = generator(self._start_seed), self._data.named(theta)
+            starts = self._data.initial.draws(named, self.packs * LANES, rng)
+            self._inputs.drawn[:, :, :-1] = by_pack(starts)
         records = np.empty((stop - first, len(self._paths), self._width, LANES))
         self._simulate(*self._setup, normals, first, records)
         return records
 
     def _by_path(self, records: Floats) -> Floats:
         records = records.transpose(1, 3, 0, 2)
-        return records.reshape(-1, *records.shape[2:])[: self._count]
+        distinct = records.reshape(-1, *records.shape[2:])[: self._distinct]
+        return np.broadcast_to(distinct, (self._count, *distinct.shape[1:]))
 
     def states(self, records: Floats) -> Floats:
         """Paths by gaps by states."""
         return self._by_path(records[:, :, : len(self._data.model.states)])
 
-    def _observe(self, records: Floats, rng: np.random.Generator) -> Draws:
-        """Add the measurement errors."""
+    def _observe(self, records: Floats, first: int, rng: np.random.Generator) -> Draws:
+        """Add the measurement errors and the limits of detection, to the gaps from `first` on."""
         records = self._by_path(records)
         size, observations = len(self._data.model.states), self._data.observations
         seen = np.empty((*records.shape[:2], len(observations)))
@@ -71,7 +93,8 @@ class Unsteered:
             for c, observation in enumerate(observations):
                 mean, *settings = islice(values, len(observation.formulas))
                 seen[:, :, c] = observation.error.draw(rng, mean, settings)
-        return Draws(records[:, :, :size], seen)
+        limits = self._data.limits[:, self.grid.ends[first : first + seen.shape[1]]]
+        return Draws(records[:, :, :size], seen.clip(*limits))
 
 
 class Simulator(Unsteered):
@@ -83,7 +106,7 @@ class Simulator(Unsteered):
     def __init__(
         self, workspace: Workspace, stepping: Stepping, paths: int, seed: Seed, paired: bool = False
     ) -> None:
-        super().__init__(workspace.design, workspace.data, stepping, paths)
+        super().__init__(workspace.design, workspace.data, stepping, paths, child(seed, 2))
         self._seed, self._checkpoint = seed, workspace.checkpoint
         self._normals = Normals(
             self.grid.first_step, self.normals_per_step, reused=True, mirrored=paired
@@ -93,16 +116,16 @@ class Simulator(Unsteered):
     def prediction_error(self, theta: Floats) -> float:
         """The paper's ε: the mean distance of paths from the data. Infinite if a path blows up."""
         distance = sum(
-            float(records[:, :, -1].reshape(len(records), -1)[:, : self._count].sum())
+            float(records[:, :, -1].reshape(len(records), -1)[:, : self._distinct].sum())
             for records in self._records(theta)
         )
         rows = int(self._data.scored.any(axis=1).sum())
-        return distance / (self._count * rows) if np.isfinite(distance) else np.inf
+        return distance / (self._distinct * rows) if np.isfinite(distance) else np.inf
 
     def draw(self, theta: Floats) -> Draws:
         """States and observations, with their measurement errors, at the end of every gap."""
         records = np.concatenate(list(self._records(theta)))
-        return self._observe(records, generator(child(self._seed, 1)))
+        return self._observe(records, 0, generator(child(self._seed, 1)))
 
     def _records(self, theta: Floats) -> Iterator[Floats]:
         for normals, first, stop in self._normals.blocks():
@@ -118,10 +141,10 @@ class Stepper(Unsteered):
         self._inputs.origin[:] = -1
 
     def cross(self, theta: Floats, gap: int, states: Floats, rng: np.random.Generator) -> Draws:
-        self._paths[:] = packed(states)
+        self._paths[:] = packed(states[: self._distinct])
         steps = self.grid.first_step[gap + 1] - self.grid.first_step[gap]
         normals = rng.standard_normal(steps * self.normals_per_step)
-        return self._observe(self.run(theta, normals, gap, gap + 1), rng)
+        return self._observe(self.run(theta, normals, gap, gap + 1), gap, rng)
 
 
 @compiled
@@ -142,7 +165,7 @@ def simulate_gaps(
     for gap in range(first, stop):
         step = inputs.first_step[gap]
         if inputs.origin[gap] >= 0:
-            place_paths(paths, inputs.origins, inputs.origin[gap])
+            place_paths(paths, inputs, inputs.origin[gap])
         buffers = SimulationBuffers(
             theta=row_address(inputs.theta, 0),
             row=row_address(inputs.rows, gap),

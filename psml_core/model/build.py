@@ -1,105 +1,62 @@
-"""Turn any way of describing a model into one form: dX = f dt + g dW, with G = g gᵀ."""
+"""Turn any way of describing a model into a `Model`."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from psml_core.codegen.derivative import jacobian
-from psml_core.codegen.expr import ZERO, Expr, evaluate, lift, nodes, symbols, total
-from psml_core.codegen.matrix import Matrix, Vector, gram, pack, transpose, unpack
+from psml_core.codegen.expr import ZERO, Expr, evaluate, lift, total
+from psml_core.codegen.matrix import Matrix, Vector, gram, pack, plus, transpose, unpack
 from psml_core.errors import InputError, quote, suggest
 from psml_core.job.model import ModelSpec, Reaction
+from psml_core.model.definitions import Definitions
+from psml_core.model.model import Model
 from psml_core.model.parser import TIME, check_name, parse
 
 _Reader = Callable[[str | float, str], Expr]
 
 
-@dataclass(frozen=True)
-class Model:
-    """Symbols in `drift` and `covariance` are keyed by the names here, or by TIME."""
+def build_model(
+    spec: ModelSpec, field: str = "model", defined: Mapping[str, Expr] | None = None
+) -> Model:
+    """Check a description and read its expressions. `field` is where it stands in a request.
 
-    states: list[str]
-    parameters: list[str]
-    covariates: list[str]
-    nonnegative: frozenset[str]
-    drift: Vector
-    covariance: Matrix
-    # For reactions: the change of each state (rows) by each reaction (columns).
-    stoichiometry: list[list[float]] | None = None
-    # Only a covariance written out by the user can fail to be positive semidefinite.
-    may_be_indefinite: bool = False
-    # Nonnegative states whose variance vanishes in proportion to them, as CIR's does.
-    square_root: frozenset[str] = frozenset()
-    is_cir: bool = False
-
-    @property
-    def formulas(self) -> Vector:
-        return self.drift + pack(self.covariance)
-
-    @property
-    def noisy(self) -> list[str]:
-        return [state for i, state in enumerate(self.states) if not self.covariance[i][i].equals(0)]
-
-    @cached_property
-    def has_linear_drift(self) -> bool:
-        slopes = jacobian(self.drift, self.states)
-        is_smooth = not any(
-            node.op in ("where", "floor") and not symbols([node]).isdisjoint(self.states)
-            for node in nodes(self.drift)
-        )
-        return is_smooth and symbols(s for row in slopes for s in row).isdisjoint(self.states)
-
-    @property
-    def is_gaussian(self) -> bool:
-        """Apart from what `nonnegative` does."""
-        return self.has_linear_drift and self.has_additive_noise
-
-    @cached_property
-    def has_additive_noise(self) -> bool:
-        return symbols(pack(self.covariance)).isdisjoint(self.states)
-
-
-def build_model(spec: ModelSpec, field: str = "model") -> Model:
-    """Check a description and read its expressions. `field` is where it stands in a request."""
+    `defined` has its definitions along with a job's, if it is part of one.
+    """
     prefix = f"{field}." if field else ""
-    names = [*_declared_names(spec, prefix), TIME]
+    names = [*declared_names(spec, prefix), TIME]
     check_states(spec.nonnegative, spec.states, f"{prefix}nonnegative")
+    if defined is None:
+        defined = Definitions({f"{prefix}define": spec.define}).resolve(names)
 
     def read(formula: str | float, place: str) -> Expr:
-        return parse(formula, names, prefix + place)
+        return parse(formula, names, prefix + place, defined)
 
-    given = [
-        key
-        for key in ("reactions", "drift", "diffusion", "covariance")
-        if getattr(spec, key) is not None
-    ]
-    if given not in (["reactions"], ["drift", "diffusion"], ["drift", "covariance"]):
-        raise InputError(
-            "give reactions, or drift with one of diffusion and covariance; this has "
-            f"{' and '.join(given) or 'none of them'}.",
-            field or None,
-        )
-    stoichiometry = None
-    if spec.reactions is not None:
-        stoichiometry = _stoichiometry(spec.reactions, spec.states, prefix)
-        rates = [read(r.rate, f"reactions[{i}].rate") for i, r in enumerate(spec.reactions)]
-        drift, covariance = _langevin(stoichiometry, rates)
+    if spec.diffusion is not None and spec.covariance is not None:
+        raise InputError("give diffusion or covariance, not both.", field or None)
+    is_written_out = any(x is not None for x in (spec.drift, spec.diffusion, spec.covariance))
+    if not (is_written_out or spec.reactions):
+        raise InputError("give reactions, drift or diffusion; this has none.", field or None)
+    check_states(spec.drift or {}, spec.states, f"{prefix}drift")
+    drift = [read((spec.drift or {}).get(state, 0.0), f"drift.{state}") for state in spec.states]
+    if spec.covariance is not None:
+        covariance = _covariance(spec.covariance, spec.states, names, read, prefix)
     else:
-        drift = _drift(spec, read, prefix)
-        if spec.covariance is not None:
-            covariance = _covariance(spec.covariance, spec.states, names, read, prefix)
-        else:
-            covariance = gram(_diffusion(spec, read, prefix))
+        covariance = gram(_diffusion(spec, read, prefix))
+    stoichiometry = _stoichiometry(spec.reactions or [], spec.states, prefix)
+    rates, noises = [], []
+    for i, reaction in enumerate(spec.reactions or []):
+        rates.append(read(reaction.rate, f"reactions[{i}].rate"))
+        noises.append(read(reaction.noise or 0.0, f"reactions[{i}].noise"))
+    flows, spread = _langevin(stoichiometry, rates, noises)
     return Model(
         spec.states,
         spec.parameters,
         spec.covariates,
         frozenset(spec.nonnegative),
-        drift,
-        covariance,
-        stoichiometry,
+        plus(drift, flows),
+        unpack(plus(pack(covariance), pack(spread))),
+        None if is_written_out else stoichiometry,
+        has_reactions=bool(rates),
         may_be_indefinite=spec.covariance is not None,
     )
 
@@ -110,7 +67,7 @@ def check_states(given: Iterable[str], states: Sequence[str], field: str) -> Non
             raise InputError(f"{quote(name)} is not a state. {suggest(name, states)}", field)
 
 
-def _declared_names(spec: ModelSpec, prefix: str) -> list[str]:
+def declared_names(spec: ModelSpec, prefix: str) -> list[str]:
     declared: dict[str, str] = {}
     for group in ("states", "parameters", "covariates"):
         for name in getattr(spec, group):
@@ -129,9 +86,14 @@ def _stoichiometry(reactions: list[Reaction], states: list[str], prefix: str) ->
     return [[reaction.change.get(state, 0.0) for reaction in reactions] for state in states]
 
 
-def _langevin(stoichiometry: list[list[float]], rates: Vector) -> tuple[Vector, Matrix]:
+def _langevin(
+    stoichiometry: list[list[float]], rates: Vector, noises: Vector
+) -> tuple[Vector, Matrix]:
     # A negative rate runs its reaction backwards, which adds noise all the same.
-    sizes = [abs(rate) for rate in rates]
+    sizes = [
+        abs(rate) + (noise * rate) * (noise * rate)
+        for rate, noise in zip(rates, noises, strict=True)
+    ]
 
     def weighted(factors: Iterable[float], terms: Vector) -> Expr:
         return total(lift(c) * term for c, term in zip(factors, terms, strict=True) if c)
@@ -142,18 +104,6 @@ def _langevin(stoichiometry: list[list[float]], rates: Vector) -> tuple[Vector, 
         for b in stoichiometry[: i + 1]
     ]
     return [weighted(row, rates) for row in stoichiometry], unpack(lower)
-
-
-def _drift(spec: ModelSpec, read: _Reader, prefix: str) -> Vector:
-    drift = spec.drift or {}
-    check_states(drift, spec.states, f"{prefix}drift")
-    for state in spec.states:
-        if state not in drift:
-            raise InputError(
-                f"the state {quote(state)} has no drift. Write 0 if it has none.",
-                f"{prefix}drift.{state}",
-            )
-    return [read(drift[state], f"drift.{state}") for state in spec.states]
 
 
 def _diffusion(spec: ModelSpec, read: _Reader, prefix: str) -> Matrix:

@@ -11,10 +11,12 @@ from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
-from psml_core.codegen.expr import ONE, Expr, apply, nodes, symbol, total
+from psml_core.codegen.expr import ONE, Expr, apply, equal, nodes, symbol, total, where
 
 # A product of sums is multiplied out only up to this many terms.
 _MOST_PRODUCTS = 16
+# Nor is a sum kept apart beyond this many: definitions that nest can double it at every level.
+_MOST_TERMS = 256
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class _Product(NamedTuple):
     timed: Expr
     constant: Expr
     of_states: Expr
+    # Whether it is a branch of a condition on time. Off that branch its other factors may be NaN.
+    is_branch: bool = False
 
 
 def separate_forcing(
@@ -60,7 +64,8 @@ class _Separator:
     def _expand(self, node: Expr, reads: frozenset[str]) -> list[_Product]:
         if "time" not in reads:
             return [_Product(ONE, ONE, node) if "state" in reads else _Product(ONE, node, ONE)]
-        if reads != {"time"} and (products := self._multiplied_out(node)):
+        products = self._multiplied_out(node) if reads != {"time"} else None
+        if products and len(products) <= _MOST_TERMS:
             return products
         if "state" not in reads:
             return [_Product(node, ONE, ONE)]
@@ -73,6 +78,8 @@ class _Separator:
             return last if node.op == "neg" else first + last
         if node.op == "add":
             return first + last
+        if node.op == "where":
+            return self._branches(node)
         if node.op == "div":
             last = self._reciprocal(node.args[1])
         elif node.op != "mul":
@@ -82,7 +89,26 @@ class _Separator:
             first, last = _collected(first), _collected(last)
         if len(first) * len(last) > _MOST_PRODUCTS and min(len(first), len(last)) > 1:
             return None
-        return [_Product(*map(self._times, a, b)) for a in first for b in last]
+        return [
+            _Product._make([*map(self._times, a[:3], b[:3]), a.is_branch or b.is_branch])
+            for a in first
+            for b in last
+        ]
+
+    def _branches(self, node: Expr) -> list[_Product] | None:
+        condition, *branches = node.args
+        # Only a condition on time: any other picks one branch for the whole step.
+        if "state" in self._reads[condition] or "time" not in self._reads[condition]:
+            return None
+        if (
+            "state" not in self._reads[node]
+            and "time" in self._reads[branches[0]] & self._reads[branches[1]]
+        ):
+            return None  # Such as max(t - a, t - b), which is better as one term.
+        on, off = ([p for p in self._sums[b] if not p.constant.equals(0)] for b in branches)
+        return [p._replace(timed=where(condition, p.timed, 0), is_branch=True) for p in on] + [
+            p._replace(timed=where(condition, 0, p.timed), is_branch=True) for p in off
+        ]
 
     def _reciprocal(self, node: Expr) -> list[_Product]:
         if "state" in self._reads[node]:
@@ -93,10 +119,14 @@ class _Separator:
     def joined(self, node: Expr) -> Expr:
         if "time" not in self._reads[node]:
             return node
-        return total(
-            total(p.constant * self._stand_in(p.timed) for p in products) * of_states
-            for of_states, products in _by_states(self._sums[node]).items()
-        )
+        if node.op in ("less", "equal") and "state" not in self._reads[node]:
+            return self._stand_in(where(node, 1, 0)) > 0.5
+        return total(self._sum(*group) for group in _by_states(self._sums[node]).items())
+
+    def _sum(self, of_states: Expr, products: list[_Product]) -> Expr:
+        factor = total(_times_constant(p, self._stand_in(p.timed)) for p in products)
+        is_branch = of_states is not ONE and any(p.is_branch for p in products)
+        return _unless_zero(factor, of_states) if is_branch else factor * of_states
 
     def _stand_in(self, term: Expr) -> Expr:
         if term.op == "constant":
@@ -108,6 +138,15 @@ class _Separator:
         return symbol(Forcing(list(self.terms).index(self._shapes[term])))
 
 
+def _unless_zero(weight: Expr, factor: Expr) -> Expr:
+    return where(equal(weight, 0), 0, weight * factor)
+
+
+def _times_constant(product: _Product, timed: Expr) -> Expr:
+    is_guarded = product.is_branch and product.constant is not ONE
+    return _unless_zero(timed, product.constant) if is_guarded else product.constant * timed
+
+
 def _by_states(products: list[_Product]) -> dict[Expr, list[_Product]]:
     groups: dict[Expr, list[_Product]] = {}
     for product in products:
@@ -117,7 +156,12 @@ def _by_states(products: list[_Product]) -> dict[Expr, list[_Product]]:
 
 def _collected(products: list[_Product]) -> list[_Product]:
     return [
-        _Product(total(p.constant * p.timed for p in group), ONE, of_states)
+        _Product(
+            total(_times_constant(p, p.timed) for p in group),
+            ONE,
+            of_states,
+            any(p.is_branch for p in group),
+        )
         if group[1:]
         else group[0]
         for of_states, group in _by_states(products).items()

@@ -1,72 +1,108 @@
 """How each observed column relates to the states."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from psml_core.codegen.derivative import jacobian
-from psml_core.codegen.expr import Expr, symbols
+from psml_core.codegen.expr import ZERO, Expr, substitute, symbol, symbols, where
 from psml_core.errors import InputError, quote, suggest, unknown
 from psml_core.job.spec import ObservationSpec
-from psml_core.model.build import Model
 from psml_core.model.measurement import ERRORS
 from psml_core.model.measurement.base import DirectError, NoisyError
-from psml_core.model.parser import parse
+from psml_core.model.model import Model
+
+EXPECTED = "expected"
+# Symbols: what an increment counts from, and 1 in a gap that begins a total's period.
+BASELINE, ANEW = "the baseline", "counting anew"
+
+# From a formula, its field, and the further names that it may use.
+Reader = Callable[[str | float, str, list[str]], Expr]
 
 
 @dataclass(frozen=True)
 class Observation:
     column: str
     text: str
-    of: Expr
     error: DirectError | NoisyError
-    increment: bool
     # For a direct error: the index of the state that the column gives.
     state: int | None
-    # The formula for each of the error's keys.
+    # As the error takes them; an increment's are in terms of BASELINE too.
+    mean: Expr
     settings: list[Expr]
+    # For an increment: what it is the change of.
+    counted: Expr | None
+    accumulates: bool
+    # The states whose running total is read where their change might have been meant, by key.
+    totals_read: dict[str, str]
+    limits: dict[str, Expr]
 
     @property
     def direct(self) -> bool:
         return self.state is not None
 
     @property
+    def increment(self) -> bool:
+        return self.counted is not None
+
+    @property
     def formulas(self) -> list[Expr]:
-        return [self.of, *self.settings]
+        return [self.mean, *self.settings]
 
     @property
     def field(self) -> str:
         return f"observe.{self.column}"
 
-    def is_linear_in(self, state: str, states: Collection[str]) -> bool:
-        slope = jacobian([self.of], [state])[0]
-        return symbols(slope).isdisjoint(states) and state not in symbols(self.settings)
+    def memories(self, states: list[str]) -> dict[str, str]:
+        """By state, the further state that holds its value from when this total's period began."""
+        read = symbols([self.counted]) if self.accumulates and self.counted is not None else set()
+        return {state: f"{state} at the last {self.column}" for state in states if state in read}
+
+    def baseline(self, states: list[str]) -> Expr:
+        """In terms of the states at a gap's start."""
+        begun = {
+            state: where(symbol(ANEW) > 0, symbol(state), symbol(memory))
+            for state, memory in self.memories(states).items()
+        }
+        return ZERO if self.counted is None else substitute([self.counted], begun)[0]
+
+    def reads_only_changes_of(self, state: str, states: list[str]) -> bool:
+        if self.counted is None or state not in symbols([self.counted]):
+            return False
+        slope = jacobian([self.counted], [state])[0]
+        return symbols(slope).isdisjoint(states) and state not in self.totals_read.values()
 
 
 def read_observations(
-    specs: Mapping[str, ObservationSpec], model: Model, names: Collection[str]
+    specs: Mapping[str, ObservationSpec], model: Model, read: Reader, has_own_expected: bool
 ) -> list[Observation]:
     """Exact columns first, then rounded, then noisy: the order in which a step meets them."""
-    found = [_read(column, spec, model, names) for column, spec in specs.items()]
+    found = [_read(c, spec, model, read, has_own_expected) for c, spec in specs.items()]
     return sorted(found, key=lambda o: (not o.direct, not o.error.is_exact, o.state or 0))
 
 
-def _read(column: str, spec: ObservationSpec, model: Model, names: Collection[str]) -> Observation:
+def _read(
+    column: str, spec: ObservationSpec, model: Model, read: Reader, has_own_expected: bool
+) -> Observation:
     field = f"observe.{column}"
-    if (kind := ERRORS.get(spec.error)) is None:
-        raise unknown(spec.error, ERRORS, f"{field}.error")
-    for key in spec.settings:
-        if key not in kind.keys + ("resolution",) * kind.takes_resolution:
-            raise InputError(
-                f"the error {quote(spec.error)} takes no {key}. Remove it, or set `error`.",
-                f"{field}.{key}",
-            )
+    kind = _error_of(spec, field)
     if spec.of is None and column not in model.states:
         raise InputError(
             f"say which state the column measures. {suggest(column, model.states)}", f"{field}.of"
         )
     text = (column if spec.of is None else spec.of).strip()
-    of = parse(text, names, f"{field}.of")
-    if symbols([of]).isdisjoint(model.states):
+    of = read(text, f"{field}.of", [])
+    written = {key: _setting(spec, key, read, field) for key in kind.keys}
+    baseline = symbol(BASELINE) if spec.increment else ZERO
+    expected = {} if has_own_expected else {EXPECTED: of if kind.counted_key else of - baseline}
+    settings = dict(zip(written, substitute(written.values(), expected), strict=True))
+    counted = settings[kind.counted_key] if kind.counted_key else of
+    if spec.increment and kind.counted_key and symbols([counted]).isdisjoint(model.states):
+        raise InputError(
+            f"with an increment the trials are the change in {kind.counted_key}, which must depend "
+            "on a state. For trials in a column, give each row's own and remove the increment.",
+            f"{field}.{kind.counted_key}",
+        )
+    if symbols([of, counted]).isdisjoint(model.states):
         raise InputError(f"{quote(text)} does not depend on any state.", f"{field}.of")
     is_direct = issubclass(kind, DirectError)
     if is_direct and of.op != "symbol":
@@ -77,12 +113,40 @@ def _read(column: str, spec: ObservationSpec, model: Model, names: Collection[st
         )
     floored = of.value in model.nonnegative and not spec.increment
     error = kind(spec.resolution or kind.default_resolution, floored)
-    state = model.states.index(of.value) if is_direct else None
-    settings = [_setting(spec, key, names, field) for key in kind.keys]
-    return Observation(column, text, of, error, spec.increment, state, settings)
+    totals = symbols([counted]) & set(model.states) if spec.increment else set()
+    others = {
+        key: x for key, x in ({"of": of} | written).items() if key != (kind.counted_key or "of")
+    }
+    return Observation(
+        column,
+        text,
+        error,
+        model.states.index(of.value) if is_direct else None,
+        *error.terms(of, list(settings.values()), baseline),
+        counted=counted if spec.increment else None,
+        accumulates=spec.increment == "accumulate",
+        totals_read={k: min(used) for k, x in others.items() if (used := totals & symbols([x]))},
+        limits={
+            key: read(formula, f"{field}.{key}", [])
+            for key, formula in (("below", spec.below), ("above", spec.above))
+            if formula is not None
+        },
+    )
 
 
-def _setting(spec: ObservationSpec, key: str, names: Collection[str], field: str) -> Expr:
+def _error_of(spec: ObservationSpec, field: str) -> type[DirectError | NoisyError]:
+    if (kind := ERRORS.get(spec.error)) is None:
+        raise unknown(spec.error, ERRORS, f"{field}.error")
+    for key in spec.settings:
+        if key not in kind.keys + ("resolution",) * kind.takes_resolution:
+            raise InputError(
+                f"the error {quote(spec.error)} takes no {key}. Remove it, or set `error`.",
+                f"{field}.{key}",
+            )
+    return kind
+
+
+def _setting(spec: ObservationSpec, key: str, read: Reader, field: str) -> Expr:
     formula = getattr(spec, key)
     if formula is None:
         raise InputError(
@@ -90,7 +154,7 @@ def _setting(spec: ObservationSpec, key: str, names: Collection[str], field: str
             "parameter to estimate.",
             f"{field}.{key}",
         )
-    setting = parse(formula, names, f"{field}.{key}")
+    setting = read(formula, f"{field}.{key}", [EXPECTED])
     if setting.op == "constant" and setting.value <= 0:
         raise InputError(f"must be above zero, not {setting.value:g}.", f"{field}.{key}")
     return setting

@@ -1,46 +1,40 @@
 """Read users' expressions. The grammar is the whitelist; no text is ever evaluated.
 
-sum     = product {("+" | "-") product}
-product = signed {("*" | "/") signed}
-signed  = ("+" | "-") signed | atom [("^" | "**") signed]
-atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
+either   = both {"|" both}
+both     = compared {"&" compared}
+compared = sum [("<" | "<=" | ">" | ">=" | "==" | "!=") sum]
+sum      = product {("+" | "-") product}
+product  = signed {("*" | "/") signed}
+signed   = ("+" | "-") signed | "!" compared | atom [("^" | "**") signed]
+atom     = number | name | function "(" either {"," either} ")" | "(" either ")"
 """
 
 import math
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import partial
+from itertools import pairwise
 from typing import NoReturn
 
 from psml_core import limits
-from psml_core.codegen.expr import Expr, apply, equal, lift, log, maximum, minimum, symbol, where
+from psml_core.codegen.expr import (
+    Expr,
+    apply,
+    lift,
+    symbol,
+    symbols,
+)
 from psml_core.errors import InputError, quote, suggest
+from psml_core.model.functions import COMPARISONS, FUNCTIONS, conjunction, disjunction, negation
 
 TIME = "t"
 NAME = re.compile(r"[^\W\d]\w*")
 
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{NAME.pattern})"
-    r"|(?P<sign>\*\*|[-+*/^(),])|(?P<other>\S)"
+    r"|(?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/^(),<>!&|])|(?P<other>\S)"
 )
 _OPERATORS = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow", "**": "pow"}
-
-
-def _keeping_nan(choose: Callable[[Expr, Expr], Expr], a: Expr, b: Expr) -> Expr:
-    return where(equal(b, b), choose(a, b), b)
-
-
-_UNARY: dict[str, Callable[..., Expr]] = {
-    **{op: partial(apply, op) for op in ("exp", "log", "sqrt", "abs", "sin", "cos", "tanh")},
-    "log10": lambda x: log(x) / math.log(10),
-    "tan": lambda x: apply("sin", x) / apply("cos", x),
-}
-_BINARY: dict[str, Callable[..., Expr]] = {
-    "min": partial(_keeping_nan, minimum),
-    "max": partial(_keeping_nan, maximum),
-}
-FUNCTIONS = _UNARY | _BINARY
 
 
 @dataclass(frozen=True)
@@ -50,8 +44,16 @@ class _Token:
     position: int
 
 
-def parse(formula: str | float, names: Collection[str], field: str) -> Expr:
-    """The graph of `formula`, whose symbols are keyed by name and must be among `names`."""
+def parse(
+    formula: str | float,
+    names: Collection[str],
+    field: str,
+    defined: Mapping[str, Expr] | None = None,
+) -> Expr:
+    """The graph of `formula`, whose symbols are keyed by name and must be among `names`.
+
+    A name in `defined` stands for that graph, which is shared rather than copied.
+    """
     if not isinstance(formula, str):
         return lift(formula)
     if len(formula) > limits.EXPRESSION_LENGTH:
@@ -60,21 +62,31 @@ def parse(formula: str | float, names: Collection[str], field: str) -> Expr:
             f"{limits.EXPRESSION_LENGTH:,}.",
             field,
         )
-    return _Parser(formula, names, field).whole()
+    return _Parser(formula, names, field, defined or {}).whole()
 
 
 class _Parser:
-    def __init__(self, text: str, names: Collection[str], field: str) -> None:
-        self.text, self.names, self.field = text, names, field
+    def __init__(
+        self, text: str, names: Collection[str], field: str, defined: Mapping[str, Expr]
+    ) -> None:
+        self.text, self.names, self.field, self.defined = text, names, field, defined
+        self.used: dict[str, None] = {}
         self.tokens = [_Token(m.lastgroup or "", m[0], m.start()) for m in _TOKEN.finditer(text)]
         self.tokens.append(_Token("end", "", len(text)))
         self.index = 0
         self.depth = 0
 
     def whole(self) -> Expr:
-        value = self._sum()
+        value = self._either()
         if self._next.kind != "end":
             self._unexpected("an operator")
+        if missing := sorted(
+            n for n in symbols(map(self.defined.__getitem__, self.used)) if n not in self.names
+        ):
+            name = next(name for name in self.used if missing[0] in symbols([self.defined[name]]))
+            self._fail(
+                f"{quote(name)} is made from {quote(missing[0])}, which cannot be used here."
+            )
         return value
 
     @property
@@ -87,6 +99,26 @@ class _Parser:
             return None
         self.index += 1
         return token.text
+
+    def _either(self) -> Expr:
+        value = self._both()
+        while self._take("|", "||"):
+            value = disjunction(value, self._both())
+        return value
+
+    def _both(self) -> Expr:
+        value = self._compared()
+        while self._take("&", "&&"):
+            value = conjunction(value, self._compared())
+        return value
+
+    def _compared(self) -> Expr:
+        value = self._sum()
+        if sign := self._take(*COMPARISONS):
+            value = COMPARISONS[sign](value, self._sum())
+        if self._next.text in COMPARISONS:
+            self._fail("comparisons cannot be chained. Write a < b & b < c.")
+        return value
 
     def _sum(self) -> Expr:
         start, value = self._next, self._product()
@@ -110,6 +142,8 @@ class _Parser:
         start = self._next
         if sign := self._take("+", "-"):
             value = self._signed() if sign == "+" else -self._signed()
+        elif self._take("!"):
+            value = negation(self._compared())
         else:
             value = self._finite(self._atom(), start)
             if self._take("^", "**"):
@@ -120,7 +154,7 @@ class _Parser:
     def _atom(self) -> Expr:
         token = self._next
         if self._take("("):
-            value = self._sum()
+            value = self._either()
             self._close()
             return value
         if token.kind not in ("number", "name"):
@@ -131,27 +165,33 @@ class _Parser:
         return self._call(token.text) if self._take("(") else self._name(token.text)
 
     def _name(self, name: str) -> Expr:
+        if name in self.defined:
+            self.used[name] = None
+            return self.defined[name]
         if name in self.names:
             return symbol(name)
         if name == "pi":
             return lift(math.pi)
         if name in FUNCTIONS:
             self._fail(f"{quote(name)} is a function: write {name}(…).")
-        self._fail(f"unknown name {quote(name)}. {suggest(name, self.names)}")
+        self._fail(f"unknown name {quote(name)}. {suggest(name, [*self.names, *self.defined])}")
 
     def _call(self, name: str) -> Expr:
-        if name in self.names and name not in FUNCTIONS:
+        if (name in self.names or name in self.defined) and name not in FUNCTIONS:
             self._fail(f"{quote(name)} is not a function. To multiply, write {name}*(…).")
         if name not in FUNCTIONS:
             self._fail(f"unknown function {quote(name)}. {suggest(name, FUNCTIONS)}")
-        arguments = [self._sum()]
+        arguments = [self._either()]
         while self._take(","):
-            arguments.append(self._sum())
+            arguments.append(self._either())
         self._close()
-        wanted = 1 if name in _UNARY else 2
-        if len(arguments) != wanted:
-            self._fail(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(arguments)}.")
-        return FUNCTIONS[name](*arguments)
+        write, wanted, is_open = FUNCTIONS[name]
+        if len(arguments) < wanted or (len(arguments) > wanted and not is_open):
+            count = f"{'at least ' * is_open}{wanted} argument{'s' * (wanted > 1)}"
+            self._fail(f"{name} takes {count}, not {len(arguments)}.")
+        if name in ("mod", "periodic_spline") and arguments[1].equals(0):
+            self._fail(f"the second argument of {name} cannot be 0.")
+        return write(*arguments)
 
     def _close(self) -> None:
         if not self._take(")"):
@@ -168,10 +208,12 @@ class _Parser:
         if token.kind == "end":
             self._fail(f"it ends where {wanted} should follow.")
         place = f"{quote(token.text)} at character {token.position + 1}"
+        if token.text == "=":
+            self._fail(f"{place} is not allowed. To compare, write ==.")
         if token.kind == "other":
             self._fail(
-                f"{place} is not allowed. Use numbers, names, + - * / ^, round brackets and the "
-                f"functions {', '.join(FUNCTIONS)}."
+                f"{place} is not allowed. Use numbers, names, + - * / ^, comparisons, & | !, round "
+                f"brackets and the functions {', '.join(FUNCTIONS)}."
             )
         self._fail(f"expected {wanted}, but found {place}.")
 
@@ -192,8 +234,13 @@ def check_name(name: str, field: str) -> None:
 
 
 def names_in(formula: str | float | None) -> list[str]:
-    """The words of a formula, for finding which of them are columns."""
+    """The words of a formula other than its functions, for finding which of them are columns."""
     if not isinstance(formula, str):
         return []
-    tokens = _TOKEN.finditer(formula[: limits.EXPRESSION_LENGTH])
-    return [token[0] for token in tokens if token.lastgroup == "name"]
+    tokens = [*_TOKEN.finditer(formula[: limits.EXPRESSION_LENGTH]), None]
+    return [
+        token[0]
+        for token, following in pairwise(tokens)
+        if token and token.lastgroup == "name"
+        if not (token[0] in FUNCTIONS and following and following[0] == "(")
+    ]

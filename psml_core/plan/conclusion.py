@@ -39,7 +39,11 @@ def conclude(job: Job, problem: Problem, design: Design, context: dict[str, Json
     warnings = [*problem.warnings, *(_fit_warnings(problem, estimate) if fitted else ())]
     scheme: Literal["euler", "linearized"] = "euler" if sampling.stepping.is_euler else "linearized"
     method = MethodUsed(
-        name=scheme if simulated else sampling.name,
+        name=scheme
+        if simulated
+        else "ode"
+        if problem.is_deterministic and job.method.is_auto
+        else sampling.name,
         scheme=scheme,
         steps=round(design.step_counts(sampling.stepping)[0]),
         paths=sampling.paths,
@@ -78,13 +82,16 @@ def scored_columns(problem: Problem) -> Iterator[Scored]:
     ranks = np.argsort(np.argsort(timeline.panel.labels))
     order = np.argsort(ranks[timeline.series], kind="stable")
     for c, observation in enumerate(problem.observations):
-        values = problem.values[order, c][problem.scored[order, c]] + 0.0
+        values, sides = (
+            x[order, c][problem.scored[order, c]] + 0.0 for x in (problem.values, problem.sides)
+        )
+        content = np.append(values, sides) if sides.any() else values
         resolution = observation.error.resolution or None
         if values.size:
             yield Scored(
                 column=observation.column,
                 values=len(values),
-                sha256=hashlib.sha256(values.astype("<f8").tobytes()).hexdigest(),
+                sha256=hashlib.sha256(content.astype("<f8").tobytes()).hexdigest(),
                 scale="probability" if resolution else "density",
                 resolution=resolution,
             )

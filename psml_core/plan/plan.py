@@ -15,6 +15,7 @@ import numpy as np
 from pydantic import JsonValue
 
 from psml_core.codegen.jit import compile_clock
+from psml_core.data.covariate_table import read_covariate_table
 from psml_core.data.panel import arrange
 from psml_core.data.reading import read_table, table_from_frame
 from psml_core.data.table import Table
@@ -22,6 +23,7 @@ from psml_core.errors import FitError, InputError, PsmlError, quote
 from psml_core.inference.estimate import Estimate, ZeroLikelihoodError
 from psml_core.inference.settings import check_kind, check_method, sampling_of
 from psml_core.inference.workload import check_workload
+from psml_core.job.files import File
 from psml_core.job.spec import Job, parse_job
 from psml_core.likelihood.design import Design
 from psml_core.likelihood.workspace import Checkpoint, Workspace, keep_going
@@ -43,17 +45,27 @@ _PREFLIGHT_STEPS = 5e7
 
 
 class Plan:
-    """`data` is the table, or the bytes of the file `name`, unless the job holds it as `csv`."""
+    """`data` is the table, or the bytes of the file `name`, unless the job holds it as `csv`.
+
+    Likewise `covariates` is the file of the job's second table.
+    """
 
     def __init__(
-        self, job: Job, data: "bytes | DataFrame | None" = None, name: str | None = None
+        self,
+        job: Job,
+        data: "bytes | DataFrame | None" = None,
+        name: str | None = None,
+        covariates: File | None = None,
     ) -> None:
         if job.seed is None:
             raise ValueError("a plan needs a seeded job")
         unused = check_method(job.method) + check_kind(job)
-        self.job, self.source = job, (job, data, name)
+        self.job, self.source = job, (job, data, name, covariates)
         with np.errstate(all="ignore"):  # What is not finite is refused by name.
-            self.problem = assemble(job, arrange(_table(job, data, name), job.data))
+            panel = arrange(_table(job, data, name), job.data)
+            spec = job.covariates
+            table = read_covariate_table(spec, covariates, panel) if spec else None
+            self.problem = assemble(job, panel, table)
             self.problem.warnings.extend(unused)
             every_row = np.ones(len(self.problem.values), dtype=bool)
             self.design = Design(self.problem, every_row if job.kind == "simulate" else None)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from psml_core.errors import FitError, InputError
 from psml_core.job.arguments import AnyJob, Progress, load_job
-from psml_core.job.files import read_data_file
+from psml_core.job.files import read_covariate_file, read_data_file
 from psml_core.plan.plan import Plan
 from psml_core.plan.units import StageStart, Unit
 from psml_core.report.shortcuts import Result
@@ -36,7 +36,9 @@ def run(
     """Run a job, given as a mapping or as the path of a JSON or TOML file."""
     job, folder = load_job(job)
     table = read_data_file(job, folder) if data is None else data
-    return run_plan(Plan(job.seeded(), table), workers, progress)
+    return run_plan(
+        Plan(job.seeded(), table, None, read_covariate_file(job, folder)), workers, progress
+    )
 
 
 def run_plan(plan: Plan, workers: int = 1, progress: Progress | None = None) -> Result:

@@ -1,40 +1,57 @@
-"""From a job and its table to a Problem, refusing whatever does not fit together."""
+"""From a job and its tables to a Problem, refusing whatever does not fit together."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from psml_core.codegen.expr import Expr, substitute, symbols
+from psml_core.data.covariate_table import covariate_warnings
 from psml_core.data.panel import Panel
 from psml_core.errors import InputError, quote, suggest
-from psml_core.job.model import ParameterSpec
+from psml_core.job.initial import formulas_of
+from psml_core.job.model import ModelSpec, ParameterSpec
 from psml_core.job.spec import Job, ObservationSpec
-from psml_core.model.build import Model, build_model
-from psml_core.model.builtins import find_builtin
-from psml_core.model.observation import Observation, read_observations
+from psml_core.model.build import build_model, declared_names
+from psml_core.model.builtins import Template, template_of
+from psml_core.model.definitions import Definitions
+from psml_core.model.model import Model
+from psml_core.model.observation import EXPECTED, Observation, read_observations
 from psml_core.model.parameters import Parameter, resolve_parameters
-from psml_core.model.parser import TIME, check_name, names_in, parse
+from psml_core.model.parser import TIME, check_name, parse
+from psml_core.problem.censoring import sides_of
 from psml_core.problem.covariates import read_covariates
 from psml_core.problem.degeneracy import independent_cells
+from psml_core.problem.events import check_count, check_spans, read_events
+from psml_core.problem.future import future_of
+from psml_core.problem.grid import gap_ends
 from psml_core.problem.initial import read_initial
 from psml_core.problem.problem import Problem
+from psml_core.problem.scope import Scope
+from psml_core.problem.sources import Sources
 from psml_core.problem.square_root import with_square_roots
 from psml_core.problem.timeline import Timeline
-from psml_core.problem.values import read_values, scored_cells, value_warnings
+from psml_core.problem.totals import with_totals
+from psml_core.problem.values import check_trials, read_values, scored_cells, value_warnings
+from psml_core.results import catalogue
+from psml_core.results.catalogue import Notice
 
 
-def assemble(job: Job, panel: Panel) -> Problem:
-    simulating = job.kind == "simulate"
-    model, defaults = _model(job)
-    parameters = _parameters(job, model, defaults)
-    starts = {parameter.name: parameter.start for parameter in parameters}
-    observations, inputs = _observations(job, model, list(starts), panel)
-    timeline = Timeline.of(panel)
-
-    values = read_values(timeline, observations, optional=simulating)
-    initial, overruled = read_initial(job.initial, model, starts, timeline, observations, values)
-    scored = scored_cells(timeline, observations, ~np.isnan(values) | simulating)
+def assemble(job: Job, panel: Panel, covariate_table: Panel | None = None) -> Problem:
+    template = template_of(job)
+    job, spec = template.completed(job), template.model
+    simulating, timeline = job.kind == "simulate", Timeline.of(panel)
+    scope = _scope(job, template, Sources(timeline, covariate_table))
+    model = build_model(spec, defined=scope.defined)
+    schedule, changes = read_events(job.events or [], scope)
+    model = replace(model, changes=changes)
+    observations, inputs = _observations(job, model, scope, set(schedule.keys))
+    is_fit = job.kind not in ("loglik", "simulate")
+    estimated = [p.name for p in scope.parameters if is_fit and not p.fixed]
+    values, limits = read_values(scope, observations, simulating, estimated)
+    measured = np.where(sides_of(values, limits) == 0, values, np.nan)
+    initial, overruled = read_initial(job.initial, model, scope, observations, measured)
+    scored = scored_cells(timeline, observations, ~np.isnan(values) | simulating, initial.drawn)
     if simulating:
         scored[timeline.added] = False
     elif not scored.any():
@@ -42,50 +59,67 @@ def assemble(job: Job, panel: Panel) -> Problem:
             "there is nothing to fit: no series has an observation after its start.", "data"
         )
     reached = timeline.up_to_last(np.asarray(scored.any(axis=1)) | simulating)
-    linear = job.data.interpolation == "linear"
     covariates, filled = read_covariates(
-        timeline, inputs, model, observations, scored, reached, linear
+        scope.sources, inputs, model, observations, scored, reached
     )
     problem = Problem(
         model,
-        parameters,
+        scope.parameters,
         observations,
         timeline,
         values,
+        limits,
         scored,
         covariates,
+        schedule,
         initial,
-        _derived(job, list(starts)),
-        [*panel.table.warnings, *overruled, *filled],
+        _derived(job, scope),
+        [*panel.table.warnings, *(covariate_warnings(covariate_table) if covariate_table else ())],
     )
+    problem.warnings.extend([*overruled, *filled, *_idle_parts(job, spec, problem)])
     problem = replace(problem, model=with_square_roots(problem, job.method.lays_steps))
-    if simulating:
-        return problem
-    if job.kind != "loglik" and (problem.free or job.kind != "forecast" or job.bootstraps):
-        _check_estimable(problem)
-    warnings = [*problem.warnings, *value_warnings(timeline, problem.model, observations, values)]
-    return replace(problem, scored=independent_cells(problem), warnings=warnings)
+    if not simulating:
+        if is_fit and (problem.free or job.kind != "forecast" or job.bootstraps):
+            _check_estimable(problem)
+        check_trials(problem)
+        problem.warnings.extend(value_warnings(timeline, problem.model, observations, measured))
+        problem = replace(problem, scored=independent_cells(problem))
+    timelines = [timeline]
+    if job.kind == "forecast" and schedule.events:
+        timelines.append(future_of(with_totals(problem), gap_ends(problem), job.forecast).timeline)
+        check_count(schedule.events, scope.starts, timelines[1])
+    check_spans(schedule, scope.starts, timelines)
+    return with_totals(problem)
 
 
-def _model(job: Job) -> tuple[Model, Mapping[str, ParameterSpec]]:
-    if not isinstance(job.model, str):
-        return build_model(job.model), {}
-    builtin = find_builtin(job.model)
-    return build_model(builtin.model), builtin.parameters
+def _scope(job: Job, template: Template, sources: Sources) -> Scope:
+    spec = template.model
+    declared = declared_names(spec, "model.")
+    definitions = Definitions({"model.define": spec.define, "define": job.define})
+    parameters = _parameters(job, spec, definitions, template.parameters)
+    declared += [parameter.name for parameter in parameters]
+    columns = [n for n in definitions.all_ingredients if n not in declared and sources.has(n)]
+    defined = definitions.resolve(declared, [TIME, EXPECTED, *columns, *job.derived])
+    return Scope(spec.states, parameters, definitions, defined, sources)
 
 
-def _parameters(job: Job, model: Model, defaults: Mapping[str, ParameterSpec]) -> list[Parameter]:
+def _parameters(
+    job: Job, model: ModelSpec, definitions: Definitions, defaults: Mapping[str, ParameterSpec]
+) -> list[Parameter]:
     """The model's, then those that only the job uses. A covariate given here is a constant."""
-    formulas: list[str | float | None] = [*job.initial.values(), *job.derived.values()]
-    for spec in (job.observe or {}).values():
-        formulas += spec.formulas
-    mentioned = [name for formula in formulas for name in names_in(formula)]
+    formulas = [x for initial in job.initial.values() for x in formulas_of(initial)]
+    formulas += job.derived.values()
+    for part in [*(job.observe or {}).values(), *(job.events or ())]:
+        formulas += part.formulas
+    mentioned = definitions.ingredients(formulas) + definitions.all_ingredients
     known = dict.fromkeys([*model.parameters, *model.covariates, *mentioned])
     for name in job.parameters:
         field = f"parameters.{quote(name)[1:-1]}"
         check_name(name, field)
         if name in model.states:
             raise InputError("this is a state. Its starting value belongs in `initial`.", field)
+        if name in definitions:
+            raise InputError("this is a definition, so it has no value of its own.", field)
         if name not in known:
             candidates = [other for other in known if other not in model.states]
             raise InputError(f"nothing uses this name. {suggest(name, candidates)}", field)
@@ -94,29 +128,36 @@ def _parameters(job: Job, model: Model, defaults: Mapping[str, ParameterSpec]) -
 
 
 def _observations(
-    job: Job, model: Model, parameters: list[str], panel: Panel
+    job: Job, model: Model, scope: Scope, carried: set[str]
 ) -> tuple[list[Observation], list[str]]:
-    """The observations, and the columns that they or the model read as inputs."""
+    """The observations, and the columns that they or the steps read as inputs."""
+    panel = scope.sources.timeline.panel
     specs = job.observe or _columns_named_like_states(job, model, panel)
     observed = [panel.find(column) or column for column in specs]
     if len(set(observed)) < len(observed):
         twice = next(column for column in observed if observed.count(column) > 1)
         raise InputError(f"the column {quote(twice)} is listed twice.", "observe")
-    inputs = [name for name in model.covariates if name not in parameters]
-    declared = [*model.states, *parameters, TIME]
+    inputs = [name for name in model.covariates if name not in scope.starts]
+    inputs += sorted(model.reads.difference(scope.declared, inputs, carried))
     for column, spec in specs.items():
-        for name in (name for formula in spec.formulas for name in names_in(formula)):
-            if name in declared or name in inputs or panel.find(name) is None:
+        for name in scope.columns_in(spec.formulas):
+            if name in inputs:
                 continue
-            if panel.find(name) in observed:
+            if panel.find(name) in observed and not scope.sources.is_in_table(name):
                 raise InputError(
                     f"{quote(name)} is an observed column, so it cannot describe an observation. "
                     f"Write it in terms of the states. {suggest(name, model.states)}",
                     f"observe.{column}",
                 )
             inputs.append(name)
-    observations = read_observations(specs, model, declared + inputs)
-    read = symbols([*model.formulas, *(f for o in observations for f in o.formulas)])
+    names = scope.declared + inputs
+    observations = read_observations(
+        specs,
+        model,
+        lambda formula, field, others: parse(formula, names + others, field, scope.defined),
+        has_own_expected=EXPECTED in names,
+    )
+    read = model.reads | symbols(formula for o in observations for formula in o.formulas)
     return observations, [name for name in inputs if name in read]
 
 
@@ -139,15 +180,31 @@ def _columns_named_like_states(job: Job, model: Model, panel: Panel) -> dict[str
     return found
 
 
-def _derived(job: Job, parameters: list[str]) -> dict[str, Expr]:
+def _derived(job: Job, scope: Scope) -> dict[str, Expr]:
     derived: dict[str, Expr] = {}
     for name, formula in job.derived.items():
         field = f"derived.{quote(name)[1:-1]}"
         check_name(name, field)
-        if name in parameters:
+        if name in scope.starts:
             raise InputError("a parameter has this name already.", field)
-        [derived[name]] = substitute([parse(formula, [*parameters, *derived], field)], derived)
+        found = parse(formula, [*scope.starts, *derived], field, scope.defined)
+        [derived[name]] = substitute([found], derived)
     return derived
+
+
+def _idle_parts(job: Job, spec: ModelSpec, problem: Problem) -> Iterator[Notice]:
+    """What is more likely forgotten than meant."""
+    events = job.events or []
+    named = {*(spec.drift or ()), *(spec.diffusion or ()), *problem.model.noisy}
+    named.update(
+        *(part.change for part in [*(spec.reactions or ()), *events]), *(e.set for e in events)
+    )
+    for state in spec.states:
+        if state not in named and not spec.reactions:
+            yield catalogue.STATE_NEVER_MOVES(state=quote(state))
+    for event, given in zip(problem.schedule.events, events, strict=True):
+        if not event.series.size:
+            yield catalogue.EVENT_NEVER_HAPPENS(column=quote(given.when), event=event.name)
 
 
 def _check_estimable(problem: Problem) -> None:
@@ -156,7 +213,9 @@ def _check_estimable(problem: Problem) -> None:
             'there is no parameter to estimate. Free one, or use the kind "loglik".', "parameters"
         )
     measured = [formula for o in problem.observations for formula in o.formulas]
-    used = symbols([*problem.model.formulas, *measured, *problem.initial.in_use])
+    used = problem.model.reads | symbols(
+        [*measured, *problem.initial.in_use, *problem.schedule.formulas]
+    )
     for parameter in problem.parameters:
         if not parameter.fixed and parameter.name not in used:
             overruled = parameter.name in symbols(problem.initial.formulas)

@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from psml_core import limits
 from psml_core.arrays import Flags, Floats
 from psml_core.codegen.expr import symbols
 from psml_core.errors import InputError, quote
-from psml_core.model.build import Model
+from psml_core.model.model import Model
 from psml_core.model.observation import Observation
+from psml_core.problem.curve import Curve
+from psml_core.problem.sources import Sources
 from psml_core.problem.timeline import Timeline
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
@@ -16,46 +19,69 @@ from psml_core.results.catalogue import Notice
 
 @dataclass(frozen=True)
 class Covariates:
-    """Rows by names. Cells that nothing reads hold 1."""
+    """`values` is rows by names, and cells that nothing reads hold 1.
+
+    Between rows, the columns of the covariate table follow their `curves`.
+    """
 
     names: list[str]
     values: Floats
-    linear: bool
+    linear: Flags
+    curves: dict[str, Curve]
 
 
 def read_covariates(
-    timeline: Timeline,
+    sources: Sources,
     names: list[str],
     model: Model,
     observations: list[Observation],
     scored: Flags,
     reached: Flags,
-    linear: bool,
 ) -> tuple[Covariates, list[Notice]]:
     """`reached` marks the rows that paths travel to."""
+    timeline, curves, warnings = sources.timeline, {}, []
     moving = reached & (timeline.elapsed > 0)
-    for_steps = np.zeros_like(reached)
-    for_steps[timeline.previous[moving]] = True
-    if linear:
-        for_steps |= moving
-    values, warnings = np.ones((len(timeline.time), len(names))), []
-    in_model = symbols(model.formulas)
+    starts_a_step = np.zeros_like(reached)
+    starts_a_step[timeline.previous[moving]] = True
+    values = np.ones((len(timeline.time), len(names)))
+    linear = np.array([sources.is_linear(name) for name in names], dtype=bool)
     for j, name in enumerate(names):
-        given = _column(timeline, name)
         readers = [c for c, o in enumerate(observations) if name in symbols(o.formulas)]
-        needed = scored[:, readers].any(axis=1) | (for_steps & (name in in_model))
-        column = _filled(timeline, given, linear) if name in model.covariates else given
-        _check_cover(timeline, name, needed & np.isnan(column))
-        if (filled := np.flatnonzero(needed & np.isnan(given))).size:
-            how = "interpolated" if linear else "given the value before them"
-            row = timeline.where(filled[0])
-            warnings.append(
-                catalogue.COVARIATE_FILLED(name=quote(name), count=filled.size, row=row, how=how)
-            )
-        if name in in_model:
-            warnings += _conflicts(timeline, name, given)
+        needed, in_steps = scored[:, readers].any(axis=1), name in model.reads
+        if sources.is_in_table(name):
+            curves[name] = sources.curve(name, "covariates")
+            column = curves[name].at(timeline.series, timeline.time)
+            sources.check_cover(name, np.flatnonzero((needed | in_steps) & np.isnan(column)))
+        else:
+            needed |= (starts_a_step | (moving & linear[j])) & in_steps
+            column = given = _column(timeline, name)
+            if in_steps or name in model.covariates:
+                column = _filled(timeline, given, linear[j])
+            _check_cover(timeline, name, needed & np.isnan(column))
+            warnings += _fillings(timeline, name, needed & np.isnan(given), linear[j])
+            warnings += _conflicts(timeline, name, given) if in_steps else []
         values[:, j] = np.nan_to_num(column, nan=1.0)
-    return Covariates(names, values, linear), warnings
+    _check_knots(timeline, [curve for name, curve in curves.items() if name in model.reads])
+    return Covariates(names, values, linear, curves), warnings
+
+
+def _check_knots(timeline: Timeline, curves: list[Curve]) -> None:
+    spans = timeline.time[timeline.firsts], timeline.time[timeline.lasts]
+    for curve in curves:
+        if (count := curve.breaks().ranges(*spans)[1].sum()) > limits.NODES:
+            raise InputError(
+                f"over all series this has {count:,} rows within the data's times; the limit is "
+                f"{limits.NODES:,}. Thin it out.",
+                "covariates",
+            )
+
+
+def _fillings(timeline: Timeline, name: str, filled: Flags, linear: bool) -> list[Notice]:
+    if not filled.any():
+        return []
+    how = "interpolated" if linear else "given the value before them"
+    row = timeline.where(int(np.argmax(filled)))
+    return [catalogue.COVARIATE_FILLED(name=quote(name), count=filled.sum(), row=row, how=how)]
 
 
 def _conflicts(timeline: Timeline, name: str, column: Floats) -> list[Notice]:

@@ -5,10 +5,12 @@ If a state moves but has no noise of its own, an exact value of it has probabili
 job is refused. Both are found from the ranks of f and G at points scattered around the data.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from psml_core.arrays import Flags, Floats, Integers
-from psml_core.codegen.expr import evaluate
+from psml_core.codegen.expr import ZERO, evaluate, symbol
 from psml_core.errors import InputError, quote
 from psml_core.model.observation import Observation
 from psml_core.model.parser import TIME
@@ -20,13 +22,17 @@ _RANK_TOLERANCE = 1e-9
 
 def independent_cells(problem: Problem) -> Flags:
     """`problem.scored`, without the cells that others in their row determine."""
-    scored, observations = problem.scored.copy(), problem.observations
+    scored: Flags = problem.weighed & (problem.sides == 0)
+    observations = problem.observations
+    exempt = problem.scored & ~scored
     states = _states_of(observations)
     if not states:
-        return scored
+        return problem.scored
     drift, covariance = _sample(problem)
     if not len(drift):
-        return scored  # The model is nowhere finite; the first evaluation says where it fails.
+        return (
+            problem.scored
+        )  # The model is nowhere finite; the first evaluation says where it fails.
     moves = _movements(problem, drift, covariance)
     codes = scored[:, : len(states)] @ (1 << np.arange(len(states)))
     for code in np.unique(codes):
@@ -41,6 +47,7 @@ def independent_cells(problem: Problem) -> Flags:
                 terms = {c: 1.0} | {j: -w for j, w in zip(kept, weights, strict=True) if w}
                 _check_total(problem, terms, rows)
                 scored[rows, c] = False
+    scored |= exempt
     if not scored.any():
         raise InputError("there is nothing to fit: the observed states never change.", "observe")
     return scored
@@ -89,14 +96,27 @@ def _sample(problem: Problem) -> tuple[Floats, Floats]:
 
 def _movements(problem: Problem, drift: Floats, covariance: Floats) -> Floats:
     """Columns that span the directions in which the states can move."""
-    if problem.model.stoichiometry is not None:
-        return np.array(problem.model.stoichiometry)
-    moves = np.concatenate([drift, covariance.reshape(-1, drift.shape[1])]).T
+    size, changes = drift.shape[1], problem.model.stoichiometry
+    between = [drift, covariance.reshape(-1, size)] if changes is None else [np.array(changes).T]
+    sudden = [*_event_moves(problem), np.eye(size)[problem.initial.drawn]]
+    moves = np.concatenate(between + sudden).T
+    if changes is not None and moves.shape[1] == len(changes[0]):
+        return moves
     # Even out the columns, measuring each state in its own units.
     for _ in range(3):
         relative = np.abs(moves) / _or_one(np.abs(moves).max(axis=1, keepdims=True))
         moves = moves / _or_one(relative.max(axis=0))
     return moves
+
+
+def _event_moves(problem: Problem) -> Iterator[Floats]:
+    """For each event, points by states."""
+    model, points, rng = problem.model, scattered_points(problem), np.random.default_rng(0)
+    points |= {key: rng.uniform(0.5, 1.5, _POINTS) for key in problem.schedule.keys}
+    for change in model.changes:
+        moves = change.added | {s: x - symbol(s) for s, x in change.replaced.items()}
+        found = evaluate([moves.get(state, ZERO) for state in model.states], points)
+        yield np.nan_to_num([np.broadcast_to(x, _POINTS) for x in found], posinf=0, neginf=0).T
 
 
 def _or_one(sizes: Floats) -> Floats:

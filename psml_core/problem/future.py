@@ -10,8 +10,11 @@ from psml_core.arrays import Flags, Floats
 from psml_core.codegen.expr import symbols
 from psml_core.errors import InputError, quote, suggest
 from psml_core.job.spec import ForecastSpec
+from psml_core.problem.censoring import no_limits
+from psml_core.problem.covariates import Covariates
 from psml_core.problem.problem import Problem
 from psml_core.problem.timeline import Timeline
+from psml_core.problem.totals import continued
 
 _DEFAULT_STEPS = 10
 
@@ -56,41 +59,56 @@ def future_of(problem: Problem, is_end: Flags, spec: ForecastSpec) -> Problem:
         problem,
         timeline=timeline,
         values=np.full(shape, np.nan),
+        limits=no_limits(shape),
         scored=np.zeros(shape, dtype=bool),
-        covariates=replace(problem.covariates, values=_covariates(problem, timeline, spec)),
+        covariates=_covariates(problem, timeline, spec),
+        schedule=replace(problem.schedule, events=continued(problem, timeline)),
     )
 
 
-def _covariates(problem: Problem, timeline: Timeline, spec: ForecastSpec) -> Floats:
-    names = problem.covariates.names
+def _covariates(problem: Problem, timeline: Timeline, spec: ForecastSpec) -> Covariates:
+    names, linear = problem.covariates.names, problem.covariates.linear
     for name in spec.covariates:
         if name not in names:
             raise InputError(
                 f"{quote(name)} is not a column that the model reads. {suggest(name, names)}",
                 "forecast.covariates",
             )
-    in_model = symbols(problem.model.formulas)
+    curves = {
+        name: replace(curve, beyond=spec.covariates.get(name, np.nan))
+        for name, curve in problem.covariates.curves.items()
+    }
     in_errors = symbols(formula for o in problem.observations for formula in o.formulas)
-    starts_a_step = np.append(timeline.after_start[1:], False) | problem.covariates.linear
+    starts_a_step = np.append(timeline.after_start[1:], False)
     values = np.ones((len(timeline.time), len(names)))
     for j, name in enumerate(names):
-        column = timeline.numbers(name, "model.covariates")
-        if name in problem.model.covariates:
-            column = np.where(np.isnan(column), _between_rows(problem, timeline, name), column)
-        column = np.where(np.isnan(column), spec.covariates.get(name, np.nan), column)
-        needed = (starts_a_step & (name in in_model)) | (timeline.after_start & (name in in_errors))
+        in_steps = name in problem.model.reads
+        if name in curves:
+            column = curves[name].at(timeline.series, timeline.time)
+        else:
+            column = timeline.numbers(name, "model.covariates")
+            if in_steps or name in problem.model.covariates:
+                between = _between_rows(problem, timeline, name, linear[j])
+                column = np.where(np.isnan(column), between, column)
+            column = np.where(np.isnan(column), spec.covariates.get(name, np.nan), column)
+        needed = (starts_a_step | linear[j] | (name in curves)) & in_steps
+        needed |= timeline.after_start & (name in in_errors)
+        rows = (
+            "to the covariate table"
+            if name in curves
+            else "to the data with it and with empty observations"
+        )
         if (uncovered := np.flatnonzero(needed & np.isnan(column))).size:
             raise InputError(
                 f"{quote(name)} has no value at time {timeline.time[uncovered[0]]:.10g}"
-                f"{timeline.within(uncovered[0])}. Give its future value here, or add rows to the "
-                "data with it and with empty observations.",
+                f"{timeline.within(uncovered[0])}. Give its future value here, or add rows {rows}.",
                 "forecast.covariates",
             )
         values[:, j] = np.nan_to_num(column, nan=1.0)
-    return values
+    return Covariates(names, values, linear, curves)
 
 
-def _between_rows(problem: Problem, timeline: Timeline, name: str) -> Floats:
+def _between_rows(problem: Problem, timeline: Timeline, name: str, linear: bool) -> Floats:
     """The covariate at times that lie between two of its values in the data; NaN elsewhere."""
     past, found = problem.timeline, np.full(len(timeline.time), np.nan)
     column = past.numbers(name, "model.covariates")
@@ -100,6 +118,6 @@ def _between_rows(problem: Problem, timeline: Timeline, name: str) -> Floats:
             continue
         times, wanted = past.time[given], timeline.time[slice(*new)]
         held = column[given][np.searchsorted(times, wanted, "right") - 1]
-        values = np.interp(wanted, times, column[given]) if problem.covariates.linear else held
+        values = np.interp(wanted, times, column[given]) if linear else held
         found[slice(*new)] = np.where((times[0] <= wanted) & (wanted <= times[-1]), values, np.nan)
     return found

@@ -2,7 +2,7 @@
 
 A gap runs from one row with a scored value to the next. Rows in between still bound steps,
 and the samplers aim across them. With an `increment` column every row ends a gap, because every
-row restarts the count.
+row restarts the count. A node, such as an event, splits the step that it falls in.
 """
 
 from dataclasses import dataclass, replace
@@ -11,12 +11,20 @@ import numpy as np
 
 from psml_core.arrays import Flags, Floats, Integers
 from psml_core.model.parser import TIME
+from psml_core.problem.nodes import SAME_PLACE, Happenings, event_columns, happenings, knots
 from psml_core.problem.problem import Problem
 from psml_core.problem.timeline import Timeline
 
-# Columns of `Grid.steps`; the covariates follow.
+# Columns of `Grid.steps`; see `step_keys` for those that follow.
 LENGTH = "step length"
 STEP_FIELDS = (TIME, LENGTH, "root of the length", "steps remaining")
+# 1 from a gap's last event on. Before that, a straight line to the observation would mislead.
+HAS_CLEAR_RUN = "has a clear run"
+
+
+def step_keys(problem: Problem) -> list[str]:
+    events = problem.schedule.keys
+    return [*STEP_FIELDS, *problem.covariates.names, *events, *[HAS_CLEAR_RUN] * bool(events)]
 
 
 @dataclass(frozen=True)
@@ -89,7 +97,9 @@ class Grid:
 
 def gap_ends(problem: Problem) -> Flags:
     marked = np.asarray(problem.scored.any(axis=1))
-    if any(o.increment for o in problem.observations):
+    if problem.initial.laws:  # So that the start, too, is filtered and smoothed.
+        marked[problem.timeline.firsts] = True
+    if any(o.increment and not o.accumulates for o in problem.observations):
         marked |= problem.timeline.up_to_last(marked) & (problem.timeline.elapsed > 0)
     return marked
 
@@ -107,14 +117,57 @@ def count_steps(
     return places[counts > 0], shares[counts > 0], counts[counts > 0]
 
 
-def make_grid(problem: Problem, stepping: Stepping, is_end: Flags) -> Grid:
+def count_splits(problem: Problem, stepping: Stepping, is_end: Flags, theta: Floats) -> Floats:
+    """For each gap, the steps that nodes add."""
+    reached, ends = problem.timeline.up_to_last(is_end), np.flatnonzero(is_end)
+    pieces = count_steps(problem.timeline, stepping, is_end)
+    splits = _splits(problem, stepping, reached, pieces, happenings(problem, theta, reached))
+    return np.bincount(np.searchsorted(ends, splits // 1), minlength=len(ends)).astype(float)
+
+
+def _is_between_steps(nodes: Floats, pieces: tuple[Floats, Floats, Floats]) -> Flags:
+    places, shares, counts = pieces
+    piece = np.searchsorted(places, nodes, "right") - 1
+    widths = shares[piece] / counts[piece]
+    taken = (nodes - places[piece]) / widths
+    return np.asarray(np.abs(taken - taken.round()) * widths <= SAME_PLACE)
+
+
+def _splits(
+    problem: Problem,
+    stepping: Stepping,
+    reached: Flags,
+    pieces: tuple[Floats, Floats, Floats],
+    events: list[Happenings],
+) -> Floats:
+    nodes = [knots(problem, not stepping.is_euler, reached), *(found.places for found in events)]
+    found = np.sort(np.concatenate(nodes))
+    found = found[np.diff(found, prepend=-1) > SAME_PLACE]
+    return found[~_is_between_steps(found, pieces)]
+
+
+def make_grid(
+    problem: Problem, stepping: Stepping, is_end: Flags, theta: Floats, steady: bool = False
+) -> Grid:
+    """With `steady`, an event that moves has a step of its own even where it meets a node."""
     timeline, ends = problem.timeline, np.flatnonzero(is_end)
-    places, shares, counts = count_steps(timeline, stepping, is_end)
+    pieces = places, shares, counts = count_steps(timeline, stepping, is_end)
     firsts = (np.cumsum(counts) - counts).astype(np.int64)
     place, share, count = np.repeat([places, shares, counts], counts.astype(np.int64), axis=1)
     taken = np.arange(len(place)) - np.repeat(firsts, counts.astype(np.int64))
+    is_reached = timeline.up_to_last(is_end)
+    events = happenings(problem, theta, is_reached)
+    for found in events if steady else ():
+        found.places[found.moves & _is_between_steps(found.places, pieces)] += 3 * SAME_PLACE
+    if (splits := _splits(problem, stepping, is_reached, pieces, events)).size:
+        firsts += np.searchsorted(splits, places)
+        place = np.sort(np.append(place + taken / count * share, splits))
+        share, count, taken = (
+            widths_of(place),
+            np.ones(len(place)),
+            np.zeros(len(place), dtype=np.int64),
+        )
     rows, begun = place.astype(np.int64), place % 1
-
     before, elapsed = timeline.previous[rows], timeline.elapsed[rows]
     length, reached = elapsed * share / count, begun + taken / count * share
     time = timeline.time[before] + elapsed * begun + taken * length
@@ -123,11 +176,24 @@ def make_grid(problem: Problem, stepping: Stepping, is_end: Flags) -> Grid:
     remaining = count - taken + beyond / np.where(length > 0, length, 1)
     values = problem.covariates.values
     change = (values[rows] - values[before]) * problem.covariates.linear
-    covariates = values[before] + reached[:, None] * change
-    steps = np.column_stack([time, length, np.sqrt(length), remaining, covariates]).copy("C")
+    covariates, rises = (
+        values[before] + reached[:, None] * change,
+        change * (share / count)[:, None],
+    )
+    for name, curve in problem.covariates.curves.items():
+        j, offsets = problem.covariates.names.index(name), (0, 1) if curve.is_linear else (0.5, 0.5)
+        first, last = (curve.at(timeline.series[rows], time + x * length) for x in offsets)
+        covariates[:, j], rises[:, j] = np.nan_to_num(first, nan=1), np.nan_to_num(last - first)
+    steps = np.column_stack([time, length, np.sqrt(length), remaining, covariates])
     first_step = np.append(0, np.searchsorted(rows, ends, "right"))
-    rises = change * (share / count)[:, None]
-    return Grid(ends, timeline.series[ends], first_step, steps, rows + reached, rises, firsts)
+    if events:
+        table = event_columns(events, rows + reached)
+        numbers = np.arange(len(table))
+        latest = np.maximum.reduceat(np.where(table.any(axis=1), numbers, 0), first_step[:-1])
+        steps = np.column_stack([steps, table, numbers >= np.repeat(latest, np.diff(first_step))])
+    return Grid(
+        ends, timeline.series[ends], first_step, steps.copy("C"), rows + reached, rises, firsts
+    )
 
 
 def widths_of(places: Floats) -> Floats:

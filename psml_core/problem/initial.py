@@ -8,9 +8,14 @@ import numpy as np
 from psml_core.arrays import Flags, Floats
 from psml_core.codegen.expr import ZERO, Expr, evaluate, symbols
 from psml_core.errors import InputError, quote
-from psml_core.model.build import Model, check_states
+from psml_core.job.initial import STATIONARY, InitialLaw
+from psml_core.model.build import check_states
+from psml_core.model.model import Model
 from psml_core.model.observation import Observation
-from psml_core.model.parser import TIME, names_in, parse
+from psml_core.model.parser import TIME
+from psml_core.problem.scope import Scope
+from psml_core.problem.start_law import EXPONENTIAL, IDENTITY, Independent, Law, StartLaw
+from psml_core.problem.stationary import REMEDY, stationary_laws
 from psml_core.problem.timeline import Timeline
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
@@ -18,49 +23,79 @@ from psml_core.results.catalogue import Notice
 
 @dataclass(frozen=True)
 class Initial:
-    """A state starts at `observed` (series by states), or by its formula where that is NaN."""
+    """A state starts at `observed` (series by states), or by its formula where that is NaN.
+
+    The states of `laws` start at random instead.
+    """
 
     observed: Floats
     formulas: list[Expr]
     # What the formulas read besides parameters: a value for each series.
     inputs: dict[str, Floats]
+    laws: tuple[Law, ...] = ()
+
+    @property
+    def drawn(self) -> list[int]:
+        return [state for law in self.laws for state in law.states]
 
     @property
     def in_use(self) -> list[Expr]:
         needed = np.isnan(self.observed).sum(axis=0)
-        return [formula for formula, used in zip(self.formulas, needed, strict=True) if used]
+        found = [formula for formula, used in zip(self.formulas, needed, strict=True) if used]
+        return found + [formula for law in self.laws for formula in law.formulas]
 
     def by_formula(self, parameters: Mapping[str, float]) -> Floats:
         found = evaluate(self.formulas, {**self.inputs, **parameters})
         return np.column_stack([np.broadcast_to(value, len(self.observed)) for value in found])
 
+    def law(self, parameters: Mapping[str, float]) -> StartLaw:
+        return StartLaw.of(self.laws, {**self.inputs, **parameters}, self._fixed(parameters))
+
     def states(self, parameters: Mapping[str, float]) -> Floats:
+        """Series by states, with the median for a random one."""
+        return self.law(parameters).medians if self.laws else self._fixed(parameters)
+
+    def draws(
+        self, parameters: Mapping[str, float], paths: int, rng: np.random.Generator
+    ) -> Floats:
+        """Series by paths by states."""
+        series, size = self.observed.shape
+        if not self.laws:
+            return np.broadcast_to(self._fixed(parameters)[:, None], (series, paths, size))
+        return self.law(parameters).draws(rng.standard_normal((series, paths, len(self.drawn))))
+
+    def _fixed(self, parameters: Mapping[str, float]) -> Floats:
         return np.where(np.isnan(self.observed), self.by_formula(parameters), self.observed)
 
 
 def read_initial(
-    given: Mapping[str, str | float],
+    given: Mapping[str, str | float | InitialLaw],
     model: Model,
-    parameters: Mapping[str, float],
-    timeline: Timeline,
+    scope: Scope,
     observations: list[Observation],
     values: Floats,
 ) -> tuple[Initial, list[Notice]]:
+    timeline, parameters = scope.sources.timeline, scope.starts
     check_states(given, model.states, "initial")
     observed = np.full((len(timeline.firsts), len(model.states)), np.nan)
     # In reverse, so that an exact column has the last word over a rounded one.
     for observation, first in zip(observations[::-1], values[timeline.firsts].T[::-1], strict=True):
         if observation.state is not None and not observation.increment:
             np.copyto(observed[:, observation.state], first, where=~np.isnan(first))
-    formulas, inputs = [], {}
-    for state, starts in zip(model.states, observed.T, strict=True):
-        needed = np.isnan(starts)
-        if state in given:
-            formula = _formula(given[state], parameters, timeline, f"initial.{state}")
-            for name in sorted(symbols([formula]) - set(parameters)):
-                inputs[name] = _input(timeline, name, needed, f"initial.{state}")
-            formulas.append(formula)
-        elif not needed.any() or _only_counts_up(state, model, observations):
+    laws = list(_laws(given, model, scope))
+    drawn, formulas = [state for law in laws for state in law.states], []
+    inputs: dict[str, Floats] = {}
+    observed[:, drawn] = np.nan
+    for law in laws:
+        field = f"initial.{model.states[law.states[0]]}"
+        inputs |= _inputs(law.formulas, scope, np.ones(len(observed), dtype=bool), field)
+    fixed = {s: x for s, x in given.items() if model.states.index(s) not in drawn}
+    for i, state in enumerate(model.states):
+        needed, field = np.isnan(observed[:, i]), f"initial.{state}"
+        if isinstance(formula := fixed.get(state), str | float | int):
+            formulas.append(scope.read(formula, field, [TIME]))
+            inputs |= _inputs(formulas[-1:], scope, needed, field)
+        elif i in drawn or not needed.any() or _only_counts_up(state, model, observations):
             formulas.append(ZERO)
         else:
             row = timeline.firsts[np.argmax(needed)]
@@ -71,31 +106,66 @@ def read_initial(
                 "row stands in for that.",
                 f"initial.{state}",
             )
-    initial = Initial(observed, formulas, inputs)
+    initial = Initial(observed, formulas, inputs, tuple(laws))
+    _check_laws(initial, given, model, parameters)
     _check_values(initial.states(parameters), model, timeline)
-    return initial, list(_overruled(initial, given, model, parameters, timeline))
+    warnings = [*_overruled(initial, fixed, model, parameters, timeline)]
+    return initial, warnings + list(_held_covariates(laws, scope))
 
 
-def _formula(
-    formula: str | float, parameters: Mapping[str, float], timeline: Timeline, field: str
-) -> Expr:
-    panel = timeline.panel
-    columns = [n for n in names_in(formula) if n not in parameters and panel.find(n) is not None]
-    return parse(formula, dict.fromkeys([*parameters, *columns, *panel.table.columns, TIME]), field)
+def _laws(
+    given: Mapping[str, str | float | InitialLaw], model: Model, scope: Scope
+) -> Iterator[Law]:
+    for state, spec in given.items():
+        if not isinstance(spec, InitialLaw):
+            continue
+        keys, field = spec.model_dump(exclude_none=True), f"initial.{state}"
+        if list(keys) not in (["mean", "sd"], ["median", "log_sd"]):
+            raise InputError("give mean and sd, or median and log_sd.", field)
+        formulas = [scope.read(x, f"{field}.{key}", [TIME]) for key, x in keys.items()]
+        link = IDENTITY if "mean" in keys else EXPONENTIAL
+        yield Independent([model.states.index(state)], formulas, link)
+    # The job's own name wins, as it did before this word had a meaning.
+    if not (
+        STATIONARY in scope.declared or STATIONARY in scope.defined or scope.sources.has(STATIONARY)
+    ):
+        yield from stationary_laws(model, [s for s in model.states if given.get(s) == STATIONARY])
 
 
-def _input(timeline: Timeline, name: str, needed: Flags, field: str) -> Floats:
-    if name == TIME:
-        return timeline.time[timeline.firsts]
-    rows = timeline.source[timeline.firsts]
-    column = timeline.panel.numbers(name, field)[rows]
-    if (empty := rows[needed & np.isnan(column)]).size:
-        raise InputError(
-            f"{timeline.panel.where(int(empty[0]))}: {quote(name)} is empty in the first row of "
-            "its series.",
-            field,
-        )
-    return column
+def _inputs(formulas: list[Expr], scope: Scope, needed: Flags, field: str) -> dict[str, Floats]:
+    timeline = scope.sources.timeline
+    found = {
+        name: scope.sources.at_starts(name, needed, field) for name in scope.columns_read(formulas)
+    }
+    return found | ({TIME: timeline.time[timeline.firsts]} if TIME in symbols(formulas) else {})
+
+
+def _check_laws(
+    initial: Initial, given: Mapping[str, object], model: Model, parameters: Mapping[str, float]
+) -> None:
+    for law in initial.laws:
+        normals = law.normals({**initial.inputs, **parameters}, len(initial.observed))
+        if not np.isfinite(normals.mean).all():
+            state = model.states[law.states[0]]
+            reason = (
+                f"at the starting values {quote(state)} has no stationary law: it wanders off or "
+                f"dies out. {REMEDY}."
+            )
+            if isinstance(given[state], InitialLaw):
+                reason = (
+                    "at the starting values this is no law: a median must be above zero, and an "
+                    "sd not below."
+                )
+            raise InputError(reason, f"initial.{state}")
+
+
+def _held_covariates(laws: list[Law], scope: Scope) -> Iterator[Notice]:
+    timeline = scope.sources.timeline
+    formulas = (x for law in laws if not isinstance(law, Independent) for x in law.formulas)
+    for name in scope.columns_read(formulas):
+        column = scope.sources.at_rows(name, "initial")
+        if np.nan_to_num(timeline.changes(column)).any():
+            yield catalogue.STATIONARY_AT_FIRST_VALUE(name=quote(name))
 
 
 def _only_counts_up(state: str, model: Model, observations: list[Observation]) -> bool:
@@ -103,8 +173,9 @@ def _only_counts_up(state: str, model: Model, observations: list[Observation]) -
     readers = [o for o in observations if state in symbols(o.formulas)]
     return (
         bool(readers)
-        and state not in symbols(model.formulas)
-        and all(o.increment and o.is_linear_in(state, model.states) for o in readers)
+        and state not in model.reads
+        and not any(state in change.replaced for change in model.changes)
+        and all(o.reads_only_changes_of(state, model.states) for o in readers)
     )
 
 
@@ -123,7 +194,7 @@ def _check_values(states: Floats, model: Model, timeline: Timeline) -> None:
 
 def _overruled(
     initial: Initial,
-    given: Mapping[str, str | float],
+    given: Mapping[str, object],
     model: Model,
     parameters: Mapping[str, float],
     timeline: Timeline,

@@ -2,18 +2,21 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from psml_core.arrays import Flags, Floats, Integers
-from psml_core.codegen.expr import Expr, evaluate, symbols
-from psml_core.model.build import Model
-from psml_core.model.observation import Observation
+from psml_core.codegen.expr import ZERO, Expr, evaluate, substitute, symbols
+from psml_core.model.model import Model
+from psml_core.model.observation import BASELINE, Observation
 from psml_core.model.parameters import Parameter
 from psml_core.model.parser import TIME
+from psml_core.problem.censoring import sides_of
 from psml_core.problem.covariates import Covariates
 from psml_core.problem.initial import Initial
+from psml_core.problem.schedule import Schedule
 from psml_core.problem.timeline import Timeline
 from psml_core.results.catalogue import Notice
 
@@ -30,8 +33,11 @@ class Problem:
     observations: list[Observation]
     timeline: Timeline
     values: Floats
+    # The lower limits of detection, and the upper ones.
+    limits: Floats
     scored: Flags
     covariates: Covariates
+    schedule: Schedule
     initial: Initial
     derived: dict[str, Expr]
     warnings: list[Notice] = field(default_factory=list)
@@ -59,7 +65,47 @@ class Problem:
     @property
     def timed_names(self) -> list[str]:
         """The symbols that change within a step."""
-        return [TIME, *self.covariates.names * self.covariates.linear]
+        return [TIME, *compress(self.covariates.names, self.covariates.linear)]
+
+    @cached_property
+    def is_deterministic(self) -> bool:
+        """An ODE from a known start, so that all paths are the same."""
+        zeros = {p.name: ZERO for p in self.parameters if p.fixed and p.start == 0}
+        variances = substitute([row[i] for i, row in enumerate(self.model.covariance)], zeros)
+        return not self.initial.laws and all(variance.equals(0) for variance in variances)
+
+    @cached_property
+    def moves_events(self) -> list[int]:
+        """The estimated parameters that an event's time depends on."""
+        read = symbols(self.schedule.formulas)
+        return [i for i in self.free if self.parameters[i].name in read]
+
+    @cached_property
+    def sides(self) -> Floats:
+        return sides_of(self.values, self.limits)
+
+    @property
+    def measured(self) -> Floats:
+        """`values`, without those that are at a limit."""
+        return np.where(self.sides == 0, self.values, np.nan)
+
+    @property
+    def weighed(self) -> Flags:
+        """`scored`, without the exact values that a random start is conditioned on instead."""
+        found, firsts = self.scored.copy(), self.timeline.firsts
+        found[firsts] &= ~np.array([o.error.is_exact for o in self.observations], dtype=bool) | (
+            self.sides[firsts] != 0
+        )
+        return found
+
+    def exact_states(self, rows: Integers | slice = slice(None)) -> Floats:
+        """Rows by states, NaN where no exact value gives the state."""
+        measured = self.measured[rows]
+        states = np.full((len(measured), len(self.model.states)), np.nan)
+        for observation, column in zip(self.observations, measured.T, strict=True):
+            if observation.error.is_exact and not observation.increment:
+                np.copyto(states[:, observation.state], column, where=~np.isnan(column))
+        return states
 
     def is_timed(self, state: int) -> bool:
         formulas = [self.model.drift[state], *self.model.covariance[state]]
@@ -75,6 +121,7 @@ class Problem:
             **dict(zip(self.model.states, states.T, strict=True)),
             **dict(zip(self.covariates.names, self.covariates.values[rows].T, strict=True)),
             TIME: self.timeline.time[rows],
+            BASELINE: np.nan,
         }
 
     def written(self, theta: Floats | list[float]) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.codegen.expr import evaluate, symbols
-from psml_core.model.build import Model
+from psml_core.model.model import Model
 from psml_core.problem.degeneracy import scattered_points
 from psml_core.problem.problem import Problem
 
@@ -34,7 +34,7 @@ def _variance_per_unit(model: Model, i: int, points: dict[str, Floats], x: float
 def _is_square_root(problem: Problem, i: int) -> bool:
     model, state = problem.model, problem.model.states[i]
     shares_reactions = any(not x.equals(0) for j, x in enumerate(model.covariance[i]) if j != i)
-    if model.stoichiometry is not None and shares_reactions:
+    if model.has_reactions and shares_reactions:
         return False  # Keeping one state above zero would break what the reactions conserve.
     if problem.initial.states(problem.named(problem.start))[:, i].min() < 0 or any(
         o.state == i and (o.increment or (column < 0).any())

@@ -1,16 +1,18 @@
 """What was understood of a job and its data, for `psml check`."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from psml_core.codegen.expr import symbols
 from psml_core.problem.problem import Problem
+from psml_core.problem.schedule import places_of
 
 
 def summarize(problem: Problem) -> dict[str, Any]:
     timeline, model = problem.timeline, problem.model
-    panel, seen = timeline.panel, symbols(o.of for o in problem.observations)
+    panel, seen = timeline.panel, symbols(o.mean for o in problem.observations)
     rows = len(panel.time)
     series = zip(
         panel.labels,
@@ -36,9 +38,20 @@ def summarize(problem: Problem) -> dict[str, Any]:
             for o, count in zip(problem.observations, present, strict=True)
         ],
         "covariates": problem.covariates.names,
-        "hidden": [state for state in model.states if state not in seen],
+        "hidden": [state for state in model.own_states if state not in seen],
         "estimated": problem.free_names,
         "fixed": problem.fixed_names,
-        "notes": panel.table.notes,
+        "notes": panel.table.notes + list(_event_notes(problem)),
         "warnings": [warning.model_dump() for warning in problem.warnings],
     }
+
+
+def _event_notes(problem: Problem) -> Iterator[str]:
+    schedule, timeline = problem.schedule, problem.timeline
+    for event, found in schedule.occurrences(problem.named(problem.start), timeline, set()):
+        times = found.instants.imag[
+            ~np.isnan(places_of(timeline, found.instants, schedule.tolerance))
+        ]
+        if event.name.startswith("events"):
+            first = f", first at time {times.min():.10g}" if times.size else ""
+            yield f"{event.name} happens {times.size:,} time(s) before the last row{first}."

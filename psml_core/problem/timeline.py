@@ -6,8 +6,15 @@ from typing import TypedDict
 
 import numpy as np
 
-from psml_core.arrays import Flags, Floats, Integers
+from psml_core.arrays import Flags, Floats, Instants, Integers
 from psml_core.data.panel import Panel
+
+
+def instants(series: Integers, time: Floats) -> Instants:
+    """Times within series, as one number each: NumPy sorts by the real part first."""
+    found = np.empty(np.broadcast(series, time).shape, dtype=complex)
+    found.real, found.imag = series, time
+    return found
 
 
 class Labels(TypedDict):
@@ -55,6 +62,14 @@ class Timeline:
         return np.maximum(np.arange(len(self.time)) - 1, self.firsts[self.series])
 
     @property
+    def lasts(self) -> Integers:
+        return self.offsets[1:] - 1
+
+    @cached_property
+    def instants(self) -> Instants:
+        return instants(self.series, self.time)
+
+    @property
     def after_start(self) -> Flags:
         return np.asarray(self.previous < np.arange(len(self.time)))
 
@@ -65,6 +80,12 @@ class Timeline:
 
     def numbers(self, column: str, field: str) -> Floats:
         return np.where(self.added, np.nan, self.panel.numbers(column, field)[self.source])
+
+    def changes(self, column: Floats) -> Floats:
+        """Each value's change from the one before it in its series; NaN where there is none."""
+        rows, found = np.flatnonzero(~np.isnan(column)), np.full_like(column, np.nan)
+        found[rows[1:]] = np.where(np.diff(self.series[rows]) == 0, np.diff(column[rows]), np.nan)
+        return found
 
     def up_to_last(self, marked: Flags) -> Flags:
         """The rows at or before the last marked row of their series."""

@@ -1,14 +1,17 @@
 """The observed values: what their errors allow, and which of them the likelihood scores."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from psml_core.arrays import Flags, Floats
-from psml_core.codegen.expr import ZERO, substitute, symbols
+from psml_core.arrays import Flags, Floats, Integers
+from psml_core.codegen.expr import ZERO, evaluate, substitute, symbols
 from psml_core.errors import InputError, quote
-from psml_core.model.build import Model
+from psml_core.model.model import Model
 from psml_core.model.observation import Observation
+from psml_core.problem.censoring import no_limits, read_limits
+from psml_core.problem.problem import Problem
+from psml_core.problem.scope import Scope
 from psml_core.problem.timeline import Timeline
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
@@ -16,19 +19,52 @@ from psml_core.results.catalogue import Notice
 _FEW_UNITS = 10.5
 
 
-def read_values(timeline: Timeline, observations: list[Observation], optional: bool) -> Floats:
-    """Rows by observed columns, NaN where empty. An `optional` column may be absent."""
+def read_values(
+    scope: Scope, observations: list[Observation], optional: bool, estimated: Collection[str]
+) -> tuple[Floats, Floats]:
+    """Rows by columns, NaN where empty, and their limits. An `optional` column may be absent."""
+    timeline = scope.sources.timeline
     values = np.full((len(timeline.time), len(observations)), np.nan)
+    limits = no_limits(values.shape)
     for c, observation in enumerate(observations):
-        if optional and timeline.panel.find(observation.column) is None:
-            continue
-        column = timeline.numbers(observation.column, observation.field)
+        column, signs = values[:, c], list[str]()
+        if not optional or timeline.panel.find(observation.column) is not None:
+            numbers, signs = timeline.panel.limited(observation.column, observation.field)
+            column = np.where(timeline.added, np.nan, numbers[timeline.source])
+            signs = signs and [signs[row] for row in timeline.source]
+        if signs or observation.limits:
+            limits = limits if limits.flags.writeable else limits.copy()
+            found = read_limits(observation, column, signs, scope, estimated)
+            limits[:, :, c], column = found[:2], found[2]
         if not optional:
             _check_support(timeline, observation, column)
         if observation.direct or observation.increment:
-            column = _once_per_time(timeline, observation, column)
-        values[:, c] = column
-    return values
+            rows, leaders = _once_per_time(timeline, observation, column)
+            values[leaders, c] = column[rows]
+            if limits.flags.writeable:
+                limits[:, leaders, c] = limits[:, rows, c]
+        else:
+            values[:, c] = column
+    return values, limits
+
+
+def check_trials(problem: Problem) -> None:
+    """Refuse a count above its trials, where the data and the fixed parameters settle those."""
+    rows, timeline = np.arange(len(problem.values)), problem.timeline
+    unknown = {*problem.model.states, *problem.free_names}
+    for c, observation in enumerate(problem.observations):
+        key, name = observation.error.counted_key, quote(observation.column)
+        if key is None or symbols(observation.settings[:1]) & unknown:
+            continue
+        known = problem.symbols_at(rows, problem.start, np.zeros((1, len(problem.model.states))))
+        trials = evaluate(observation.settings[:1], known)[0] + np.zeros(len(rows))
+        counts = np.where(problem.sides[:, c] < 0, 0, problem.values[:, c])
+        if (wrong := np.flatnonzero(problem.scored[:, c] & (counts > trials + 1e-9))).size:
+            raise InputError(
+                f"{timeline.where(wrong[0])}: {name} is {counts[wrong[0]]:.10g}, which is more "
+                f"than its {trials[wrong[0]]:.10g} trials.",
+                f"{observation.field}.{key}",
+            )
 
 
 def _check_support(timeline: Timeline, observation: Observation, column: Floats) -> None:
@@ -45,8 +81,10 @@ def _check_support(timeline: Timeline, observation: Observation, column: Floats)
         )
 
 
-def _once_per_time(timeline: Timeline, observation: Observation, column: Floats) -> Floats:
-    """Move each value to the first row at its time; only noisy levels can be measured twice."""
+def _once_per_time(
+    timeline: Timeline, observation: Observation, column: Floats
+) -> tuple[Integers, Integers]:
+    """Each value's row, and the first row at its time. Only noisy levels can be measured twice."""
     is_new = timeline.elapsed > 0
     is_new[timeline.firsts] = True
     leaders = np.maximum.accumulate(np.where(is_new, np.arange(len(column)), 0))
@@ -64,15 +102,19 @@ def _once_per_time(timeline: Timeline, observation: Observation, column: Floats)
             f"{timeline.where(row)}: {timeline.when(row)} appears twice{timeline.within(row)}. "
             f"If these are separate series, name their column in data.series. {advice}"
         )
-    moved = np.full_like(column, np.nan)
-    moved[leaders[rows]] = column[rows]
-    return moved
+    return rows, leaders[rows]
 
 
-def scored_cells(timeline: Timeline, observations: list[Observation], present: Flags) -> Flags:
-    """At the start time a direct value is the state's start, and an increment covers no time."""
+def scored_cells(
+    timeline: Timeline, observations: list[Observation], present: Flags, drawn: Collection[int]
+) -> Flags:
+    """At the start time an increment covers no time, and a direct value is the state's start.
+
+    That is scored only for the states whose start is `drawn` at random.
+    """
     scored = present.copy()
-    scored[timeline.firsts] &= np.array([not (o.direct or o.increment) for o in observations], bool)
+    at_start = [not o.increment and (not o.direct or o.state in drawn) for o in observations]
+    scored[timeline.firsts] &= np.array(at_start, dtype=bool)
     return scored
 
 
@@ -86,16 +128,18 @@ def value_warnings(
             unused = timeline.firsts[np.nan_to_num(column[timeline.firsts]) != 0]
             if unused.size:
                 yield catalogue.FIRST_INCREMENT_UNSCORED(row=timeline.where(unused[0]), column=name)
-            totals = symbols([observation.of]) & set(model.states)
-            for key, setting in zip(observation.error.keys, observation.settings, strict=True):
-                if used := sorted(totals & symbols([setting])):
-                    row = timeline.where(int(np.argmax(~np.isnan(column) & timeline.after_start)))
-                    yield catalogue.SD_OF_RUNNING_TOTAL(
-                        column=name, key=key, state=quote(used[0]), row=row
-                    )
+            for key, state in observation.totals_read.items():
+                row = timeline.where(int(np.argmax(~np.isnan(column) & timeline.after_start)))
+                yield catalogue.SD_OF_RUNNING_TOTAL(
+                    column=name, key=key, state=quote(state), row=row
+                )
+        given = column[~np.isnan(column)]
+        if resolution := observation.error.resolution:
+            steps = given / resolution
+            if np.abs(steps - steps.round()).max(initial=0) > 1e-6:
+                yield catalogue.NOT_ROUNDED(column=name, resolution=resolution)
         if observation.state is None:
             continue
-        given = column[~np.isnan(column)]
         state = model.states[observation.state]
         if state in model.nonnegative and not observation.increment and (given < 0).any():
             row = timeline.where(int(np.argmax(column < 0)))
@@ -106,11 +150,7 @@ def value_warnings(
             if not inflow.equals(0):
                 row, field = timeline.where(zeros[0]), observation.field
                 yield catalogue.EXACT_ZERO(row=row, column=name, state=quote(state), field=field)
-        if resolution := observation.error.resolution:
-            steps = given / resolution
-            if np.abs(steps - steps.round()).max(initial=0) > 1e-6:
-                yield catalogue.NOT_ROUNDED(column=name, resolution=resolution)
-        elif ((changes := changes_of(timeline, observation, column)) == 0).any():
+        if not resolution and ((changes := changes_of(timeline, observation, column)) == 0).any():
             sources = symbols([model.covariance[observation.state][observation.state]])
             if _are_counts(column, changes) or sources & (model.nonnegative - pinned):
                 yield catalogue.EXACT_COUNTS(column=name, field=observation.field)
@@ -126,6 +166,4 @@ def changes_of(timeline: Timeline, observation: Observation, column: Floats) -> 
     """Each value's change from the one before it in its series; NaN where there is none."""
     if observation.increment:
         return np.where(timeline.elapsed > 0, column, np.nan)
-    rows, changes = np.flatnonzero(~np.isnan(column)), np.full_like(column, np.nan)
-    changes[rows[1:]] = np.where(np.diff(timeline.series[rows]) == 0, np.diff(column[rows]), np.nan)
-    return changes
+    return timeline.changes(column)

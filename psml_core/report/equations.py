@@ -2,61 +2,99 @@
 
 from collections.abc import Iterator
 
+from psml_core.job.events import EventSpec
+from psml_core.job.initial import STATIONARY, InitialLaw
 from psml_core.job.model import ModelSpec, Reaction
 from psml_core.job.spec import Job, ObservationSpec
-from psml_core.model.builtins import find_builtin
+from psml_core.model.builtins import template_of
 from psml_core.model.measurement import ERRORS
 
 
-def model_lines(model: ModelSpec | str) -> Iterator[str]:
-    spec = find_builtin(model).model if isinstance(model, str) else model
-    if spec.reactions is not None:
-        for number, reaction in enumerate(spec.reactions, 1):
-            yield f"r{number} = {_text(reaction.rate)}"
-        yield from (_by_reactions(state, spec.reactions) for state in spec.states)
-    for state, drift in (spec.drift or {}).items():
-        noise = (spec.diffusion or {}).get(state, [])
-        terms = [f"({_text(drift)}) dt"]
-        if spec.covariance is not None:
-            terms.append(f"dB_{state}")
-        elif isinstance(noise, list):
-            terms += [f"({_text(g)}) dW{j}" for j, g in enumerate(noise, 1) if g != 0]
-        elif noise != 0:
-            terms.append(f"({_text(noise)}) dW_{state}")
-        yield f"d{state} = {' + '.join(terms)}"
+def model_lines(job: Job) -> Iterator[str]:
+    template = template_of(job)
+    spec, reactions = template.model, template.model.reactions or []
+    for name, formula in (spec.define | job.define).items():
+        yield f"{name} = {_text(formula)}"
+    for number, reaction in enumerate(reactions, 1):
+        yield f"r{number} = {_text(reaction.rate)}"
+    for state in spec.states:
+        terms = [*_by_reactions(state, reactions), *_written_out(state, spec)]
+        yield f"d{state} = {' '.join(terms).removeprefix('+ ') or 0}"
     for i, row in enumerate(spec.covariance or []):
         for state, entry in zip(spec.states, row[: i + 1], strict=False):
             yield f"cov(dB_{spec.states[i]}, dB_{state}) = ({_text(entry)}) dt"
     if spec.nonnegative:
         yield f"{', '.join(spec.nonnegative)}: counted as 0 when below it"
+    yield from map(_event, template.completed(job).events or [])
 
 
-def _by_reactions(state: str, reactions: list[Reaction]) -> str:
+def _written_out(state: str, spec: ModelSpec) -> Iterator[str]:
+    if state in (spec.drift or {}):
+        yield f"+ ({_text((spec.drift or {})[state])}) dt"
+    noise = (spec.diffusion or {}).get(state, 0)
+    if spec.covariance is not None:
+        yield f"+ dB_{state}"
+    elif isinstance(noise, list):
+        letter = "U" if spec.reactions else "W"
+        yield from (f"+ ({_text(g)}) d{letter}{j}" for j, g in enumerate(noise, 1) if g != 0)
+    elif noise != 0:
+        yield f"+ ({_text(noise)}) dW_{state}"
+
+
+def _event(event: EventSpec) -> str:
+    when = f"in each row with a {event.when}"
+    if event.at is not None:
+        when = f"at t = {', '.join(map(_text, event.at))}"
+    when += f", and every {_text(event.every)} from then on" * (event.every is not None)
+    when += f", delayed by {_text(event.lag)}" * (event.lag is not None)
+    effects = [f"{state} changes by {_text(x)}" for state, x in event.change.items()]
+    effects += [f"{state} becomes {_text(x)}" for state, x in event.set.items()]
+    return f"{when}: {'; '.join(effects)}"
+
+
+def _by_reactions(state: str, reactions: list[Reaction]) -> Iterator[str]:
     changes = [(n, r.change[state]) for n, r in enumerate(reactions, 1) if r.change.get(state)]
 
-    def signed(term: str) -> str:
-        parts = [
-            f"{'−' if c < 0 else '+'} {f'{abs(c):g} ' * (abs(c) != 1)}{term.format(n)}"
-            for n, c in changes
-        ]
-        return " ".join(parts) or "+ 0"
+    def signed(change: float, term: str) -> str:
+        return f"{'−' if change < 0 else '+'} {f'{abs(change):g} ' * (abs(change) != 1)}{term}"
 
-    return f"d{state} = ({signed('r{0}').removeprefix('+ ')}) dt {signed('√r{0} dW{0}')}"
+    if changes:
+        yield f"+ ({' '.join(signed(c, f'r{n}') for n, c in changes).removeprefix('+ ')}) dt"
+    for n, change in changes:
+        yield signed(change, f"√r{n} dW{n}")
+        if noise := reactions[n - 1].noise:
+            yield signed(change, f"({_text(noise)}) r{n} dV{n}")
 
 
 def observation_lines(job: Job, columns: list[str]) -> Iterator[str]:
     """`columns` are those that were observed, for a job that does not list them."""
     for column, spec in (job.observe or dict.fromkeys(columns, ObservationSpec())).items():
-        of = spec.of or column
-        of = f"the change in {of}" if spec.increment else of
         error = ERRORS[spec.error]
-        settings = {"resolution": error.default_resolution} | spec.settings
+        settings = {"of": spec.of or column, "resolution": error.default_resolution} | spec.settings
         texts = {key: _text(value) for key, value in settings.items()}
-        yield f"{column} {error.law.format(of=of, **texts)}"
-    for state, formula in job.initial.items():
-        yield f"{state} starts at {_text(formula)}"
+        if spec.increment:
+            since = " since its last value" * (spec.increment == "accumulate")
+            counted = error.counted_key or "of"
+            texts[counted] = f"the change in {texts[counted]}{since}"
+        parts = [f"{column} {error.law.format(**texts)}"]
+        parts += [f"rounded to {texts['resolution']}"] * bool(
+            spec.resolution and not error.default_resolution
+        )
+        for word, limit in (("below", spec.below), ("above", spec.above)):
+            parts += [f"censored at or {word} {_text(limit)}"] * (limit is not None)
+        yield ", ".join(parts)
+    for state, initial in template_of(job).completed(job).initial.items():
+        yield f"{state} starts {_start(initial)}"
     for name, formula in job.derived.items():
         yield f"{name} = {_text(formula)}"
+
+
+def _start(initial: str | float | InitialLaw) -> str:
+    if not isinstance(initial, InitialLaw):
+        return "from its stationary law" if initial == STATIONARY else f"at {_text(initial)}"
+    if initial.mean is not None:
+        return f"~ normal(mean {_text(initial.mean)}, sd {_text(initial.sd)})"
+    return f"~ lognormal(median {_text(initial.median)}, sd of the log {_text(initial.log_sd)})"
 
 
 def _text(formula: str | float | None) -> str:

@@ -58,7 +58,7 @@ def report_page(result: ResultFields, job: Job | None) -> str:
         correlations=wording.correlations(result),
         forecast=wording.forecast(result, _FORECAST_ROWS),
         pictures=pictures,
-        model=job and list(model_lines(job.model)),
+        model=job and list(model_lines(job)),
         observations=job and list(observation_lines(job, columns)),
         job=job and _reproducing(job, result.seed),
     )
@@ -69,14 +69,14 @@ def _summary(result: ResultFields) -> dict[str, Any]:
     return {"warnings": result.warnings, "table": wording.estimates(result), "facts": facts}
 
 
-def _reproducing(job: Job, seed: int) -> dict[str, str | None]:
-    """The job's text for `psml run`, and the name of the file that it needs beside it."""
-    description = job.model_dump(exclude_unset=True) | {"seed": seed}
-    data = description["data"]
-    if not 0 < len(data.get("csv") or "") <= _INLINE_CHARACTERS:
-        # A folder says more about its owner's machine than about the job.
-        name = (data.get("path") or "data.csv").replace("\\", "/").rsplit("/", 1)[-1]
-        others = {key: data[key] for key in data if key not in ("path", "csv", "dataset")}
-        description["data"] = {"path": name, **others}
-    text = json.dumps(description, indent=2, ensure_ascii=False)
-    return {"text": text, "file": description["data"].get("path")}
+def _reproducing(job: Job, seed: int) -> dict[str, Any]:
+    """The job's text for `psml run`, and the name of each file that it needs beside it."""
+    description, files = job.model_dump(exclude_unset=True) | {"seed": seed}, {}
+    for key in ("data", "covariates"):
+        table = description.get(key)
+        if table is not None and not 0 < len(table.get("csv") or "") <= _INLINE_CHARACTERS:
+            # A folder says more about its owner's machine than about the job.
+            files[key] = (table.get("path") or f"{key}.csv").replace("\\", "/").rsplit("/", 1)[-1]
+            others = {k: table[k] for k in table if k not in ("path", "csv", "dataset")}
+            description[key] = {"path": files[key], **others}
+    return {"text": json.dumps(description, indent=2, ensure_ascii=False), "files": files}

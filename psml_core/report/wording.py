@@ -69,7 +69,7 @@ def facts(result: ResultFields) -> Iterator[tuple[str, str]]:
     steps = f"{method.substeps:,} substeps{longest}"
     if method.scheme != "euler":
         steps = f"{method.steps:,} steps that follow the model"
-    yield "method", f"{method.name}, {method.paths:,} paths, {steps}"
+    yield "method", f"{method.name}, {method.paths:,} path{'s' * (method.paths > 1)}, {steps}"
     simulated = {
         "simulations": method.euler_bias if result.kind == "simulate" else None,
         "replicates' data": result.replicates and result.replicates.step_error,

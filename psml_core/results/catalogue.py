@@ -118,7 +118,22 @@ SD_OF_RUNNING_TOTAL = _caution(
     "sd_of_running_total",
     "{column} is an increment, but its {key} uses {state}, which is the running total: from {row} "
     "on, the error follows all that came before, not that row's change.",
-    'For an error that follows the change, use "lognormal", "poisson" or "negbin".',
+    "For an error that follows the change, write it in terms of `expected`.",
+)
+STATE_NEVER_MOVES = _caution(
+    "state_never_moves",
+    "No drift, diffusion, reaction or event names the state {state}, so it keeps its first value.",
+    "If that is meant, give it a drift of 0.",
+)
+EVENT_NEVER_HAPPENS = _caution(
+    "event_never_happens",
+    "{column} is empty or 0 in every row of the series, so {event} never happens.",
+    "Check the column, and that its series are labelled as the data's are.",
+)
+STATIONARY_AT_FIRST_VALUE = _note(
+    "stationary_at_first_value",
+    "The covariate {name} changes, so the stationary start is that for its first value.",
+    "If it was different before then, begin earlier with data.start.",
 )
 INITIAL_OVERRULED = _caution(
     "initial_overruled",

@@ -8,6 +8,7 @@ from psml_core.arrays import Floats
 from psml_core.likelihood.loglik import Likelihood
 from psml_core.likelihood.noise import Seed, child
 from psml_core.likelihood.samplers import SAMPLERS
+from psml_core.likelihood.samplers.pedersen import Pedersen
 from psml_core.likelihood.workspace import Sampling, Workspace
 
 # Below this variance no other sampler is worth a trial.
@@ -43,6 +44,8 @@ def try_sampler(
 
 
 def choose_sampler(workspace: Workspace, sampling: Sampling, theta: Floats, seed: Seed) -> Sampling:
+    if workspace.data.is_deterministic:
+        return sampling
     steps, _ = workspace.design.step_counts(sampling.stepping)
     paths, repeats = (128, 16) if steps < 5_000 else (16, 8)
     paths = max(paths, sampling.paths // 4)
@@ -63,6 +66,8 @@ def choose_sampler(workspace: Workspace, sampling: Sampling, theta: Floats, seed
 
 
 def rough_samplers(workspace: Workspace) -> list[str]:
+    if workspace.data.is_deterministic:
+        return [Pedersen.name]
     return [name for name, sampler in SAMPLERS.items() if sampler.suits_rough_fits(workspace.data)]
 
 

@@ -152,8 +152,9 @@ def _scatter(problem: Problem, rng: np.random.Generator) -> Iterator[Floats]:
 
 
 def _instants(problem: Problem) -> set[str]:
-    """The parameters that are taken from t, as a change point is; but not a cycle's phase."""
+    """The parameters that are times, as a change point is; but not a cycle's phase."""
     everything = list(nodes(problem.model.formulas))
     phases = symbols(node for node in everything if node.op in ("sin", "cos"))
-    pairs = ({arg.value for arg in node.args} for node in everything if node.op == "sub")
-    return {name for pair in pairs if TIME in pair for name in pair} - phases
+    of_events = symbols(time for event in problem.schedule.events for time in event.at)
+    pairs = ({arg.value for arg in node.args} for node in everything if node.op in ("sub", "less"))
+    return of_events | {name for pair in pairs if TIME in pair for name in pair} - phases

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from psml_core.arrays import Floats
 from psml_core.inference.bands import as_seen
 from psml_core.inference.steps.error import StepError, describe_fault, least_sd, onset
-from psml_core.likelihood.noise import Seed, generator
+from psml_core.likelihood.noise import Seed, child, generator
 from psml_core.likelihood.simulation import Unsteered
 from psml_core.likelihood.workspace import Workspace
 from psml_core.problem.grid import Stepping
@@ -27,10 +27,12 @@ _NARROWEST_BAND = 0.02
 def coupled_error(workspace: Workspace, stepping: Stepping, theta: Floats, seed: Seed) -> StepError:
     """The largest shift of a state's mean, or of a band of its law, beyond the noise."""
     design, problem, rng = workspace.design, workspace.data, generator(seed)
-    grid, size = design.grid(stepping), len(problem.model.states)
+    grid, size = design.grid(stepping, theta), len(problem.model.states)
     paths = int(np.clip(_PATH_STEPS / len(grid.steps), _FEWEST_PATHS, _MOST_PATHS))
     halved = replace(stepping, substeps=2, max_step=None, cuts=tuple(grid.cuts.tolist()))
-    coarse, fine = (Unsteered(design, problem, s, paths) for s in (stepping, halved))
+    coarse, fine = (
+        Unsteered(design, problem, s, paths, child(seed, 0), theta) for s in (stepping, halved)
+    )
     blocks = grid.first_step[:-1] * paths * size // _BLOCK_VALUES
     found, ranges = [], np.zeros((1, size))
     starts = problem.initial.states(problem.named(theta))[grid.series]

@@ -27,7 +27,7 @@ from psml_core.inference.workload import fits_in_memory
 from psml_core.likelihood.moments import Moments
 from psml_core.likelihood.steps.linearization import doubling_levels, stiffness_limit
 from psml_core.likelihood.workspace import Sampling, Workspace
-from psml_core.model.build import Model
+from psml_core.model.model import Model
 from psml_core.problem.grid import Stepping, widths_of
 
 _ROUNDS = 60
@@ -36,7 +36,7 @@ _NEAR_ZERO = 4
 _FINER, _FINEST = 4, 16
 # The share of all the error whose pieces are halved in one round.
 _MARKED = 0.9
-_SHORTEST_PIECE = 2.0**-30
+_SHORTEST_PIECE, _SAME_SWITCH = 2.0**-30, 1e-7
 
 
 def lay_steps(
@@ -54,6 +54,8 @@ def lay_steps(
     design, equations = workspace.design, purpose.equations(workspace.design)
     levels, stepping = doubling_levels(workspace.data.model), sampling.stepping
     most_steps = min(most_steps, _steps_in_memory(equations.size))
+    if most_steps:
+        stepping = _at_switches(workspace, sampling, theta, most_steps)
     for number in range(_ROUNDS):
         coarse = Moments(workspace, equations, stepping, theta)
         grid, doublings = coarse.grid, stepping.doublings or 0
@@ -84,6 +86,44 @@ def lay_steps(
     if most_steps and _comes_near_zero(workspace.data.model, coarse):
         stepping = replace(stepping, near_zero=True)
     return stepping, error
+
+
+def _at_switches(
+    workspace: Workspace, sampling: Sampling, theta: Floats, most_steps: float
+) -> Stepping:
+    """With a cut wherever a term in time jumps, unless they are too many.
+
+    A switch that an estimate moves gets none: the averages follow it without one.
+    """
+    design, stepping = workspace.design, sampling.stepping
+    quadrature, grid = (
+        design.tabulation(stepping.doublings or 0).quadrature,
+        design.grid(stepping, theta),
+    )
+    found = np.sort(quadrature.integrate(grid, np.append(theta, [1, 0])).switches)
+    if quadrature.moved_by and found.size:
+        nudged = theta + np.isin(np.arange(len(theta)), quadrature.moved_by) * 1e-3 * (
+            np.abs(theta) + 1e-3
+        )
+        found = found[
+            _is_near(found, quadrature.integrate(grid, np.append(nudged, [1, 0])).switches)
+        ]
+    found = found[np.diff(found, prepend=-1) > _SAME_SWITCH]
+    found = found[~_is_near(found, np.append(grid.places, np.unique(np.ceil(found))))]
+    wanted = replace(stepping, cuts=tuple(np.union1d(stepping.cuts, found).tolist()))
+    is_affordable = design.step_counts(wanted)[0] <= most_steps / 2
+    fits = is_affordable and fits_in_memory(
+        design, workspace.data, replace(sampling, stepping=wanted)
+    )
+    return wanted if found.size and fits else stepping
+
+
+def _is_near(places: Floats, others: Floats) -> Flags:
+    others = np.sort(others)
+    return np.asarray(
+        np.searchsorted(others, places - _SAME_SWITCH)
+        < np.searchsorted(others, places + _SAME_SWITCH)
+    )
 
 
 def is_too_fast(workspace: Workspace, stepping: Stepping, theta: Floats) -> bool:

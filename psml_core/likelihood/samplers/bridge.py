@@ -9,6 +9,7 @@ from psml_core.codegen.matrix import Vector, add, cholesky, diagonal, gram, prod
 from psml_core.likelihood.conditioning import Proposal, conditioned, exposure
 from psml_core.likelihood.equations import Equations, Target
 from psml_core.likelihood.steps.base import Root, Step
+from psml_core.problem.grid import HAS_CLEAR_RUN
 
 
 def bridge(
@@ -21,12 +22,16 @@ def bridge(
         equations.target(column, baseline, step.x, scaled(equations.remaining, step.advance))
         for column, baseline in zip(equations.columns, baselines, strict=True)
     ]
-    if all(c.observation.error.is_exact and c.present.equals(1) for c in equations.columns):
+    if all(c.observation.error.is_exact and c.is_measured.equals(1) for c in equations.columns):
         noise, scale = _towards_exact(equations, targets, root, horizon, shrink, normals)
     else:
         shrunk = scaled(sqrt(shrink), normals)
         noise, scale = _towards_any(equations, targets, root, horizon, shrunk)
-    return Proposal(noise, scale, 0.5 * len(normals) * log_shrink)
+    log_scale = 0.5 * len(normals) * log_shrink
+    if (clear := equations.step.get(HAS_CLEAR_RUN)) is not None:
+        noise = [where(clear > 0, e, z) for e, z in zip(noise, normals, strict=True)]
+        scale, log_scale = where(clear > 0, scale, 1), where(clear > 0, log_scale, 0)
+    return Proposal(noise, scale, log_scale)
 
 
 def _towards_exact(

@@ -9,7 +9,19 @@ import numpy as np
 
 from psml_core.codegen.expr import ZERO, Expr, sqrt, total, where
 from psml_core.codegen.jit import Kernel
-from psml_core.codegen.matrix import Matrix, Triangle, Vector, cholesky, plus, scaled, times
+from psml_core.codegen.matrix import (
+    Matrix,
+    Triangle,
+    Vector,
+    add,
+    cholesky,
+    identity,
+    multiply,
+    plus,
+    scaled,
+    subtract,
+    times,
+)
 from psml_core.codegen.routine import Routine
 from psml_core.likelihood.equations import Equations
 
@@ -22,8 +34,14 @@ class Scheme(ABC):
         self.noises = equations.size - len(self.silent)
         self.kernels: dict[str, Kernel] = {}
 
+    def step(self, x: Vector) -> "Step":
+        """The events with which it begins, and then the dynamics."""
+        step = self.flow(self.equations.after_events(x))
+        step.before_events = x
+        return step
+
     @abstractmethod
-    def step(self, x: Vector) -> "Step": ...
+    def flow(self, x: Vector) -> "Step": ...
 
     @abstractmethod
     def closing_noise(self, x: Vector) -> tuple[Expr, Matrix]:
@@ -68,6 +86,7 @@ class Step(ABC):
 
     def __init__(self, scheme: Scheme, x: Vector) -> None:
         self.scheme, self.equations, self.x = scheme, scheme.equations, x
+        self.before_events = x
 
     @property
     @abstractmethod
@@ -83,6 +102,14 @@ class Step(ABC):
     @abstractmethod
     def sensitivity(self) -> Matrix:
         """The derivative of `advance` by x, or near enough to steer by."""
+
+    @property
+    def sensitivity_with_events(self) -> Matrix:
+        """The derivative of the mean by the state before the events, less the identity."""
+        if not self.equations.model.changes:
+            return self.sensitivity
+        unit, slopes = identity(len(self.x)), self.equations.event_slopes(self.before_events)
+        return subtract(multiply(add(unit, self.sensitivity), slopes), unit)
 
     @property
     def noiseless_mean(self) -> Vector:

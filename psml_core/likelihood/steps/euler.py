@@ -11,11 +11,11 @@ class Euler(Scheme):
     def __init__(self, equations: Equations) -> None:
         super().__init__(equations, equations.model.noisy)
 
-    def step(self, x: Vector) -> Step:
+    def flow(self, x: Vector) -> Step:
         return _EulerStep(self, x)
 
     def closing_noise(self, x: Vector) -> tuple[Expr, Matrix]:
-        return self.equations.length, self.step(x).covariance
+        return self.equations.length, self.flow(x).covariance
 
 
 class _EulerStep(Step):

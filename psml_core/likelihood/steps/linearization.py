@@ -47,8 +47,8 @@ from psml_core.codegen.matrix import (
     unpack,
 )
 from psml_core.likelihood.steps.base import fastest
-from psml_core.model.build import Model
 from psml_core.model.forcing import Forcing, separate_forcing
+from psml_core.model.model import Model
 from psml_core.problem.grid import LENGTH
 from psml_core.problem.problem import Problem
 

@@ -22,10 +22,10 @@ from psml_core.likelihood.equations import Equations
 from psml_core.likelihood.steps import square_root
 from psml_core.likelihood.steps.base import Scheme, Step
 from psml_core.likelihood.steps.table import Tabulation
-from psml_core.model.build import Model
 from psml_core.model.measurement.base import LOG_ROOT_TWO_PI
 from psml_core.model.measurement.direct import NOISE_FLOOR
 from psml_core.model.measurement.truncated import upper_tail
+from psml_core.model.model import Model
 from psml_core.problem.grid import LENGTH
 
 # Where a mean is this many sds from zero, the Gaussian density is the more accurate.
@@ -38,7 +38,7 @@ class Linearized(Scheme):
         super().__init__(equations, _reached_by_noise(equations.model))
         self.tabulation, self.near_zero = tabulation, near_zero
 
-    def step(self, x: Vector) -> "LinearizedStep":
+    def flow(self, x: Vector) -> "LinearizedStep":
         table = Buffer("table", self.tabulation.width, per_step=True)
         return LinearizedStep(self, x, self.equations.step | self.tabulation.read(table))
 
@@ -136,6 +136,8 @@ class LinearizedStep(Step):
                     NOISE_FLOOR * column.usual_change
                 )  # An exact zero stands for less than this.
                 at_zero = square_root.log_mass_below(floor, *law) - log(floor)
-                ratio = where(column.present, where(end[i] > 0, true, at_zero) - gaussian, ratio)
+                ratio = where(
+                    column.is_measured, where(end[i] > 0, true, at_zero) - gaussian, ratio
+                )
             found += where(self.mean[i] < _FAR_FROM_ZERO * sd, where(sd > 0, ratio, 0), 0)
         return found

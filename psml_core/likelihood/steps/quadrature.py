@@ -14,7 +14,7 @@ from psml_core.codegen.call import bound, call_kernel, compiled, row_address
 from psml_core.codegen.expr import Expr, substitute, symbol, symbols
 from psml_core.codegen.jit import Kernel
 from psml_core.codegen.routine import LANES, Buffer, Routine
-from psml_core.codegen.variation import variation
+from psml_core.codegen.variation import BROKEN, variation
 from psml_core.likelihood.buffers import ForcingBuffers
 from psml_core.likelihood.equations import Equations
 from psml_core.model.parser import TIME
@@ -33,10 +33,14 @@ _SHARE = "share of the step"
 
 
 class Integrals(NamedTuple):
-    """Steps by terms' averages and rises; and the places of the halvings, unless too many."""
+    """Steps by terms' averages and rises; and the places of the halvings, unless too many.
+
+    `switches` are those of the halvings that close in on a jump or a kink.
+    """
 
     averages: Floats
     halvings: Floats | None
+    switches: Floats
     work: float
 
 
@@ -57,7 +61,7 @@ class Quadrature:
             and read.isdisjoint(problem.model.states)
             and problem.timeline.after_start.any()
         ):
-            rows = make_grid(problem, Stepping(1), problem.timeline.after_start)
+            rows = make_grid(problem, Stepping(1), problem.timeline.after_start, problem.start)
             if (needed := self._integrate(rows, problem.start).halvings) is not None:
                 self._most = min(_MORE_HALVINGS + _TIMES_MORE * len(needed), _MOST_HALVINGS)
 
@@ -72,7 +76,7 @@ class Quadrature:
     def integrate(self, grid: Grid, theta: Floats) -> Integrals:
         """The work is the same whether or not it had been done before, so that seeds fix it."""
         if not self._count:
-            return Integrals(np.empty((len(grid.steps), 0)), np.empty(0), 0.0)
+            return Integrals(np.empty((len(grid.steps), 0)), np.empty(0), np.empty(0), 0.0)
         key = theta[self._reads].tobytes()
         if self._latest.get(grid, (None,))[0] != key:
             self._latest[grid] = key, self._integrate(grid, theta)
@@ -88,9 +92,13 @@ class Quadrature:
         count = bound(_integrate, *arguments)(*arguments)
         work = self._kernel.work(1, 0, steps + 2 * count) * bool(self.moved_by)
         if count == most:
-            return Integrals(averages, None, work)
-        step, share = halvings[:count].astype(np.int64), halvings[:count] % 1
-        return Integrals(averages, grid.places[step] + share * widths_of(grid.places)[step], work)
+            return Integrals(averages, None, np.empty(0), work)
+        step, share = np.divmod(np.abs(halvings[:count]), 1)
+        places = (
+            grid.places[step.astype(np.int64)]
+            + share * widths_of(grid.places)[step.astype(np.int64)]
+        )
+        return Integrals(averages, places, places[halvings[:count] < 0], work)
 
 
 def _routine(problem: Problem, equations: Equations, terms: list[Expr]) -> Routine:
@@ -121,7 +129,7 @@ def _integrate(
     nodes: Floats,
     values: Floats,
 ) -> int:
-    """Fill `averages`, and `halvings` with step + share. Returns how many of those there are."""
+    """Fill `averages`, and `halvings` with step + share, negated at a switch; give their count."""
     count = 0
     for step in range(len(spans)):
         buffers = ForcingBuffers(
@@ -143,6 +151,8 @@ def _integrate(
                 width /= 2
                 halvings[count], count = step + start + width, count + 1
                 continue
+            if is_a_point and values[-1, 0] >= BROKEN and count:
+                halvings[count - 1] = -abs(halvings[count - 1])
             for term in range(len(values) - 1):
                 for lane in range(LANES):
                     part = width * _WEIGHTS[lane] * values[term, lane]

@@ -12,12 +12,13 @@ from psml_core.codegen.expr import Expr, apply, nodes, substitute, symbol
 from psml_core.codegen.jit import Kernel
 from psml_core.codegen.matrix import Vector
 from psml_core.codegen.routine import Buffer, Routine
-from psml_core.likelihood.buffers import TableBuffers
+from psml_core.likelihood.buffers import RHO, TableBuffers
 from psml_core.likelihood.equations import Equations
 from psml_core.likelihood.steps.linearization import Linearization, Moments, Rise
 from psml_core.likelihood.steps.quadrature import Quadrature
 from psml_core.model.forcing import Forcing
 from psml_core.problem.grid import Grid
+from psml_core.problem.moving_grid import MovingGrid
 from psml_core.problem.problem import Problem
 
 
@@ -75,17 +76,26 @@ class Tabulation:
 
 
 class StepTable:
-    """The table for one grid. Euler's chain, which has no tabulation, has an empty one."""
+    """The steps and the table of one grid, which follow the parameters if its events are `moving`.
 
-    def __init__(self, tabulation: Tabulation | None, grid: Grid) -> None:
+    Euler's chain, which has no tabulation, has an empty table.
+    """
+
+    def __init__(
+        self, tabulation: Tabulation | None, grid: Grid, moving: MovingGrid | None
+    ) -> None:
         self.values = np.empty((len(grid.steps), tabulation.width if tabulation else 0))
-        self._tabulation, self._grid, self._theta = tabulation, grid, b""
+        self.steps = grid.steps.copy() if moving else grid.steps
+        self._tabulation, self._grid, self._moving, self._theta = tabulation, grid, moving, b""
 
     def update(self, theta: Floats) -> float:
         """Fill it for these parameters, and return the work that this took."""
+        if self._moving is not None:
+            self._grid = self._moving.at(theta[:RHO])
+            self.steps[:] = self._grid.steps
         if self._tabulation is None or not self.values.size or theta.tobytes() == self._theta:
             return 0.0
-        self._theta, kernel, steps = theta.tobytes(), self._tabulation.kernel, self._grid.steps
+        self._theta, kernel, steps = theta.tobytes(), self._tabulation.kernel, self.steps
         integrals = self._tabulation.quadrature.integrate(self._grid, theta)
         arguments = kernel.address, theta, steps, integrals.averages, self.values
         bound(_fill, *arguments)(*arguments)

@@ -1,4 +1,4 @@
-"""What an observation error must say of itself. `mean` is the value of the column's `of`."""
+"""What an observation error must say of itself. `mean` is the column's `of`, or its change."""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,19 +8,30 @@ from typing import ClassVar
 import numpy as np
 
 from psml_core.arrays import Flags, Floats
-from psml_core.codegen.expr import Expr
+from psml_core.codegen.expr import Expr, equal, where
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 @dataclass(frozen=True)
 class Cell:
-    """A value in the data. `settled` is 1 if its column never changes again in its series."""
+    """A value in the data. `settled` is 1 if its column never changes again in its series.
+
+    `side` is -1 where the value is a limit that the truth was at or below, 1 above, and else 0.
+    """
 
     value: Expr
     present: Expr
     usual_change: Expr
     settled: Expr
+    side: Expr
+
+    @property
+    def is_measured(self) -> Expr:
+        """Present, and not past a limit."""
+        if self.side.equals(0):
+            return self.present
+        return where(self.present, where(equal(self.side, 0), 1, 0), 0) > 0
 
 
 @dataclass(frozen=True)
@@ -40,6 +51,15 @@ class _Error(ABC):
     support: ClassVar[str] = "any number"
     # Whether a value gives its state outright.
     is_exact: ClassVar[bool] = False
+
+    # Whether its tails are so much longer than a normal's that an outlier should not steer.
+    has_long_tails: ClassVar[bool] = False
+    # The key whose change an `increment` is, if that is not `of`.
+    counted_key: ClassVar[str | None] = None
+
+    def terms(self, of: Expr, settings: list[Expr], baseline: Expr) -> tuple[Expr, list[Expr]]:
+        """The `mean` and the `settings` that the methods below take."""
+        return of - baseline, settings
 
     def allows(self, values: Floats) -> Flags:
         return np.isfinite(values)
@@ -72,6 +92,10 @@ class NoisyError(_Error):
 
     @abstractmethod
     def log_density(self, y: Expr, mean: Expr, settings: list[Expr]) -> Expr: ...
+
+    @abstractmethod
+    def log_tail(self, y: Expr, side: Expr, mean: Expr, settings: list[Expr]) -> Expr:
+        """Of y or less where `side` is -1, and of y or more where it is 1."""
 
     @abstractmethod
     def variance(self, y: Expr, mean: Expr, settings: list[Expr]) -> Expr:

@@ -42,6 +42,10 @@ def upper_tail(x: Expr) -> Expr:
     return where(x < 0, 1 - smaller, smaller)
 
 
+def log_upper_tail(x: Expr) -> Expr:
+    return where(x < 0, log(upper_tail(x)), log(_scaled_tail(abs(x))) - 0.5 * x * x)
+
+
 def _tail_inverse(log_tail: Expr) -> Expr:
     """The x ≥ 0 with log Q(x) = log_tail: Abramowitz & Stegun 26.2.23, then a step of Halley's."""
     s = sqrt(-2 * log_tail)

@@ -31,6 +31,7 @@ from psml_core.plan.units import Unit
 from psml_core.problem.future import future_of
 from psml_core.problem.grid import Stepping
 from psml_core.problem.problem import Problem
+from psml_core.problem.totals import reported
 from psml_core.results import catalogue
 from psml_core.results.records import Forecast
 
@@ -129,7 +130,7 @@ class Forecasting(Stage[WithReplicates, Forecasted, Forecasted]):
         for series, sample in state_filter.last_samples(given.theta)[1].items():
             starts[series] = band(as_seen(problem.model, sample.states), 0.5, sample.weights)[0]
         ahead = replace(
-            ahead, data=replace(future, initial=replace(future.initial, observed=starts))
+            ahead, data=replace(future, initial=replace(future.initial, observed=starts, laws=()))
         )
         first = first_laid_stepping(future, ahead.design.has_exact_law(simulating=True))
         thetas = [given.theta]
@@ -164,11 +165,11 @@ class Forecasting(Stage[WithReplicates, Forecasted, Forecasted]):
     ) -> Iterator[Floats]:
         """For each row, paths by states and then observations."""
         problem, grid = self.problem, stepper.grid
-        starts = problem.initial.states(problem.named(theta))
+        starts = problem.initial.draws(problem.named(theta), paths, rng)
         for gap, (series, opens) in enumerate(zip(grid.series, grid.opens_series, strict=True)):
             if opens:
-                sample = samples.get(series) or WeightedSample(starts[series, None], np.ones(1))
-                states = sample.states[sample.choose(paths, rng)]
+                sample = samples.get(series)
+                states = sample.states[sample.choose(paths, rng)] if sample else starts[series]
             draws = stepper.cross(theta, gap, states, rng)
             states = draws.states[:, 0]
             yield np.hstack([as_seen(problem.model, states), draws.observations[:, 0]])
@@ -185,12 +186,15 @@ class Forecasting(Stage[WithReplicates, Forecasted, Forecasted]):
             if 1 - sound.mean() < (1 - level) / 2:
                 bands[row] = band(values[sound], level)
         states, observations = np.split(bands, [len(problem.model.states)], axis=2)
+        observations = np.where(
+            reported(self._future)[timeline.after_start, None], observations, np.nan
+        )
         table = Forecast(
             **timeline.labels(timeline.after_start),
             level=level,
             step_error=step_error,
             parameter_sets=len(draws),
-            states=named_bands(problem.model.states, states),
+            states=named_bands(problem.model.own_states, states),
             observations=named_bands((o.column for o in problem.observations), observations),
         )
         return table, lost

@@ -54,7 +54,7 @@ class Repeats(Stage[AtEstimate, Repeat | Zero, Loglik]):
     name = "repeats"
 
     def units(self) -> int:
-        return self.job.repeats or DEFAULT_REPEATS
+        return self.job.repeats or (1 if self.problem.is_deterministic else DEFAULT_REPEATS)
 
     def check_start(self, given: AtEstimate, workspace: Workspace) -> None:
         likelihood = Likelihood(workspace, given.sampling, self.seed(0), reused=False)
@@ -98,6 +98,7 @@ class Repeats(Stage[AtEstimate, Repeat | Zero, Loglik]):
             lost_fraction=lost,
         )
         loglik, error = log_mean_exp(values)
+        error = 0.0 if self.problem.is_deterministic else error
         worst_row = int(np.bincount([repeat.worst_row for repeat in positive]).argmax())
         return Loglik(
             logliks=logliks,

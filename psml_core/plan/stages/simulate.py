@@ -15,6 +15,7 @@ from psml_core.likelihood.simulation import Simulator
 from psml_core.likelihood.workspace import Sampling, Workspace
 from psml_core.plan.stages.base import AtEstimate, Findings, Stage
 from psml_core.plan.units import Unit
+from psml_core.problem.totals import reported
 from psml_core.results import catalogue
 from psml_core.results.records import Numbers, Simulations
 
@@ -61,7 +62,7 @@ def simulation_table(
     states[:, timeline.firsts] = problem.initial.states(problem.named(theta))
     states[:, ends] = as_seen(problem.model, draws.states)
     seen = np.tile(problem.values, (repeats, 1, 1))
-    seen[:, ends] = draws.observations
+    seen[:, ends] = np.where(reported(problem)[ends], draws.observations, np.nan)
     for c, observation in enumerate(problem.observations):
         if observation.increment:  # A row that no time leads up to has none.
             seen[:, timeline.elapsed == 0, c] = np.nan
@@ -75,7 +76,7 @@ def simulation_table(
         series=labels["series"] and labels["series"] * repeats,
         time=labels["time"] * repeats,
         repeat=np.repeat(np.arange(1, repeats + 1), shown.sum()).tolist(),
-        states=columns(problem.model.states, states),
+        states=columns(problem.model.own_states, states),
         observations=columns([o.column for o in problem.observations], seen),
     )
     return table, int((~np.isfinite(draws.states)).any(axis=(1, 2)).sum())

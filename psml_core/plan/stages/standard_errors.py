@@ -68,10 +68,11 @@ class StandardErrors(Stage[WithScatter, Uncertainty, Uncertainty]):
         reach, measured = reach if likelihood.smooth else JUMPY_REACH, []
         surface = straightest_surface(likelihood, self.space, theta, axes)
         axes = measure_axes(surface, np.zeros(len(point)), axes, reach)
-        for number in range(_SETS):
+        copies = _SETS if self.problem.is_deterministic else 1
+        for number in range(_SETS // copies):
             likelihood.reseed(self.seed(1, number))
             if (found := measure_information(surface, axes, reach)) is not None:
-                measured.append(found)
+                measured += [found] * copies
         excess = [wider - information.diagonal() for information, wider in measured]
         is_quadratic = not excess or bool(np.min(excess, axis=0).max() < _QUADRATIC)
         return axes, [information for information, _ in measured], is_quadratic

@@ -72,7 +72,7 @@ class HiddenStates(Stage[AtEstimate, Hidden | Failure, Findings]):
                 quantile=nullable(quantiles),
                 residual=nullable(ndtri(quantiles)),
             )
-        labels, names = problem.timeline.labels(shown), problem.model.states
+        labels, names = problem.timeline.labels(shown), problem.model.own_states
         past, both = (named_bands(names, bands[shown]) for bands in (filtered, smoothed))
         states = States(**labels, level=_LEVEL, filtered=past, smoothed=both)
         logliks, ess = map(nullable, gaps[shown].T)
@@ -101,12 +101,15 @@ class HiddenStates(Stage[AtEstimate, Hidden | Failure, Findings]):
         bands, grid = self._at_starts(theta), state_filter.grid
         gaps = np.full((len(bands), 2), np.nan)
         predictions = np.full((*problem.values.shape, 2), np.nan)
-        starts, opens = problem.initial.states(problem.named(theta)), grid.opens_series
+        starts, opens = (
+            problem.initial.draws(problem.named(theta), sampling.paths, rng),
+            grid.opens_series,
+        )
         before: Floats | None = None
         for gap, arrival in enumerate(state_filter.arrivals(theta, smoothing=False)):
             row = grid.ends[gap]
             if opens[gap]:
-                before = np.tile(starts[grid.series[gap]], (sampling.paths, 1))
+                before = starts[grid.series[gap]]
             if before is not None and problem.scored[row].any():
                 simulated = stepper.cross(theta, gap, before, rng).observations[:, 0]
                 for c in np.flatnonzero(problem.scored[row]):
@@ -145,7 +148,7 @@ class HiddenStates(Stage[AtEstimate, Hidden | Failure, Findings]):
 
     def _thin(self, sizes: Floats, paths: int) -> list[Notice]:
         row, timeline = int(np.nanargmin(sizes)), self.problem.timeline
-        if sizes[row] >= _FEWEST_EFFECTIVE:
+        if sizes[row] >= _FEWEST_EFFECTIVE or (self.problem.is_deterministic and sizes[row]):
             return []
         when = timeline.when(row) + timeline.within(row)
         return [catalogue.ROUGH_STATES(effective=sizes[row], paths=paths, when=when)]

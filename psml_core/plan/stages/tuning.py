@@ -112,7 +112,8 @@ class Tuning(Stage[AfterStarts, Tuned, Tuned]):
         if method.lays_steps:  # Afresh: the cuts so far suited the way here.
             uncut = replace(sampling, stepping=replace(sampling.stepping, cuts=()))
             sampling, _ = self._lay(workspace, uncut, given.theta, may_cut=True)
-        first = replace(pilot(sampling), paths=method.paths or FEWEST_PATHS)
+        paths = 1 if self.problem.is_deterministic else method.paths or FEWEST_PATHS
+        first = replace(pilot(sampling), paths=paths)
         sampling, accuracy = tune(
             workspace, method, first, budget, self._goal, attempt, pilot, lay_again
         )
@@ -153,6 +154,7 @@ class Tuning(Stage[AfterStarts, Tuned, Tuned]):
         moved_by = self.design.tabulation(
             doubling_levels(self.problem.model)[0]
         ).quadrature.moved_by
+        moved_by = moved_by + self.problem.moves_events
         for move in np.diag(np.minimum(2 * errors, 0.5))[np.isin(space.places, moved_by)]:
             for side in (point - move, point + move):
                 yield space.moved(best.theta, np.clip(side, space.lower, space.upper))

@@ -1,0 +1,115 @@
+"""The one form of every model: dX = f dt + g dW, with G = g gᵀ, and changes at events."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from psml_core.codegen.derivative import jacobian
+from psml_core.codegen.expr import (
+    ZERO,
+    Expr,
+    equal,
+    maximum,
+    nodes,
+    substitute,
+    symbol,
+    symbols,
+    total,
+    where,
+)
+from psml_core.codegen.matrix import Matrix, Vector, pack
+
+
+class Change(NamedTuple):
+    """What an event does to states. The symbol `key` says how often, as a step begins."""
+
+    key: str
+    added: dict[str, Expr]
+    replaced: dict[str, Expr]
+
+    @property
+    def formulas(self) -> Vector:
+        return [*self.added.values(), *self.replaced.values()]
+
+
+@dataclass(frozen=True)
+class Model:
+    """Symbols in `drift` and `covariance` are keyed by the names here, or by TIME."""
+
+    states: list[str]
+    parameters: list[str]
+    covariates: list[str]
+    nonnegative: frozenset[str]
+    drift: Vector
+    covariance: Matrix
+    # The change of each state (rows) by each reaction (columns), if nothing else moves them.
+    stoichiometry: list[list[float]] | None = None
+    has_reactions: bool = False
+    # Only a covariance written out by the user can fail to be positive semidefinite.
+    may_be_indefinite: bool = False
+    # Nonnegative states whose variance vanishes in proportion to them, as CIR's does.
+    square_root: frozenset[str] = frozenset()
+    is_cir: bool = False
+    changes: tuple[Change, ...] = ()
+    # How many of the last states are not the user's, but remember where a total began.
+    memories: int = 0
+
+    @property
+    def formulas(self) -> Vector:
+        return self.drift + pack(self.covariance)
+
+    @cached_property
+    def reads(self) -> set[Any]:
+        """The symbols that a step needs."""
+        return symbols(self.formulas + [x for change in self.changes for x in change.formulas])
+
+    @property
+    def own_states(self) -> list[str]:
+        return self.states[: len(self.states) - self.memories]
+
+    @property
+    def noisy(self) -> list[str]:
+        return [state for i, state in enumerate(self.states) if not self.covariance[i][i].equals(0)]
+
+    @cached_property
+    def has_linear_drift(self) -> bool:
+        return is_linear(self.drift, self.states)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Between events, and apart from what `nonnegative` does."""
+        return self.has_linear_drift and self.has_additive_noise
+
+    @cached_property
+    def has_additive_noise(self) -> bool:
+        return symbols(pack(self.covariance)).isdisjoint(self.states)
+
+    @cached_property
+    def after_events(self) -> Vector:
+        """The states once a step's events have happened. All of those read the states before."""
+        seen = {
+            s: maximum(symbol(s), 0) if s in self.nonnegative else symbol(s) for s in self.states
+        }
+        found = []
+        for state, value in seen.items():
+            acting = [c for c in self.changes if state in c.added or state in c.replaced]
+            for change in (c for c in acting if state in c.replaced):
+                [new] = substitute([change.replaced[state]], seen)
+                value = where(equal(symbol(change.key), 0), value, new)
+            for change in acting:
+                count, [added] = (
+                    symbol(change.key),
+                    substitute([change.added.get(state, ZERO)], seen),
+                )
+                value = value + where(equal(count, 0), 0, count * added)
+            if state in self.nonnegative:  # No more can be taken than there is.
+                happened = total(symbol(change.key) for change in acting)
+                value = where(equal(happened, 0), symbol(state), maximum(value, 0))
+            found.append(value)
+        return found
+
+
+def is_linear(formulas: Vector, states: list[str]) -> bool:
+    switches = [n.args[0] for n in nodes(formulas) if n.op in ("where", "floor", "round")]
+    slopes = [slope for row in jacobian(formulas, states) for slope in row]
+    return symbols(switches + slopes).isdisjoint(states)

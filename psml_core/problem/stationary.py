@@ -1,0 +1,229 @@
+"""The long-run law of some states, where it can be had exactly.
+
+States that act on each other need a linear drift and noise that does not depend on them: their law
+is normal, and solves Lyapunov's equation. A state on its own may follow any equation, since its
+density is exp(∫ 2f/G) / G.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit, ndtri
+
+from psml_core.arrays import Floats, Integers
+from psml_core.codegen.derivative import jacobian
+from psml_core.codegen.expr import ZERO, evaluate, substitute, symbols
+from psml_core.errors import InputError, quote
+from psml_core.model.model import Model, is_linear
+from psml_core.model.parser import TIME
+from psml_core.problem.start_law import IDENTITY, Law, Link, Normals
+
+REMEDY = "Give it a value or a law of its own, or let it settle from an earlier data.start"
+_POINTS, _ZOOMS = 1025, 12
+# In log density: what is left out, and what the ends of the widest range must have fallen by.
+_NEGLIGIBLE, _VANISHED = 45.0, 15.0
+
+
+def stationary_laws(model: Model, marked: list[str]) -> Iterator[Law]:
+    reads = {
+        state: symbols(
+            [model.drift[i], *(model.covariance[i][model.states.index(s)] for s in marked)]
+        )
+        for state in marked
+        for i in [model.states.index(state)]
+    }
+    for state, read in reads.items():
+        if TIME in read:
+            _refuse(state, "its equation depends on the time, so it has no stationary law")
+        if others := [s for s in model.states if s in read and s not in marked]:
+            _refuse(
+                state, f"its equation depends on {quote(others[0])}, which is not stationary too"
+            )
+
+    def is_linked(a: str, b: str) -> bool:
+        shares_noise = not model.covariance[model.states.index(a)][model.states.index(b)].equals(0)
+        return shares_noise or a in reads[b] or b in reads[a]
+
+    left = list(marked)
+    while left:
+        group = [left.pop(0)]
+        for state in group:  # The list grows as it is read.
+            group += (linked := [other for other in left if is_linked(state, other)])
+            left = [other for other in left if other not in linked]
+        yield _law_of(model, group)
+
+
+def _refuse(state: str, reason: str) -> None:
+    raise InputError(f"{reason}. {REMEDY}.", f"initial.{state}")
+
+
+def _law_of(model: Model, group: list[str]) -> Law:
+    places = [model.states.index(state) for state in group]
+    drift = [model.drift[i] for i in places]
+    noise = [model.covariance[i][j] for i in places for j in places]
+    if is_linear(drift, group) and symbols(noise).isdisjoint(group):
+        slopes = [slope for row in jacobian(drift, group) for slope in row]
+        return _Linear(places, substitute(drift, dict.fromkeys(group, ZERO)) + slopes + noise)
+    if group[1:] or noise[0].equals(0):
+        _refuse(
+            group[0],
+            "psml finds the stationary law of one noisy state, or of states with a linear drift "
+            f"and noise that does not depend on them, which {' and '.join(map(quote, group))} are "
+            "not",
+        )
+    return _Scalar(places, drift + noise, group[0], group[0] in model.nonnegative)
+
+
+def _distinct(columns: list[Any], series: int) -> tuple[Floats, Integers]:
+    """Most series share their values, and so their law."""
+    if not any(map(np.ndim, columns)):
+        return np.array([columns], dtype=float), np.zeros(series, dtype=np.int64)
+    table = np.column_stack([np.broadcast_to(column, series) for column in columns])
+    rows, which = np.unique(table, axis=0, return_inverse=True)
+    return rows, which.ravel()
+
+
+class _Linear(Law):
+    """The formulas are the drift at zero, then its slopes, then the noise's covariance."""
+
+    def normals(self, values: Mapping[str, Any], series: int) -> Normals:
+        from scipy.linalg import solve_continuous_lyapunov
+
+        rows, which = _distinct(evaluate(self.formulas, values), series)
+        size = len(self.states)
+        means, covariances = np.full((len(rows), size), np.nan), np.zeros((len(rows), size, size))
+        for n in np.flatnonzero(np.isfinite(rows).all(axis=1)):
+            slopes, noise = rows[n, size:].reshape(2, size, size)
+            rates = np.linalg.eigvals(slopes)
+            if rates.real.max() < -1e-12 * np.abs(rates).max():
+                means[n] = np.linalg.solve(slopes, -rows[n, :size])
+                covariances[n] = solve_continuous_lyapunov(slopes, -noise)
+        return Normals(means[which], covariances[which], [IDENTITY] * size)
+
+
+@dataclass(frozen=True)
+class _Domain:
+    """A state as a function of an unbounded coordinate, which is followed as far as `reach`."""
+
+    state: Callable[[Floats], Floats]
+    slope: Callable[[Floats], Floats]
+    inverse: Callable[[Floats], Floats]
+    reach: float
+
+
+_LINE = _Domain(np.sinh, np.cosh, np.arcsinh, 60)
+_HALF_LINE = _Domain(np.exp, np.exp, np.log, 150)
+_UNIT_INTERVAL = _Domain(expit, lambda u: expit(u) * expit(-u), logit, 30)
+
+
+@dataclass(frozen=True)
+class _Scalar(Law):
+    """The formulas are the drift and the variance of the state `name`."""
+
+    name: str
+    is_nonnegative: bool
+
+    def normals(self, values: Mapping[str, Any], series: int) -> Normals:
+        names = sorted(symbols(self.formulas) - {self.name})
+        rows, which = _distinct([values[name] for name in names], series)
+        tables = [self._quantiles(dict(zip(names, row, strict=True))) for row in rows]
+        mean = np.array([np.nan if table is None else 0.0 for table in tables])[which]
+        return Normals(mean[:, None], np.ones((series, 1, 1)), [_Tabulated(tables, which)])
+
+    def _domain(self, values: dict[str, float]) -> _Domain:
+        """Where its noise vanishes, a state cannot pass."""
+        ends = evaluate(self.formulas[1:], values | {self.name: np.array([0.0, 1.0])})[
+            0
+        ] + np.zeros(2)
+        if not ends.any():
+            return _UNIT_INTERVAL
+        return _HALF_LINE if self.is_nonnegative or not ends[0] > 0 else _LINE
+
+    def _quantiles(self, values: dict[str, float]) -> "_Quantiles | None":
+        from scipy.integrate import cumulative_simpson
+
+        domain = self._domain(values)
+        low, high = -domain.reach, domain.reach
+        for _ in range(_ZOOMS):
+            grid = np.linspace(low, high, _POINTS)
+            heights = self._log_density(values, domain, grid)
+            if np.isnan(heights).any():
+                return None
+            inside = np.flatnonzero(heights > -_NEGLIGIBLE)
+            if inside[-1] - inside[0] > _POINTS / 2:
+                break
+            low, high = grid[np.clip(inside[[0, -1]] + [-2, 2], 0, _POINTS - 1)]
+        if heights[[0, -1]].max() > -_VANISHED:
+            return None
+        density = np.exp(heights)
+        below, above = (cumulative_simpson(x, initial=0) for x in (density, density[::-1]))
+        scores = np.where(
+            below < below[-1] / 2, ndtri(below / below[-1]), -ndtri(above[::-1] / above[-1])
+        )
+        # Between two modes the mass may not grow at all.
+        kept = np.abs(scores) < 8
+        kept[kept] = np.diff(np.maximum.accumulate(scores[kept]), prepend=-np.inf) > 1e-12
+        return _Quantiles(domain, scores[kept], grid[kept])
+
+    def _log_density(self, values: dict[str, float], domain: _Domain, grid: Floats) -> Floats:
+        """Of the coordinate, less its largest value."""
+        points = np.linspace(grid[0], grid[-1], 2 * len(grid) - 1)
+        drift, variance = evaluate(self.formulas, values | {self.name: domain.state(points)})
+        slopes = np.clip(2 * drift / variance * domain.slope(points), -1e100, 1e100)
+        rises = (slopes[:-1:2] + 4 * slopes[1::2] + slopes[2::2]) * (grid[1] - grid[0]) / 6
+        rises += np.diff(np.log(domain.slope(points) / variance)[::2])
+        # Summed outwards from a peak, or the far tails would swamp its digits.
+        peak = int(np.argmax(np.append(True, rises > 0) & np.append(rises <= 0, True)))
+        left, right = -np.cumsum(rises[:peak][::-1])[::-1], np.cumsum(rises[peak:])
+        heights = np.concatenate([left, [0], right])
+        return np.asarray(heights - heights.max())
+
+
+class _Quantiles(Link):
+    """From normal scores to the state. Beyond the table the coordinate goes on straight."""
+
+    def __init__(self, domain: _Domain, scores: Floats, coordinates: Floats) -> None:
+        from scipy.interpolate import PchipInterpolator
+
+        self._domain, far = domain, 1e3 * np.array([-1, 1])
+        ends = coordinates[[0, -1]] + far * np.diff(coordinates)[[0, -1]] / np.diff(scores)[[0, -1]]
+        scores = np.concatenate([scores[:1] + far[0], scores, scores[-1:] + far[1]])
+        coordinates = np.concatenate([ends[:1], coordinates, ends[1:]])
+        self._forth, self._back = (
+            PchipInterpolator(scores, coordinates),
+            PchipInterpolator(coordinates, scores),
+        )
+
+    def state(self, normal: Floats) -> Floats:
+        return self._domain.state(self._forth(normal))
+
+    def slope(self, normal: Floats) -> Floats:
+        return np.asarray(self._domain.slope(self._forth(normal)) * self._forth(normal, 1))
+
+    def inverse(self, state: Floats) -> Floats:
+        return np.asarray(self._back(self._domain.inverse(state)))
+
+
+class _Tabulated(Link):
+    """Series i has the link `tables[which[i]]`."""
+
+    def __init__(self, tables: list[_Quantiles | None], which: Integers) -> None:
+        self._tables, self._which = tables, which
+
+    def _each(self, method: Callable[[_Quantiles, Floats], Floats], values: Floats) -> Floats:
+        found = np.full(values.shape, np.nan)
+        for n, table in enumerate(self._tables):
+            if table is not None:
+                found[self._which == n] = method(table, values[self._which == n])
+        return found
+
+    def state(self, normal: Floats) -> Floats:
+        return self._each(_Quantiles.state, normal)
+
+    def slope(self, normal: Floats) -> Floats:
+        return self._each(_Quantiles.slope, normal)
+
+    def inverse(self, state: Floats) -> Floats:
+        return self._each(_Quantiles.inverse, state)

@@ -1,0 +1,86 @@
+"""Columns whose value covers everything since their last one.
+
+A further state remembers where each period began, and an event renews it after every value. So a
+total serves every sampler, whatever else is observed within its period.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from psml_core.arrays import Flags, Instants
+from psml_core.codegen.expr import ZERO, symbol
+from psml_core.model.model import Change
+from psml_core.model.observation import Observation
+from psml_core.problem.problem import Problem
+from psml_core.problem.schedule import Event
+from psml_core.problem.timeline import Timeline, instants
+
+
+def with_totals(problem: Problem) -> Problem:
+    """A column with no value at all, as in a simulation, has a period end at every row."""
+    model, timeline, initial = problem.model, problem.timeline, problem.initial
+    names: list[str] = []
+    events, changes = [], []
+    for observation, column in zip(problem.observations, problem.values.T, strict=True):
+        if memories := observation.memories(model.states):
+            ends = ~np.isnan(column) | np.isnan(column).all() | ~timeline.after_start
+            events.append(_renewal(observation, timeline.instants[ends]))
+            copies = {memory: symbol(state) for state, memory in memories.items()}
+            changes.append(Change(events[-1].key(0), {}, copies))
+            names += memories.values()
+    if not names:
+        return problem
+    zeros, changed = [ZERO] * len(names), model.stoichiometry
+    model = replace(
+        model,
+        states=model.states + names,
+        drift=model.drift + zeros,
+        covariance=[row + zeros for row in model.covariance]
+        + [[ZERO] * len(model.states) + zeros] * len(names),
+        stoichiometry=changed and changed + [[0.0] * len(changed[0])] * len(names),
+        changes=(*model.changes, *changes),
+        memories=len(names),
+    )
+    observed = np.pad(initial.observed, ((0, 0), (0, len(names))))
+    return replace(
+        problem,
+        model=model,
+        initial=replace(initial, observed=observed, formulas=initial.formulas + zeros),
+        schedule=replace(problem.schedule, events=(*problem.schedule.events, *events)),
+    )
+
+
+def _renewal(observation: Observation, ends: Instants) -> Event:
+    ends = np.unique(ends)
+    return Event(observation.field, ends.real.astype(np.int64), ends.imag)
+
+
+def period_ends(problem: Problem, observation: Observation) -> Instants:
+    """The series' starts are among them."""
+    event = problem.schedule.named(observation.field)
+    return instants(event.series, event.first_times({})[0])
+
+
+def reported(problem: Problem) -> Flags:
+    """Rows by columns: False within a total's period, where it has no value."""
+    found = np.ones(problem.values.shape, dtype=bool)
+    for c, observation in enumerate(problem.observations):
+        if observation.accumulates:
+            found[:, c] = np.isin(problem.timeline.instants, period_ends(problem, observation))
+    return found
+
+
+def continued(problem: Problem, future: Timeline) -> tuple[Event, ...]:
+    """The schedule's events, with each total's periods going on at their usual length."""
+    events = {event.name: event for event in problem.schedule.events}
+    for observation in (o for o in problem.observations if o.accumulates):
+        ends = period_ends(problem, observation)
+        period = np.median(np.diff(ends.imag)[np.diff(ends.real) == 0])
+        latest, added = dict(zip(ends.real.tolist(), ends.imag.tolist(), strict=True)), []
+        for moment, elapsed in zip(future.instants, future.elapsed, strict=True):
+            if elapsed and moment.imag - latest[moment.real] > period - elapsed / 2:
+                latest[moment.real] = moment.imag
+                added.append(moment)
+        events[observation.field] = _renewal(observation, np.append(ends, added))
+    return tuple(events.values())
