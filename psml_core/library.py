@@ -1,9 +1,10 @@
 """The kinds of job as functions of a DataFrame. Arguments are a job's fields: see docs/jobs.md."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Unpack
 
-from psml_core.job.arguments import Fields, Model, Progress, describe, given
+from psml_core.job.arguments import Fields, FieldsButCovariates, Model, Progress, describe, given
 from psml_core.plan.runner import run
 from psml_core.report.shortcuts import Result
 
@@ -11,9 +12,13 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class Options(Fields, total=False):
+class _Running(FieldsButCovariates, total=False):
     workers: int
     progress: Progress
+
+
+class Options(_Running, Fields, total=False):
+    pass
 
 
 def fit(model: Model, data: "DataFrame", **options: Unpack[Options]) -> Result:
@@ -68,18 +73,27 @@ def forecast(
     *,
     horizon: float | None = None,
     step: float | None = None,
-    covariates: Mapping[str, float] | None = None,
+    covariates: "DataFrame | Mapping[str, Any] | None" = None,
     level: float = 0.95,
     replicates: int | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[_Running],
 ) -> Result:
-    """Fit, and then forecast. With `replicates`, a bootstrap adds the parameters' uncertainty."""
-    settings = given(horizon=horizon, step=step, covariates=covariates, level=level)
+    """Fit, and then forecast. With `replicates`, a bootstrap adds the parameters' uncertainty.
+
+    `covariates` is their table, as for a fit; or, if it holds only numbers, their future values.
+    """
+    are_values = isinstance(covariates, Mapping) and all(
+        isinstance(x, Real) for x in covariates.values()
+    )
+    values, table = (covariates, None) if are_values else (None, covariates)
+    settings = given(horizon=horizon, step=step, covariates=values, level=level)
     resampling = None if replicates is None else {"replicates": replicates, "level": level}
-    return _run("forecast", model, data, options, forecast=settings, bootstrap=resampling)
+    return _run(
+        "forecast", model, data, options, forecast=settings, bootstrap=resampling, covariates=table
+    )
 
 
-def _run(kind: str, model: Model, data: "DataFrame", options: Options, **others: Any) -> Result:
+def _run(kind: str, model: Model, data: "DataFrame", options: _Running, **others: Any) -> Result:
     fields: dict[str, Any] = dict(options)
     workers, progress = fields.pop("workers", 1), fields.pop("progress", None)
     return run(describe(kind, model, fields, **others), data, workers=workers, progress=progress)

@@ -11,11 +11,11 @@ from fastapi import Response
 
 from psml_api.views import JobStatus
 from psml_core.errors import InputError, quote, suggest
-from psml_core.job.files import parse_json
-from psml_core.job.model import ModelSpec
+from psml_core.job.data import DataSpec
+from psml_core.job.files import File, parse_json
 from psml_core.job.schema import validate
 from psml_core.job.spec import Job, parse_job
-from psml_core.model.builtins import BUILTINS
+from psml_core.model.builtins import BUILTINS, Template
 from psml_core.plan.plan import Plan
 from psml_core.version import __version__
 from psml_db import datasets, models, submissions
@@ -64,24 +64,31 @@ async def accept_once(
 def admit(database: Database, user_id: int, body: bytes) -> tuple[Job, Plan]:
     """The job comes back seeded, and with a saved model written out in place of its name."""
     job = parse_job(parse_json(body))
-    if job.data.path is not None:
-        raise InputError(
-            "the server reads no paths. Put the text in data.csv, or upload the file to "
-            "/v1/datasets and put its id in data.dataset; `psml submit` does that for you.",
-            "data.path",
-        )
+    data, covariates = (_file(database, user_id, job, field) for field in ("data", "covariates"))
     job = _with_saved_model(database, user_id, job).seeded()
-    name, content = None, None
-    if job.data.dataset is not None:
-        try:
-            name, content = datasets.read(database, user_id, job.data.dataset)
-        except NotFoundError as error:
-            raise InputError(str(error), "data.dataset") from None
-    if job.data.csv is not None:
-        _require_unicode(job.data.csv)
-    plan = Plan(job, content, name)
+    name, content = data or (None, None)
+    plan = Plan(job, content, name, covariates)
     plan.preflight()
     return job, plan
+
+
+def _file(database: Database, user_id: int, job: Job, field: str) -> File | None:
+    table: DataSpec = getattr(job, field) or DataSpec()
+    if table.path is not None:
+        raise InputError(
+            f"the server reads no paths. Put the text in {field}.csv, or upload the file to "
+            f"/v1/datasets and put its id in {field}.dataset; `psml submit` does that for you.",
+            f"{field}.path",
+        )
+    _require_unicode(table.csv or "", f"{field}.csv")
+    try:
+        return (
+            None
+            if table.dataset is None
+            else File(*datasets.read(database, user_id, table.dataset))
+        )
+    except NotFoundError as error:
+        raise InputError(str(error), f"{field}.dataset") from None
 
 
 def require_this_release(job: JobRecord) -> None:
@@ -102,16 +109,16 @@ def _with_saved_model(database: Database, user_id: int, job: Job) -> Job:
         raise InputError(
             f"{quote(job.model)} is neither built in nor saved by you. {hint}", "model"
         ) from None
-    model = validate(ModelSpec, parse_json(saved.description), "model")
-    return job.model_copy(update={"model": model})
+    parts = {"model": parse_json(saved.description), **parse_json(saved.defaults)}
+    return validate(Template, parts).written_into(job)
 
 
-def _require_unicode(text: str) -> None:
+def _require_unicode(text: str, field: str) -> None:
     """JSON can spell half of a surrogate pair, which cannot be stored."""
     try:
         text.encode()
     except UnicodeEncodeError as error:
         row = text.count("\n", 0, error.start) + 1
         raise InputError(
-            f"row {row} holds {quote(text[error.start])}, which is not a character.", "data.csv"
+            f"row {row} holds {quote(text[error.start])}, which is not a character.", field
         ) from None

@@ -72,6 +72,9 @@ class UploadedDataset(Dataset):
 class SavedModel(BaseModel):
     name: str
     model: dict[str, Any]
+    parameters: dict[str, Any] = {}
+    initial: dict[str, Any] = {}
+    events: list[Any] = []
     created_at: datetime
 
 

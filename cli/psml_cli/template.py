@@ -15,18 +15,19 @@ from psml_core.job.data import DataSpec
 from psml_core.job.files import read_file
 from psml_core.model.builtins import Builtin, find_builtin
 
-# The state that a lone column most likely measures, where it is not the first.
-_USUALLY_SEEN = {"cwd": "C", "sir": "I", "seir": "I"}
-
 
 def job_template(model: str, data: Path, folder: Path) -> str:
     builtin = find_builtin(model)
     table = read_table(read_file(data, None), data.name, DataSpec())
     numeric, guess = numeric_columns(table, DataSpec()), preview(table, DataSpec())
     time, series = guess.time, guess.series
-    unusable = {folded(name) for name in (time, series, *builtin.model.covariates) if name}
+    unusable = {
+        folded(name)
+        for name in (time, series, *builtin.model.covariates, *(e.when for e in builtin.events))
+        if name
+    }
     measured = {c: x[~np.isnan(x)] for c, x in numeric.items() if folded(c) not in unusable}
-    observed = _observed(model, builtin, measured)
+    observed = _observed(builtin, measured)
     lines = [
         f"# {builtin.summary}.",
         "# `psml check FILE` shows how this job is understood, and `psml run FILE` fits it.",
@@ -43,6 +44,11 @@ def job_template(model: str, data: Path, folder: Path) -> str:
         *_observe_lines(observed, measured, builtin),
         *_initial_lines(builtin, observed, measured, table),
         *_parameter_lines(builtin, table),
+        *(
+            f"sd = {{ start = {measured[column].std() / 4 or 1:.3g}, lower = 0 }}"
+            for column, state in observed.items()
+            if state not in builtin.model.states
+        ),
         "",
         "[method]",
         'name = "auto"  # Chooses the sampler, paths and steps. The paper\'s is "psml-mbb".',
@@ -67,15 +73,15 @@ def _relative(data: Path, folder: Path) -> str:
         return data.resolve().as_posix()
 
 
-def _observed(model: str, builtin: Builtin, measured: dict[str, Floats]) -> dict[str, str]:
+def _observed(builtin: Builtin, measured: dict[str, Floats]) -> dict[str, str]:
     """Columns and their states: by name, or else the columns that vary most, in order."""
     states = builtin.model.states
     named = {c: s for s in states for c in measured if folded(c) == folded(s)}
     if named:
         return named
     varied = sorted(measured, key=lambda column: -len(np.unique(measured[column])))
-    if model in _USUALLY_SEEN:
-        return dict.fromkeys(varied[:1], _USUALLY_SEEN[model])
+    if builtin.seen is not None:
+        return dict.fromkeys(varied[:1], builtin.seen)
     largest = sorted(varied[: len(states)], key=lambda column: -measured[column].mean())
     return dict(zip(largest, states, strict=False))
 
@@ -99,8 +105,9 @@ def _observe_lines(
     yield "# increment = true."
     yield "[observe]"
     for column, state in observed.items():
-        error = "rounded" if (measured[column] % 1 == 0).all() else "exact"
-        yield f'{_text(column)} = {{ of = "{state}", error = "{error}" }}'
+        error = '"rounded"' if (measured[column] % 1 == 0).all() else '"exact"'
+        error = error if state in builtin.model.states else '"normal", sd = "sd"'
+        yield f'{_text(column)} = {{ of = "{state}", error = {error} }}'
     if not observed:
         yield f'# "COLUMN" = {{ of = "{builtin.model.states[0]}", error = "exact" }}'
 
@@ -114,7 +121,7 @@ def _initial_lines(
     yield "[initial]"
     total = max((float(measured[column].max()) for column in observed), default=1.0)
     for state in builtin.model.states:
-        if state in observed.values():
+        if state in observed.values() or state in builtin.initial:
             continue
         if any(folded(column) == folded(f"{state}0") for column in table.columns):
             yield f'{state} = "{state}0"'

@@ -4,7 +4,8 @@ import os
 import re
 import secrets
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, Unpack
@@ -13,9 +14,10 @@ from psml_client.status import JobStatus
 from psml_client.transport import ServiceError, Transport
 from psml_core.errors import InputError, quote
 from psml_core.job.arguments import AnyJob, Fields, Model, describe, load_job
-from psml_core.job.files import read_data_file
+from psml_core.job.data import DataSpec
+from psml_core.job.files import read_file
 from psml_core.job.schema import validate
-from psml_core.job.spec import ForecastSpec, Job, ProfileSpec, parse_job
+from psml_core.job.spec import ForecastSpec, ProfileSpec, parse_job
 from psml_core.report.progress import progress_bar
 from psml_core.report.shortcuts import Result, with_job
 
@@ -64,25 +66,34 @@ class Client:
 
         The same job with the same key returns the first, unless its data are in a file.
         """
-        job, folder = load_job(job)
-        if data is not None:
-            from psml_client.frames import with_frame
+        # These load NumPy, which the commands that only ask after a job do without.
+        from psml_core.data.frames import with_covariate_text, with_frame
 
-            job = with_frame(job, data)
-        if job.data.path is None:
+        job, folder = load_job(with_covariate_text(job))
+        job = job if data is None else with_frame(job, data)
+        with ExitStack() as uploads:
+            for field in ("data", "covariates"):
+                if (table := getattr(job, field)) is not None and table.path is not None:
+                    dataset = uploads.enter_context(self._uploaded(table, folder, field))
+                    table = table.model_copy(update={"path": None, "dataset": dataset})
+                    job = job.model_copy(update={field: table})
             return self._queue("/v1/jobs", job.to_json(), idempotency_key)
-        if job.data.csv is not None or job.data.dataset is not None:
-            raise InputError("give only one of path, csv and dataset.", "data")
-        dataset = self.upload(read_data_file(job, folder) or b"", Path(job.data.path).name)
+
+    @contextmanager
+    def _uploaded(self, table: DataSpec, folder: Path, field: str) -> Iterator[str]:
+        if table.csv is not None or table.dataset is not None:
+            raise InputError("give only one of path, csv and dataset.", field)
+        path = folder / Path(table.path or "").expanduser()
+        dataset = self.upload(read_file(path, f"{field}.path"), path.name)
         try:
-            return self._queue("/v1/jobs", _uploaded(job, dataset).to_json(), idempotency_key)
+            yield dataset
         finally:
             # An accepted job keeps its data, which then goes when the job does.
             with suppress(ServiceError):
                 self._service.request("DELETE", f"/v1/datasets/{dataset}")
 
     def upload(self, content: bytes, name: str) -> str:
-        """Store a data file, and return the id to give as `data.dataset`."""
+        """Store a data file, and return the id to give as a table's `dataset`."""
         stored = self._service.json("POST", "/v1/datasets", content=content, params={"name": name})
         return str(stored["id"])
 
@@ -165,11 +176,6 @@ class Client:
             "Idempotency-Key": key or secrets.token_hex(),
         }
         return JobStatus(**self._service.json("POST", path, content=body, headers=headers))
-
-
-def _uploaded(job: Job, dataset: str) -> Job:
-    data = job.data.model_copy(update={"path": None, "dataset": dataset})
-    return job.model_copy(update={"data": data})
 
 
 def _path(job_id: str) -> str:

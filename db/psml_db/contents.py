@@ -2,11 +2,12 @@
 
 import json
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from pydantic import JsonValue
 from sqlalchemy import select
 
-from psml_core.job.files import parse_json
+from psml_core.job.files import File, parse_json
 from psml_core.job.spec import Job, parse_job
 from psml_core.plan.units import StageStart
 from psml_db.database import Database
@@ -16,18 +17,35 @@ from psml_db.tables import datasets, documents, jobs, outputs, stages
 _ROWS_AT_ONCE = 20
 
 
-def read_inputs(database: Database, job_id: str) -> tuple[Job, bytes | None, str | None]:
-    """The job, and the bytes and name of its data set."""
+class JobInputs(NamedTuple):
+    """A job and its data sets, as a `Plan` takes them."""
+
+    job: Job
+    data: bytes | None
+    name: str | None
+    covariates: File | None
+
+
+def read_inputs(database: Database, job_id: str) -> JobInputs:
+    second = datasets.alias()
+    tables = jobs.join(documents).outerjoin(datasets, datasets.c.id == jobs.c.dataset_id)
     query = (
-        select(documents.c.content, datasets.c.content, datasets.c.name)
-        .select_from(jobs.join(documents).outerjoin(datasets))
+        select(
+            documents.c.content,
+            datasets.c.content,
+            datasets.c.name,
+            second.c.name,
+            second.c.content,
+        )
+        .select_from(tables.outerjoin(second, second.c.id == jobs.c.covariates_id))
         .where(jobs.c.id == job_id, documents.c.role == "job")
     )
     with database.read() as connection:
         row = connection.execute(query).first()
     if row is None:
         raise NotFoundError("job", job_id)
-    return parse_job(parse_json(row[0])), row[1], row[2]
+    covariates = None if row[3] is None else File(row[3], row[4])
+    return JobInputs(parse_job(parse_json(row[0])), row[1], row[2], covariates)
 
 
 def read_description(database: Database, job_id: str) -> str:

@@ -86,7 +86,7 @@ def let_go(connection: Connection, dataset_id: str) -> None:
 
 
 def _drop_unless_used(connection: Connection, dataset_id: str) -> bool:
-    used = exists().where(jobs.c.dataset_id == dataset_id)
+    used = exists().where((jobs.c.dataset_id == dataset_id) | (jobs.c.covariates_id == dataset_id))
     return (
         connection.execute(delete(datasets).where(datasets.c.id == dataset_id, ~used)).rowcount > 0
     )

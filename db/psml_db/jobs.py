@@ -22,6 +22,7 @@ class JobRecord:
     status: str
     error: str | None
     dataset_id: str | None
+    covariates_id: str | None
     stage_number: int
     stage_name: str
     stage_units: int
@@ -114,8 +115,8 @@ def remove(database: Database, user_id: int, job_id: str) -> None:
     with database.write() as connection:
         job = find(connection, user_id, job_id, lock=True)
         connection.execute(delete(jobs).where(jobs.c.id == job_id))
-        if job.dataset_id is not None:
-            datasets.let_go(connection, job.dataset_id)
+        for dataset_id in sorted(filter(None, {job.dataset_id, job.covariates_id})):
+            datasets.let_go(connection, dataset_id)
 
 
 def find(connection: Connection, user_id: int, job_id: str, lock: bool = False) -> JobRecord:

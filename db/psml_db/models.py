@@ -17,19 +17,22 @@ from psml_db.tables import models
 class Model:
     name: str
     description: str
+    defaults: str
     created_at: float
 
 
-_SELECT = select(models.c.name, models.c.description, models.c.created_at)
+_SELECT = select(models.c.name, models.c.description, models.c.defaults, models.c.created_at)
 
 
-def add(database: Database, user_id: int, name: str, description: str) -> Model:
+def add(
+    database: Database, user_id: int, name: str, description: str, defaults: str = "{}"
+) -> Model:
     require_name(name, "name")
-    size = len(description.encode())
+    size = len(description.encode()) + len(defaults.encode())
     try:
         with database.write() as connection:
             require_room(connection, database.settings, user_id, Amounts(0, 0, size))
-            model = Model(name, description, now(connection))
+            model = Model(name, description, defaults, now(connection))
             connection.execute(insert(models).values(**vars(model), user_id=user_id, size=size))
     except IntegrityError:
         raise ConflictError(

@@ -39,7 +39,7 @@ def add(
 ) -> JobRecord:
     """The job must be seeded. Its units get rows only as they are dispatched.
 
-    A job that goes on from a source shares its data set, even a deleted one.
+    A job that goes on from a source shares its data sets, even deleted ones.
     """
     size = len(job.to_json().encode())
     wanted = quotas.Amounts(1, first_stage.units + first_stage.units_after, size)
@@ -50,8 +50,9 @@ def add(
         quotas.require_room(connection, database.settings, user_id, wanted)
         if source_id is not None:
             find(connection, user_id, source_id, lock=True)
-        elif job.data.dataset is not None:
-            datasets.hold(connection, user_id, job.data.dataset)
+        else:  # In one order, so that two submissions cannot wait for each other.
+            for dataset_id in sorted(filter(None, {job.data.dataset, _covariates_id(job)})):
+                datasets.hold(connection, user_id, dataset_id)
         job_id = _insert(connection, user_id, job, first_stage, size, once)
         return find(connection, user_id, job_id)
 
@@ -105,6 +106,10 @@ def _earlier(connection: Connection, user_id: int, once: Idempotency | None) -> 
     return find(connection, user_id, row.id)
 
 
+def _covariates_id(job: Job) -> str | None:
+    return None if job.covariates is None else job.covariates.dataset
+
+
 def _insert(
     connection: Connection,
     user_id: int,
@@ -119,6 +124,7 @@ def _insert(
             id=job_id,
             user_id=user_id,
             dataset_id=job.data.dataset,
+            covariates_id=_covariates_id(job),
             name=job.name,
             kind=job.kind,
             seed=job.seed,

@@ -68,6 +68,8 @@ models = Table(
     Column("created_at", Double, nullable=False),
     Column("size", BigInteger, nullable=False),
     Column("description", Text, nullable=False),
+    # Its `parameters`, `initial` and `events`.
+    Column("defaults", Text, nullable=False, server_default="{}"),
 )
 
 jobs = Table(
@@ -101,6 +103,7 @@ jobs = Table(
     Column("dispatched_at", Double),
     Column("started_at", Double),
     Column("finished_at", Double),
+    Column("covariates_id", Text, ForeignKey("datasets.id"), index=True),
     Index(None, "user_id", "created_at"),
     UniqueConstraint("user_id", "idempotency_key"),
 )

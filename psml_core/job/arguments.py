@@ -1,13 +1,16 @@
 """Jobs as Python callers give them, to the library or to the client."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import TYPE_CHECKING, Any, TypedDict
 
 from psml_core.errors import InputError, quote, suggest
 from psml_core.job.files import read_job
 from psml_core.job.spec import Job, parse_job
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 AnyJob = Mapping[str, Any] | Job | str | os.PathLike[str]
 # Called with the units done and the units expected in all.
@@ -15,22 +18,28 @@ Progress = Callable[[int, int], None]
 Model = str | Mapping[str, Any]
 
 
-class Fields(TypedDict, total=False):
+class FieldsButCovariates(TypedDict, total=False):
     time: str
     dt: float
     series: str
     start: float | str
     time_unit: str
     date_format: str
-    interpolation: str
+    interpolation: str | Mapping[str, str]
+    define: Mapping[str, float | str]
+    events: Sequence[Mapping[str, Any]]
     observe: Mapping[str, Mapping[str, Any]]
-    initial: Mapping[str, float | str]
+    initial: Mapping[str, float | str | Mapping[str, float | str]]
     parameters: Mapping[str, Mapping[str, float | bool | None]]
     method: str | Mapping[str, Any]
     derived: Mapping[str, str]
     states: bool
     name: str
     seed: int
+
+
+class Fields(FieldsButCovariates, total=False):
+    covariates: "DataFrame | Mapping[str, Any]"
 
 
 _DATA_FIELDS = ("time", "dt", "series", "start", "time_unit", "date_format", "interpolation")

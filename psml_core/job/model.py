@@ -42,3 +42,7 @@ class ParameterSpec(Spec):
     fixed: Annotated[
         float | bool | None, expecting("a finite number, or true to fix it at its start")
     ] = None
+
+    @property
+    def has_value(self) -> bool:
+        return self.start is not None or not isinstance(self.fixed, bool | None)

@@ -83,12 +83,13 @@ class Design:
     def step_counts(self, stepping: Stepping) -> tuple[float, float]:
         """The number of steps in all, and in the longest gap, without laying them out."""
         places, _, counts = count_steps(self._problem.timeline, stepping, self.is_end)
-        by_gap = np.bincount(np.searchsorted(np.flatnonzero(self.is_end), places // 1), counts)
+        gaps = np.searchsorted(np.flatnonzero(self.is_end), places // 1)
+        by_gap = np.bincount(gaps, counts).astype(float)
         problem = self._problem
         if problem.schedule.events or problem.covariates.curves:
-            by_gap = by_gap + count_splits(problem, stepping, self.is_end, problem.start)
+            by_gap += count_splits(problem, stepping, self.is_end, problem.start)
         if problem.moves_events:
-            by_gap = by_gap + spare_steps(problem, self.is_end)
+            by_gap += spare_steps(problem, self.is_end)
         return float(by_gap.sum()), float(by_gap.max())
 
     def grid(self, stepping: Stepping, theta: Floats | None = None) -> Grid:

@@ -32,7 +32,7 @@ def build_model(
         return parse(formula, names, prefix + place, defined)
 
     if spec.diffusion is not None and spec.covariance is not None:
-        raise InputError("give diffusion or covariance, not both.", field or None)
+        raise InputError("give one of diffusion and covariance, not both.", field or None)
     is_written_out = any(x is not None for x in (spec.drift, spec.diffusion, spec.covariance))
     if not (is_written_out or spec.reactions):
         raise InputError("give reactions, drift or diffusion; this has none.", field or None)

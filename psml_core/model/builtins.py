@@ -1,4 +1,4 @@
-"""The models that a job can ask for by name."""
+"""The models that a job can ask for by name: those built in, and the form of saved ones."""
 
 import tomllib
 from importlib.resources import files
@@ -6,12 +6,13 @@ from importlib.resources import files
 from pydantic import Field
 
 from psml_core import limits
-from psml_core.errors import InputError, quote, suggest
+from psml_core.errors import InputError, quote, suggest, unknown
 from psml_core.job.events import EventSpec
 from psml_core.job.initial import InitialSpec
 from psml_core.job.model import ModelSpec, ParameterSpec
 from psml_core.job.schema import Spec, Text
 from psml_core.job.spec import Job
+from psml_core.model.parameters import resolve_parameters, with_default
 
 
 class Template(Spec):
@@ -27,9 +28,39 @@ class Template(Spec):
         events = self.events if job.events is None else job.events
         return job.model_copy(update={"events": events, "initial": self.initial | job.initial})
 
+    def written_into(self, job: Job) -> Job:
+        """The same, with the model and its parameters' settings too, so that it stands alone."""
+        merged = {
+            name: with_default(job.parameters.get(name, ParameterSpec()), default)
+            for name, default in self.parameters.items()
+        }
+        whole = self.completed(job)
+        parts: dict[str, object] = {"model": self.model, "parameters": job.parameters | merged}
+        parts |= {"initial": whole.initial, "events": whole.events}
+        return job.model_copy(update={key: part for key, part in parts.items() if part})
+
+    def check(self) -> None:
+        """As far as that can be done without a job."""
+        # Imported late, since listing the built-ins needs no NumPy.
+        from psml_core.model.build import build_model, check_states
+
+        build_model(self.model)
+        for name in self.parameters:
+            if name not in self.model.parameters:
+                raise unknown(name, self.model.parameters, "parameters")
+        # A bound may be saved without a start.
+        resolve_parameters(
+            [n for n, p in self.parameters.items() if p.has_value], self.parameters, {}
+        )
+        check_states(self.initial, self.model.states, "initial")
+        for i, event in enumerate(self.events):
+            check_states([*event.change, *event.set], self.model.states, f"events[{i}]")
+
 
 class Builtin(Template):
     summary: str
+    # What a lone column most likely measures, where that is not the first state.
+    seen: str | None = None
 
 
 _TEXT = files("psml_core.model").joinpath("builtins.toml").read_text(encoding="utf-8")

@@ -24,10 +24,17 @@ def resolve_parameters(
     return [_resolve(name, given.get(name, nothing), defaults.get(name, nothing)) for name in names]
 
 
+def with_default(given: ParameterSpec, default: ParameterSpec) -> ParameterSpec:
+    """A bound given as null lifts the default's, and a start frees what the default fixes."""
+    settings = default.model_dump(
+        exclude_unset=True, exclude={"fixed"} if given.has_value else None
+    )
+    return ParameterSpec(**settings | given.model_dump(exclude_unset=True))
+
+
 def _resolve(name: str, given: ParameterSpec, default: ParameterSpec) -> Parameter:
     field = f"parameters.{name}"
-    # A bound given as null lifts a built-in's.
-    spec = default.model_copy(update=given.model_dump(exclude_unset=True))
+    spec = with_default(given, default)
     start = spec.start if spec.fixed is None or isinstance(spec.fixed, bool) else spec.fixed
     if start is None:
         raise InputError('give a value, as {"start": …} or {"fixed": …}.', field)

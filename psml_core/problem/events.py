@@ -97,11 +97,11 @@ def _at_rows(when: str, lag: Expr, effects: list[Expr], scope: Scope, field: str
     _check_limit((counts := np.where(own < 0, 0, stop - first)).sum(), field)
     series, picks = spread_out(first, counts)
     rows = marked[picks]
+    carried = tuple(scope.columns_read(effects, with_states=True))
     columns = {
         name: _in_rows(name, when, series, rows, scope, field)
-        for name in scope.columns_read([lag, *effects])
+        for name in (*scope.columns_read([lag]), *carried)
     }
-    carried = tuple(scope.columns_read(effects))
     return Event(field, series, panel.time[rows], lag=lag, columns=columns, carried=carried)
 
 

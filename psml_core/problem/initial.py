@@ -88,7 +88,13 @@ def read_initial(
     observed[:, drawn] = np.nan
     for law in laws:
         field = f"initial.{model.states[law.states[0]]}"
-        inputs |= _inputs(law.formulas, scope, np.ones(len(observed), dtype=bool), field)
+        inputs |= _inputs(
+            law.formulas,
+            scope,
+            np.ones(len(observed), dtype=bool),
+            field,
+            not isinstance(law, Independent),
+        )
     fixed = {s: x for s, x in given.items() if model.states.index(s) not in drawn}
     for i, state in enumerate(model.states):
         needed, field = np.isnan(observed[:, i]), f"initial.{state}"
@@ -132,10 +138,13 @@ def _laws(
         yield from stationary_laws(model, [s for s in model.states if given.get(s) == STATIONARY])
 
 
-def _inputs(formulas: list[Expr], scope: Scope, needed: Flags, field: str) -> dict[str, Floats]:
+def _inputs(
+    formulas: list[Expr], scope: Scope, needed: Flags, field: str, with_states: bool = False
+) -> dict[str, Floats]:
     timeline = scope.sources.timeline
     found = {
-        name: scope.sources.at_starts(name, needed, field) for name in scope.columns_read(formulas)
+        name: scope.sources.at_starts(name, needed, field)
+        for name in scope.columns_read(formulas, with_states)
     }
     return found | ({TIME: timeline.time[timeline.firsts]} if TIME in symbols(formulas) else {})
 
@@ -162,7 +171,7 @@ def _check_laws(
 def _held_covariates(laws: list[Law], scope: Scope) -> Iterator[Notice]:
     timeline = scope.sources.timeline
     formulas = (x for law in laws if not isinstance(law, Independent) for x in law.formulas)
-    for name in scope.columns_read(formulas):
+    for name in scope.columns_read(formulas, with_states=True):
         column = scope.sources.at_rows(name, "initial")
         if np.nan_to_num(timeline.changes(column)).any():
             yield catalogue.STATIONARY_AT_FIRST_VALUE(name=quote(name))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from psml_core.codegen.expr import Expr, symbols
 from psml_core.model.definitions import Definitions
 from psml_core.model.parameters import Parameter
-from psml_core.model.parser import TIME, parse
+from psml_core.model.parser import TIME, names_in, parse
 from psml_core.problem.sources import Sources
 
 
@@ -32,12 +32,16 @@ class Scope:
         declared, used = set(self.declared), self.definitions.ingredients(formulas)
         return [name for name in used if name not in declared and self.sources.has(name)]
 
-    def columns_read(self, formulas: Iterable[Expr]) -> list[str]:
-        return sorted(symbols(formulas).difference(self.declared))
+    def columns_read(self, formulas: Iterable[Expr], with_states: bool = False) -> list[str]:
+        """Unless the formulas were read `with_states`, a state's name is a column's."""
+        return sorted(symbols(formulas).difference(self.starts, [TIME], self.states * with_states))
 
     def read(self, formula: str | float, field: str, others: Collection[str] = ()) -> Expr:
         """A formula of parameters, columns and `others`."""
-        # Columns that are not spelt as here are there to be suggested.
-        spare = set(self.sources.columns).difference(self.declared)
-        names = dict.fromkeys([*self.starts, *others, *self.columns_in([formula]), *sorted(spare)])
-        return parse(formula, names, field, self.defined)
+        used = self.definitions.ingredients([formula])
+        # A definition's states are states, so they cannot be taken for columns.
+        defined = [self.defined[name] for name in names_in(formula) if name in self.defined]
+        hidden = {TIME} | (symbols(defined) & set(self.states))
+        columns = [*filter(self.sources.has, used), *self.sources.columns]
+        names = [*self.starts, *others, *(name for name in columns if name not in hidden)]
+        return parse(formula, dict.fromkeys(names), field, self.defined)

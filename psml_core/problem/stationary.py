@@ -16,12 +16,13 @@ from psml_core.arrays import Floats, Integers
 from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.expr import ZERO, evaluate, substitute, symbols
 from psml_core.errors import InputError, quote
+from psml_core.model.measurement.base import LOG_ROOT_TWO_PI
 from psml_core.model.model import Model, is_linear
 from psml_core.model.parser import TIME
 from psml_core.problem.start_law import IDENTITY, Law, Link, Normals
 
 REMEDY = "Give it a value or a law of its own, or let it settle from an earlier data.start"
-_POINTS, _ZOOMS = 1025, 12
+_POINTS, _ZOOMS = 2049, 12
 # In log density: what is left out, and what the ends of the widest range must have fallen by.
 _NEGLIGIBLE, _VANISHED = 45.0, 15.0
 
@@ -165,7 +166,9 @@ class _Scalar(Law):
         # Between two modes the mass may not grow at all.
         kept = np.abs(scores) < 8
         kept[kept] = np.diff(np.maximum.accumulate(scores[kept]), prepend=-np.inf) > 1e-12
-        return _Quantiles(domain, scores[kept], grid[kept])
+        mass = below[-1] * (grid[1] - grid[0])
+        slopes = np.exp(-(scores[kept] ** 2) / 2 - LOG_ROOT_TWO_PI) * mass / density[kept]
+        return _Quantiles(domain, scores[kept], grid[kept], slopes)
 
     def _log_density(self, values: dict[str, float], domain: _Domain, grid: Floats) -> Floats:
         """Of the coordinate, less its largest value."""
@@ -184,17 +187,24 @@ class _Scalar(Law):
 class _Quantiles(Link):
     """From normal scores to the state. Beyond the table the coordinate goes on straight."""
 
-    def __init__(self, domain: _Domain, scores: Floats, coordinates: Floats) -> None:
-        from scipy.interpolate import PchipInterpolator
+    def __init__(
+        self, domain: _Domain, scores: Floats, coordinates: Floats, slopes: Floats
+    ) -> None:
+        from scipy.interpolate import CubicHermiteSpline
 
-        self._domain, far = domain, 1e3 * np.array([-1, 1])
-        ends = coordinates[[0, -1]] + far * np.diff(coordinates)[[0, -1]] / np.diff(scores)[[0, -1]]
-        scores = np.concatenate([scores[:1] + far[0], scores, scores[-1:] + far[1]])
-        coordinates = np.concatenate([ends[:1], coordinates, ends[1:]])
-        self._forth, self._back = (
-            PchipInterpolator(scores, coordinates),
-            PchipInterpolator(coordinates, scores),
+        self._domain, chords = domain, np.diff(coordinates) / np.diff(scores)
+        # Steeper than this, a cubic could turn back.
+        slopes = np.minimum(
+            slopes, 3 * np.minimum(np.append(chords, np.inf), np.append(np.inf, chords))
         )
+        ends = coordinates[[0, -1]] + np.array([-1, 1]) * slopes[[0, -1]]
+        scores = np.concatenate([scores[:1] - 1, scores, scores[-1:] + 1])
+        coordinates, slopes = (
+            np.concatenate([ends[:1], coordinates, ends[1:]]),
+            np.pad(slopes, 1, "edge"),
+        )
+        self._forth = CubicHermiteSpline(scores, coordinates, slopes)
+        self._back = CubicHermiteSpline(coordinates, scores, 1 / slopes)
 
     def state(self, normal: Floats) -> Floats:
         return self._domain.state(self._forth(normal))

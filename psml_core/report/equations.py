@@ -70,7 +70,11 @@ def observation_lines(job: Job, columns: list[str]) -> Iterator[str]:
     """`columns` are those that were observed, for a job that does not list them."""
     for column, spec in (job.observe or dict.fromkeys(columns, ObservationSpec())).items():
         error = ERRORS[spec.error]
-        settings = {"of": spec.of or column, "resolution": error.default_resolution} | spec.settings
+        settings: dict[str, str | float] = {
+            "of": spec.of or column,
+            "resolution": error.default_resolution,
+            **spec.settings,
+        }
         texts = {key: _text(value) for key, value in settings.items()}
         if spec.increment:
             since = " since its last value" * (spec.increment == "accumulate")

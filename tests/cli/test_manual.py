@@ -46,6 +46,21 @@ def test_the_readmes_python(shell, tmp_path, monkeypatch):
     assert names["result"].converged
 
 
+SETUP, *RECIPES = re.findall(
+    r"```python\n(.*?)```", (ROOT / "docs/cookbook.md").read_text("utf-8"), re.DOTALL
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("recipe", RECIPES, ids=range(len(RECIPES)))
+def test_the_cookbook_recovers_what_it_simulates(recipe):
+    exec(SETUP + recipe, names := {})
+    result = names["result"]
+    assert "serious" not in {warning.severity for warning in result.warnings}
+    for name, spec in names["job"]["parameters"].items():
+        assert abs(result.estimates[name] - spec["start"]) < 3.5 * result.standard_errors[name]
+
+
 @pytest.mark.slow
 def test_the_tutorial(shell, tmp_path):
     printed = everything = ""

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import stats
+from scipy.linalg import expm
 
 
 def kalman_loglik(drift, offset, covariance, start, times, substeps, values, loads, variances):
@@ -134,3 +135,43 @@ def cir_loglik(kappa, mu, sigma, times, x):
     return stats.ncx2.logpdf(
         x[1:], 4 * kappa * mu / sigma**2, x[:-1] * decay / scale, 0, scale
     ).sum()
+
+
+class Kalman:
+    """The exact filter of dX = (offset + drift X) dt + g dW, driven by hand.
+
+    With `step` it is the filter of Euler's chain, whose steps are about that long.
+    """
+
+    def __init__(self, drift, offset, noise, mean, spread=0.0, time=0.0, step=None):
+        self.drift, self.noise = np.atleast_2d(drift), np.atleast_2d(noise)
+        self.offset, self.mean = np.atleast_1d(offset), np.array(mean, dtype=float, ndmin=1)
+        self.spread, self.time, self.step = spread + np.zeros(self.noise.shape), time, step
+        self.loglik = 0.0
+
+    def until(self, time):
+        size, span, self.time = len(self.mean), time - self.time, time
+        if self.step:
+            for _ in range(round(span / self.step)):
+                self.change(np.eye(size) + self.drift * self.step, self.offset * self.step)
+                self.spread = self.spread + self.noise * self.step
+            return self
+        affine = expm(
+            span * np.block([[self.drift, self.offset[:, None]], [np.zeros((1, size + 1))]])
+        )
+        blocks = expm(span * np.block([[-self.drift, self.noise], [0 * self.noise, self.drift.T]]))
+        self.change(affine[:size, :size], affine[:size, size])
+        self.spread = self.spread + affine[:size, :size] @ blocks[:size, size:]
+        return self
+
+    def change(self, matrix=None, added=0.0):
+        matrix = np.eye(len(self.mean)) if matrix is None else np.atleast_2d(matrix)
+        self.mean, self.spread = matrix @ self.mean + added, matrix @ self.spread @ matrix.T
+
+    def observe(self, value, load=1.0, sd=0.0):
+        load = np.atleast_1d(load)
+        link, miss = self.spread @ load, value - load @ self.mean
+        variance = load @ link + sd**2
+        self.loglik += stats.norm.logpdf(miss, 0, np.sqrt(variance))
+        self.mean = self.mean + link * miss / variance
+        self.spread = self.spread - np.outer(link, link) / variance

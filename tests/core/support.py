@@ -4,6 +4,7 @@ import ctypes
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import psml_core
 from psml_core.codegen.jit import Kernel
@@ -109,3 +110,18 @@ def run_kernel(write, *columns):
     signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)
     signature(kernel.address)(packs, 0, inputs.ctypes.data, outputs.ctypes.data)
     return outputs.transpose(1, 0, 2).reshape(len(formulas), -1)[:, :count]
+
+
+def one_state(drift, diffusion=None, *parameters, **more):
+    model = {"states": ["X"], "parameters": list(parameters), "drift": {"X": drift}}
+    return model | ({"diffusion": {"X": diffusion}} if diffusion else {}) | more
+
+
+def noisy(sd=0.3, of="X", **more):
+    return {"y": {"of": of, "error": "normal", "sd": sd} | more}
+
+
+def refusal(function, *arguments, **keywords):
+    with pytest.raises(psml_core.InputError) as caught:
+        function(*arguments, **keywords)
+    return str(caught.value)

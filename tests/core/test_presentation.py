@@ -14,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import psml_core
+from psml_core.job.spec import parse_job
 from psml_core.model.builtins import BUILTINS
 from psml_core.report.equations import model_lines
 from psml_core.report.tables import csv_chunks, table_csv, table_names, table_of
@@ -118,7 +119,7 @@ def test_odd_results_still_make_a_report_and_tables(make):
 
 @pytest.mark.parametrize("name", BUILTINS)
 def test_every_state_has_its_equation(name):
-    lines = list(model_lines(name))
+    lines = list(model_lines(parse_job({"model": name, "data": {}})))
     for state in BUILTINS[name].model.states:
         assert sum(line.startswith(f"d{state} = (") for line in lines) == 1
 

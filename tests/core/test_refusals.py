@@ -70,7 +70,6 @@ def covariance(*rows):
         ({"model.drift.X": "beta/0"}, "division by zero"),
         ({"model.drift.X": "(" * 60 + "X" + ")" * 60}, "limit of 50 levels"),
         ({"model.drift.X": "X+" * 1001 + "X"}, "limit is 2,000"),
-        ({"model.drift.Y": GONE}, 'state "Y" has no drift'),
         ({"model.states": ["X", "t"]}, '"t" is the time'),
         ({"model.states": ["X", "beta"]}, "already in states"),
         ({"model.states": [f"x{i}" for i in range(limits.STATES + 1)]}, "at most 32"),

@@ -16,8 +16,7 @@ from scipy.integrate import quad
 from scipy.stats import laplace, norm
 
 import psml_core
-from psml_core.codegen import cache
-from psml_core.codegen.expr import log
+from psml_core.codegen import cache, expr
 from psml_core.job.spec import Kind
 from psml_core.likelihood.samplers import SAMPLERS
 from psml_core.likelihood.samplers.base import Sampler
@@ -105,7 +104,7 @@ def test_the_cache_keeps_the_kernels_used_last(tmp_path, monkeypatch):
 
 def test_the_manuals_sampler_and_error_work_once_they_are_listed(monkeypatch):
     manual = (PACKAGE.parent / "docs" / "development.md").read_text(encoding="utf-8")
-    names = {"Sampler": Sampler, "NoisyError": NoisyError, "bridge": bridge, "log": log}
+    names = {"Sampler": Sampler, "NoisyError": NoisyError, "bridge": bridge} | vars(expr)
     exec("\n".join(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)[:2]), names)
     monkeypatch.setitem(SAMPLERS, "timid", names["Timid"]())
     monkeypatch.setitem(ERRORS, "laplace", names["Laplace"])

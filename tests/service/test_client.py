@@ -119,3 +119,17 @@ def test_the_manuals_examples(service, tmp_path, language, command):
     assert done.returncode == 0, done.stderr
     assert re.search(r"0\.6[5-7]\d", done.stdout)
     assert "<h2>Residuals</h2>" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_covariates_travel_as_a_frame_or_a_file(client, tmp_path):
+    table = pd.DataFrame({"t": [0, 2.5, 99], "push": [0, 0.1, 0]})
+    table.to_csv(tmp_path / "push.csv", index=False)
+    model = {"states": ["X"], "parameters": ["k"], "covariates": ["push"]}
+    model |= {"drift": {"X": "push - k*X"}, "diffusion": {"X": 0.1}}
+    job = QUICK | {"time": "t", "parameters": {"k": {"start": 0.5}}}
+    expected = numbers(psml_core.fit(model, ou_frame(9), covariates=table, **job))
+    for given in (table, {"path": str(tmp_path / "push.csv")}):
+        assert (
+            numbers(client.fit(model, ou_frame(9), covariates=given, progress=False, **job))
+            == expected
+        )

@@ -166,6 +166,6 @@ def test_a_deleted_data_set_lasts_as_long_as_its_jobs(database, user):
     dataset = datasets.add(database, user, "d.csv", b"bytes").id
     job = new_job(database, user, 1, data={"dataset": dataset})
     datasets.remove(database, user, dataset)
-    assert contents.read_inputs(database, job)[1:] == (b"bytes", "d.csv")
+    assert contents.read_inputs(database, job)[1:3] == (b"bytes", "d.csv")
     jobs.remove(database, user, job)
     assert rows(database, tables.datasets) == 0

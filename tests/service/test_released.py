@@ -35,14 +35,14 @@ def test_a_past_releases_database_opens(tmp_path):
         assert found.keys() == {"bootstrap", "profile", "forecast", "fit"}
         for kind in ("bootstrap", "profile", "forecast"):
             stored = jobs.result(database, user, found[kind].id)
-            job, _, _ = contents.read_inputs(database, found[kind].id)
+            job, *_ = contents.read_inputs(database, found[kind].id)
             opened = with_job(Result.model_validate_json(stored), job)
             assert opened.model_dump(mode="json", exclude_unset=True) == json.loads(stored)
             assert "<h2>Residuals</h2>" in opened.report()
         done = found["bootstrap"]
         assert json.loads(jobs.result(database, user, done.id))["replicates"]["requested"] == 5
         assert len(list(contents.read_outputs(database, done.id, done.stage_number))) == 5
-        job, data, _ = contents.read_inputs(database, found["fit"].id)
+        job, data, *_ = contents.read_inputs(database, found["fit"].id)
         assert datasets.read(database, user, job.data.dataset)[1] == data
         assert models.names(database, user) == ["decay"]
 

@@ -85,6 +85,39 @@ def test_a_job_keeps_the_saved_model_it_was_accepted_with(http):
     assert numbers(result(http, job_id)) == local(ou_job(model=DECAY, parameters=STARTS))
 
 
+def test_a_saved_model_keeps_its_starts_and_bounds(http):
+    parameters = {"k": {"start": 0.1, "lower": 0, "upper": 0.11}, "sigma": {"fixed": 0.2}}
+    saved = {"name": "bounded", "model": DECAY, "parameters": parameters}
+    assert http.post("/v1/models", json=saved).status_code == 201
+    assert http.get("/v1/models/bounded").json()["parameters"] == parameters
+    job_id = submit(http, ou_job(model="bounded", parameters={"sigma": {"start": 0.3}}))
+    expected = ou_job(model=DECAY, parameters=parameters | {"sigma": {"start": 0.3}})
+    assert numbers(result(http, job_id)) == local(expected)
+    wrong = saved | {"name": "other", "parameters": {"k": {"start": -1, "lower": 0}}}
+    assert "parameters.k" in problem(http.post("/v1/models", json=wrong), 422)
+
+
+def test_a_job_keeps_its_uploaded_covariates_until_it_is_deleted(service, http):
+    table = "t,push\n-1,0\n2.5,0.1\n999,0\n"
+    dataset = http.post("/v1/datasets", params={"name": "push.csv"}, content=table).json()["id"]
+    model = DECAY | {"covariates": ["push"], "drift": {"X": "push - k*X"}}
+    job = ou_job(model=model, parameters=STARTS, covariates={"dataset": dataset})
+    with service.client(service.new_token()) as other:
+        assert "covariates.dataset" in problem(other.post("/v1/jobs", json=job), 422)
+    assert "covariates.path" in problem(
+        http.post("/v1/jobs", json=job | {"covariates": {"path": "x"}}), 422
+    )
+    job_id = submit(http, job)
+    assert http.delete(f"/v1/datasets/{dataset}").status_code == 204
+    assert numbers(result(http, job_id)) == local(job | {"covariates": {"csv": table}})
+    assert http.get(f"/v1/jobs/{job_id}/covariates").text == table
+    assert "<code>push.csv</code>" in http.get(f"/v1/jobs/{job_id}/report").text
+    forecast = http.post(f"/v1/jobs/{job_id}/forecast", json={"horizon": 1}).json()["id"]
+    assert http.delete(f"/v1/jobs/{job_id}").status_code == 204
+    assert result(http, forecast)["forecast"]["time"]
+    assert http.delete(f"/v1/jobs/{forecast}").status_code == 204
+
+
 def test_what_is_someone_elses_is_not_found(service, http):
     job = f"/v1/jobs/{submit(http, ou_job())}"
     dataset = http.post("/v1/datasets", content=CSV).json()["id"]

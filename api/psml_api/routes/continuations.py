@@ -45,9 +45,9 @@ async def extend_bootstrap(
             raise InputError(
                 f"is the new total, so it must exceed the job's {source.stage_units}.", "replicates"
             )
-        job, data, name = contents.read_inputs(database, source.id)
+        job, data, name, covariates = contents.read_inputs(database, source.id)
         longer = job.bootstrap.model_copy(update={"replicates": total})
-        plan = Plan(job.model_copy(update={"bootstrap": longer}), data, name)
+        plan = Plan(job.model_copy(update={"bootstrap": longer}), data, name, covariates)
         stage = contents.read_stage(database, source.id, source.stage_number)
         stage = stage.model_copy(update={"units": total})
         return submissions.extend(database, user_id, source.id, plan.job, stage, once)
@@ -93,8 +93,8 @@ async def _go_on(
 ) -> JobStatus:
     def accept(once: Idempotency | None) -> jobs.JobRecord:
         source = _source(database, user_id, source_id, "fit", "bootstrap")
-        job, data, name = contents.read_inputs(database, source.id)
-        plan = Plan(_as_kind(job, kind, parse_json(body or "{}")), data, name)
+        job, data, name, covariates = contents.read_inputs(database, source.id)
+        plan = Plan(_as_kind(job, kind, parse_json(body or "{}")), data, name, covariates)
         last = contents.read_stage(database, source.id, source.stage_number)
         outputs = contents.all_outputs(database, source.id, source.stage_number, last.units)
         stage = plan.following_on(last, outputs)

@@ -14,6 +14,7 @@ from psml_api.problems import documented
 from psml_api.views import JobStatus, Page, Status
 from psml_core.job.spec import Job, Kind
 from psml_db import contents, jobs, scheduling, submissions
+from psml_db.errors import NotFoundError
 from psml_db.submissions import Idempotency
 
 router = APIRouter(tags=["jobs"])
@@ -83,8 +84,20 @@ def read_description(database: Db, user_id: UserId, id: str) -> Response:
 )
 def download_data(database: Db, user_id: UserId, id: str) -> Response:
     """The job's data, byte for byte, even if its data set has been deleted."""
-    job, content, name = contents.read_inputs(database, jobs.get(database, user_id, id).id)
+    job, content, name, _ = contents.read_inputs(database, jobs.get(database, user_id, id).id)
     return download(name or "data.csv", BYTES, content or job.data.csv or "")
+
+
+@router.get(
+    "/jobs/{id}/covariates", response_class=Response, responses=described(BYTES) | documented(404)
+)
+def download_covariates(database: Db, user_id: UserId, id: str) -> Response:
+    """The job's covariate table, byte for byte."""
+    job, _, _, file = contents.read_inputs(database, jobs.get(database, user_id, id).id)
+    if job.covariates is None:
+        raise NotFoundError("covariate table of the job", id)
+    name, content = file or ("covariates.csv", job.covariates.csv or "")
+    return download(name, BYTES, content)
 
 
 @router.post("/jobs/{id}/cancel", responses=documented(404))

@@ -14,18 +14,15 @@ from psml_api.problems import documented
 from psml_api.views import Page, SavedModel
 from psml_core.errors import InputError, quote
 from psml_core.job.files import parse_json
-from psml_core.job.model import ModelSpec
-from psml_core.job.schema import Spec, Text, validate
-from psml_core.model.build import build_model
-from psml_core.model.builtins import BUILTINS
+from psml_core.job.schema import Text, validate
+from psml_core.model.builtins import BUILTINS, Template
 from psml_db import models
 
 router = APIRouter(tags=["models"])
 
 
-class NewModel(Spec):
+class NewModel(Template):
     name: Text
-    model: ModelSpec
 
 
 _BODY = json_body(
@@ -46,16 +43,16 @@ _BODY = json_body(
 async def save_model(
     database: Db, user_id: UserId, body: SmallBody, response: Response
 ) -> SavedModel:
-    """Check a model and save it. Your jobs can then give its name as their `model`."""
+    """Check a model and save it, with its defaults. Jobs can then give its name as `model`."""
 
     def save() -> models.Model:
         new = validate(NewModel, parse_json(body))
         if new.name in BUILTINS:
             raise InputError(f"{quote(new.name)} is a built-in model. Choose another name.", "name")
-        build_model(new.model, field="model")
-        return models.add(
-            database, user_id, new.name, new.model.model_dump_json(exclude_unset=True)
-        )
+        new.check()
+        description = new.model.model_dump_json(exclude_unset=True)
+        defaults = new.model_dump_json(exclude={"name", "model"}, exclude_unset=True)
+        return models.add(database, user_id, new.name, description, defaults)
 
     saved = await heavy(user_id, save)
     response.headers["Location"] = f"/v1/models/{url_quote(saved.name)}"
@@ -87,4 +84,5 @@ def delete_model(database: Db, user_id: UserId, name: str) -> None:
 
 
 def _view(saved: models.Model) -> SavedModel:
-    return SavedModel.model_validate({**vars(saved), "model": json.loads(saved.description)})
+    parts = {"model": json.loads(saved.description), **json.loads(saved.defaults)}
+    return SavedModel.model_validate(vars(saved) | parts)

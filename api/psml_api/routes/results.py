@@ -27,9 +27,17 @@ async def download_report(database: Db, user_id: UserId, id: str) -> Response:
     """One self-contained HTML file: tables, pictures, the model and the job."""
 
     def write() -> str:
-        result, (job, _, name) = _result(database, user_id, id), contents.read_inputs(database, id)
-        data = job.data if name is None else job.data.model_copy(update={"path": name})
-        return with_job(result, job.model_copy(update={"data": data})).report()
+        result, inputs = _result(database, user_id, id), contents.read_inputs(database, id)
+        job, names = (
+            inputs.job,
+            {"data": inputs.name, "covariates": inputs.covariates and inputs.covariates.name},
+        )
+        tables = {
+            key: getattr(job, key).model_copy(update={"path": name})
+            for key, name in names.items()
+            if name
+        }
+        return with_job(result, job.model_copy(update=tables)).report()
 
     return download(f"report-{id}.html", HTML, await heavy(user_id, write))
 

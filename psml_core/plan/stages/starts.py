@@ -22,6 +22,7 @@ from psml_core.results import catalogue
 
 # Log-likelihoods this close belong to the same optimum; this close, to a rival.
 _SAME, _RIVAL = 1.0, 2.0
+_TIED = 0.03
 # A rival that shorter steps leave this far behind was made by the long ones.
 _ARTEFACT = 10.0
 
@@ -79,6 +80,10 @@ class Starts(Stage[AtEstimate, Started | Failure, BestStart]):
         lowest = max(s.finer for s in rivals) - _ARTEFACT - 3 * best.loglik_se
         rivals = [s for s in rivals if s.finer >= lowest]
         best = max(rivals, key=lambda optimum: optimum.loglik - optimum.loglik_se)
+        # Of two that fit alike, as a drug's flipped rates do, the user's start says which is meant.
+        best = (
+            rivals[0] if rivals[0] is optima[0] and rivals[0].loglik > best.loglik - _TIED else best
+        )
         margin, warnings = _SAME + 3 * best.loglik_se, []
         if sum(s.loglik + 3 * s.loglik_se > best.loglik - margin for s in optima) == 1:
             cause = f"Only one of {len(units)} starts reached this optimum"

@@ -56,7 +56,8 @@ export class MappingStep {
       ...Object.values(only(states, draft.get(["initial"]))),
       ...Object.values(derived),
     ];
-    const taken = [...states, "t", ...Object.keys(derived)];
+    const defined = Object.keys(this.model.spec.define ?? {});
+    const taken = [...states, ...defined, "t", "expected", "stationary", ...Object.keys(derived)];
     const isColumn = (name) => this.data.preview?.columns.some((column) => alike(column, name));
     const others = [...covariates, ...formulas.flatMap(namesIn)].filter(
       (name) => !taken.includes(name) && (!isColumn(name) || draft.get(["parameters", name])),

@@ -16,7 +16,7 @@ export const only = (keys, object) =>
   Object.fromEntries(Object.entries(object ?? {}).filter(([key]) => keys.includes(key)));
 
 export class ModelStep {
-  // `known` maps each name to its `model`, and for a built-in its `summary` and `parameters`.
+  // `known` maps each name to its `model`, its `parameters`, and a built-in's `summary`.
   constructor(draft, known, changed) {
     Object.assign(this, { draft, known, changed, body: h("div"), equations: h("div") });
     this.picker = h("div");
@@ -108,7 +108,7 @@ export class ModelStep {
         labelled(forms, ["form"], "Written as"),
       ),
       this.equations,
-      hint("Use + - * / ^, t for time, and exp log log10 sqrt abs sin cos tan tanh min max."),
+      hint("Use + - * / ^, < > & |, t for time, and functions such as exp, log, sqrt and ifelse."),
       this.saving(),
     );
     this.drawEquations();
@@ -154,11 +154,15 @@ export class ModelStep {
     const [naming, trouble, done] = [new Draft({}), alertBox(), h("p", { role: "status" })];
     const save = async () => {
       fill(done);
-      const saved = await api.post("models", { name: naming.get(["as"]), model: this.finished() });
+      const saved = await api.post("models", {
+        name: naming.get(["as"]),
+        model: this.finished(),
+        parameters: only(this.spec.parameters ?? [], this.draft.get(["parameters"])),
+      });
       this.known.set(saved.name, saved);
       this.drawPicker();
       this.draft.clearErrors(this.element);
-      fill(done, `The equations are saved as "${saved.name}". Starts and bounds belong to a job.`);
+      fill(done, `The equations, starts and bounds are saved as "${saved.name}".`);
     };
     const button = action("Save model", save, (e) =>
       this.draft.showError(this.element, trouble, e),
@@ -201,16 +205,18 @@ export class ModelStep {
   }
 }
 
-function describe({ states, reactions, drift, diffusion, covariance }) {
+function describe({ states, define, reactions, drift, diffusion, covariance }) {
   const changes = (change) =>
     Object.entries(change).map(([state, by]) => `${state} ${by > 0 ? "+" : "−"}${Math.abs(by)}`);
-  const lines = reactions
-    ? reactions.map(({ rate, change }) => `${changes(change).join(", ")} at the rate ${rate}`)
-    : states.map((state, i) => {
-        const noise = covariance
-          ? `covariance ${covariance[i]}`
-          : `diffusion ${diffusion[state] ?? 0}`;
-        return `${state}: drift ${drift[state]}, ${noise}`;
-      });
-  return lines.join("\n");
+  const written = states.map((state, i) => {
+    const noise = covariance
+      ? `covariance ${covariance[i]}`
+      : `diffusion ${diffusion?.[state] ?? 0}`;
+    return `${state}: drift ${drift?.[state] ?? 0}, ${noise}`;
+  });
+  return [
+    ...Object.entries(define ?? {}).map(([name, formula]) => `${name} = ${formula}`),
+    ...(reactions ?? []).map((r) => `${changes(r.change).join(", ")} at the rate ${r.rate}`),
+    ...(drift || diffusion || covariance ? written : []),
+  ].join("\n");
 }
