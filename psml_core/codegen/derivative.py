@@ -26,6 +26,8 @@ def _chain(node: Expr, inner: list[Expr]) -> Expr:
     match node.op:
         case "add" | "sub" | "neg":
             return apply(node.op, *inner)
+        case "change":
+            return da - db
         case "mul":
             return da * b + a * db
         case "div":

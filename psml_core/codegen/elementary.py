@@ -46,17 +46,29 @@ def _exp(x: Expr) -> Expr:
     return series * apply("two_to", half) * apply("two_to", doublings - half)
 
 
+def quick_exp(x: Expr) -> Expr:
+    """To nine digits, for an x within ±700."""
+    doublings = apply("round", x * (1 / math.log(2)))
+    rest = x - doublings * math.log(2)
+    return polynomial(rest, [1 / math.factorial(n) for n in range(9)]) * apply("two_to", doublings)
+
+
 def _log(x: Expr) -> Expr:
     subnormal = x < 2.0**-1022
     normal = where(subnormal, x * 2.0**54, x)
-    mantissa = apply("mantissa", normal)
+    value = log_of_normal(normal, where(subnormal, 54, 0))
+    return where(x > 0, where(x < math.inf, value, x), where(equal(x, 0), -math.inf, math.nan))
+
+
+def log_of_normal(x: Expr, halvings: Operand = 0, terms: int = 11) -> Expr:
+    """Of x / 2^halvings, for an x that is positive, finite and not subnormal."""
+    mantissa = apply("mantissa", x)
     high = mantissa > math.sqrt(2)
-    doublings = apply("exponent", normal) + where(high, 1, 0) - where(subnormal, 54, 0)
+    doublings = apply("exponent", x) + where(high, 1, 0) - halvings
     mantissa = where(high, mantissa * 0.5, mantissa)
     s = (mantissa - 1) / (mantissa + 1)
-    series = s * polynomial(s * s, [2 / n for n in range(1, 23, 2)])
-    value = doublings * _LOG2_HIGH + (series + doublings * _LOG2_LOW)
-    return where(x > 0, where(x < math.inf, value, x), where(equal(x, 0), -math.inf, math.nan))
+    series = s * polynomial(s * s, [2 / n for n in range(1, 2 * terms, 2)])
+    return doublings * _LOG2_HIGH + (series + doublings * _LOG2_LOW)
 
 
 def _pow(base: Expr, exponent: Expr) -> Expr:

@@ -6,7 +6,9 @@ the steps leaves them in a scratch table. No fast-math flag is set, because NaN 
 text holds numbers and our own names only.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 from psml_core.codegen.elementary import EXPANSIONS
 from psml_core.codegen.expr import Expr, nodes, symbol
@@ -16,7 +18,7 @@ from psml_core.codegen.special import SPECIAL_FUNCTIONS
 
 ENTRY_POINT = "kernel"
 
-_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "change": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"less": "fcmp olt", "equal": "fcmp oeq"}
 _INTRINSICS = {op: op for op in ("sqrt", "floor", "sin", "cos")} | {"abs": "fabs", "round": "rint"}
 _C_FUNCTIONS = ("tanh", "lgamma", *SPECIAL_FUNCTIONS)
@@ -59,20 +61,22 @@ class _Emitter:
             head, inside = f"{index}.loop", f"{index}.step"
             phis = [
                 f"%c{n} = phi {self.writer.type(a.vector)} "
-                f"[{a.name}, %{before}], [{b.name}, %{inside}]"
+                f"[{a.name}, %{before}], [{b.name}, %{index}.end]"
                 for n, (c, a, b) in enumerate(zip(routine.carried, initial, following, strict=True))
                 if (c in self.shared) == (body == Block.SHARED_STEP)
             ]
             return [
                 f"br label %{head}",
                 f"{head}:",
-                f"%{index} = phi i64 [0, %{before}], [%{index}.next, %{inside}]",
+                f"%{index} = phi i64 [0, %{before}], [%{index}.next, %{index}.end]",
                 *phis,
                 f"%{index}.backwards = sub i64 %last, %{index}",
                 f"%{index}.more = icmp slt i64 %{index}, {limit}",
                 f"br i1 %{index}.more, label %{inside}, label %{index}.final",
                 f"{inside}:",
                 *code[body],
+                f"br label %{index}.end",
+                f"{index}.end:",
                 f"%{index}.next = add i64 %{index}, 1",
                 f"br label %{head}",
                 f"{index}.final:",
@@ -129,10 +133,17 @@ class _Emitter:
         pairs = zip(self._values(roots, block), self.routine.carried, strict=True)
         return [self.writer.broadcast(x, carried not in self.shared) for x, carried in pairs]
 
-    def _values(self, roots: list[Expr], block: Block) -> list[Value]:
-        found: dict[Expr, Value] = {}
-        for node in nodes(roots):
-            if node.op == "constant":
+    def _values(
+        self, roots: list[Expr], block: Block, known: Mapping[Expr, Value] | None = None
+    ) -> list[Value]:
+        found = dict(known or {})
+        for node in nodes(roots, into_guards=False):
+            if node in found:
+                continue
+            if node.op == "guarded":
+                compute = partial(self._values, [node.args[1]], block, found)
+                found[node] = self.writer.unless_none(found[node.args[0]], compute)
+            elif node.op == "constant":
                 found[node] = literal(node.value)
             elif node.op == "symbol":
                 found[node] = self._read(node.value, block)
@@ -177,7 +188,7 @@ class _Emitter:
             return writer.intrinsic(_INTRINSICS[op], args)
         if op in _C_FUNCTIONS:
             return writer.call_c(op, args)
-        return writer.bits(op, args[0])
+        return writer.count(args) if op == "count" else writer.bits(op, *args)
 
     def _cheaper(self, op: str, args: list[Value]) -> Value | None:
         """Rearrangements that change rounding. Deciding them here makes all processors agree."""

@@ -24,6 +24,7 @@ def cubic_bump(x: Any, period: Any, floor: Callable[[Any], Any] = np.floor) -> A
 NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "sub": np.subtract,
+    "change": np.subtract,
     "mul": np.multiply,
     "div": np.divide,
     "neg": np.negative,
@@ -140,6 +141,8 @@ def _simplify(op: str, args: tuple[Expr, ...]) -> Expr | None:
         return abs(first.args[0])
     if op == "pow" and last.op == "constant":
         return _constant_power(first, last.value)
+    if op == "guarded" and first.op == "constant":
+        return last
     if op == "where" and first.op == "constant":
         return args[1] if first.value else last
     if op == "where" and args[1].equals(0) and last.equals(0):
@@ -174,6 +177,11 @@ def floor(x: Operand) -> Expr:
     return apply("floor", x)
 
 
+def change(later: Expr, earlier: Expr) -> Expr:
+    """A difference that is never fused with a product, so that equal values give exactly zero."""
+    return later if earlier.equals(0) else apply("change", later, earlier)
+
+
 def equal(a: Operand, b: Operand) -> Expr:
     return apply("equal", a, b)
 
@@ -181,6 +189,14 @@ def equal(a: Operand, b: Operand) -> Expr:
 def where(condition: Expr, if_true: Operand, if_false: Operand) -> Expr:
     """A comparison with NaN is false."""
     return apply("where", condition, if_true, if_false)
+
+
+def either(condition: Expr, if_true: Operand, if_false: Operand) -> Expr:
+    """As `where`, but a pack of paths skips a side that none of them takes. Only for kernels."""
+    opposite = where(condition, 0, 1) > 0
+    return where(
+        condition, apply("guarded", condition, if_true), apply("guarded", opposite, if_false)
+    )
 
 
 def maximum(a: Operand, b: Operand) -> Expr:
@@ -205,7 +221,7 @@ def total(terms: Iterable[Operand]) -> Expr:
     return sum(map(lift, terms), ZERO)
 
 
-def nodes(roots: Iterable[Expr]) -> Iterator[Expr]:
+def nodes(roots: Iterable[Expr], into_guards: bool = True) -> Iterator[Expr]:
     """Every node once, each after its arguments. Not recursive: graphs can be deep."""
     seen: set[Expr] = set()
     stack = [(root, False) for root in reversed(list(roots))]
@@ -216,7 +232,8 @@ def nodes(roots: Iterable[Expr]) -> Iterator[Expr]:
         elif node not in seen:
             seen.add(node)
             stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args))
+            args = node.args if into_guards or node.op != "guarded" else node.args[:1]
+            stack.extend((arg, False) for arg in reversed(args))
 
 
 def symbols(roots: Iterable[Expr]) -> set[Any]:

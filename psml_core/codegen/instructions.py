@@ -1,10 +1,13 @@
 """Single LLVM instructions, each placed in the outermost block that has its operands."""
 
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from itertools import islice
 
 from psml_core import limits
+from psml_core.codegen.counting import count_function
 from psml_core.codegen.special import SPECIAL_FUNCTIONS
 from psml_core.errors import InputError
 
@@ -41,8 +44,9 @@ class Writer:
         self.lanes = lanes
         self.code: dict[Block, list[str]] = {block: [] for block in Block}
         self.declarations: dict[str, None] = {}
-        # For each scalar of the shared steps that packs need: its copy, loaded in their steps.
-        self.scratch: dict[str, Value] = {}
+        # For each scalar of the shared steps that packs need: its place in a row of the scratch.
+        self.scratch: dict[str, int] = {}
+        self._count = 0
         self._written: dict[tuple[Block, str], Value] = {}
 
     def type(self, vector: bool, element: str = "double") -> str:
@@ -54,14 +58,14 @@ class Writer:
     def write(self, text: str, block: Block, vector: bool, element: str = "double") -> Value:
         """Add an instruction, unless the block has the same one already."""
         if (block, text) not in self._written:
-            if len(self._written) >= limits.KERNEL_OPERATIONS:
+            if self._count >= limits.KERNEL_OPERATIONS:
                 raise InputError(
                     f"one step of this model takes more than the limit of "
                     f"{limits.KERNEL_OPERATIONS:,} operations. Use fewer states or observed "
                     'columns, or the method "mbb", whose step is simpler.',
                     "model",
                 )
-            name = f"%v{len(self._written)}"
+            name, self._count = f"%v{self._count}", self._count + 1
             self.code[block].append(f"{name} = {text}")
             self._written[block, text] = Value(name, block, vector, element)
         return self._written[block, text]
@@ -86,13 +90,40 @@ class Writer:
     def _through_scratch(self, value: Value) -> Value:
         def address(step: str, block: Block) -> Value:
             row = self.write(f"mul i64 {step}, %scratch.width", block, False, "i64")
-            text = f"[1 x double], ptr %b.scratch, i64 {row.name}, i64 {len(self.scratch)}"
+            text = f"[1 x double], ptr %b.scratch, i64 {row.name}, i64 {self.scratch[value.name]}"
             return self.write(f"getelementptr {text}", block, False, "ptr")
 
         if value.name not in self.scratch:
+            self.scratch[value.name] = len(self.scratch)
             self.store(value, address("%u", Block.SHARED_STEP), Block.SHARED_STEP)
-            self.scratch[value.name] = self.load(address("%s", Block.STEP), False, value.element)
-        return self.scratch[value.name]
+        return self.load(address("%s", Block.STEP), False, value.element)
+
+    def unless_none(self, condition: Value, compute: Callable[[], list[Value]]) -> Value:
+        """Branch around what `compute` writes in a step, if the condition holds in no lane."""
+        if not condition.vector or condition.block != Block.STEP:
+            return compute()[0]
+        block, word, earlier = Block.STEP, f"i{self.lanes}", len(self._written)
+        code, label, self._count = self.code[block], f"g{self._count}", self._count + 1
+        code += [
+            f"br label %{label}.test",
+            f"{label}.test:",
+            f"%{label}.bits = bitcast {self._typed(condition)} to {word}",
+            f"%{label}.any = icmp ne {word} %{label}.bits, 0",
+            f"br i1 %{label}.any, label %{label}.body, label %{label}.end",
+            f"{label}.body:",
+        ]
+        value = self.broadcast(compute()[0])
+        code += [
+            f"br label %{label}.last",
+            f"{label}.last:",
+            f"br label %{label}.end",
+            f"{label}.end:",
+        ]
+        for key in list(islice(reversed(self._written), len(self._written) - earlier)):
+            if key[0] == block:  # It may not have run, so nothing later can reuse it.
+                del self._written[key]
+        both = f"[zeroinitializer, %{label}.test], [{value.name}, %{label}.last]"
+        return self.write(f"phi {self.type(True)} {both}", block, True)
 
     def _alike(self, args: list[Value]) -> tuple[list[Value], Block, bool]:
         vector = any(arg.vector for arg in args)
@@ -133,16 +164,30 @@ class Writer:
             result = self.write(text, block, True)
         return result
 
-    def bits(self, op: str, x: Value) -> Value:
-        """`two_to` of a whole number; the `exponent` and `mantissa` of a positive normal one."""
+    def count(self, args: list[Value]) -> Value:
+        self.declarations[count_function(self.lanes)] = None
+        args, block, _ = self._alike(args)
+        text = f"call {self.type(True)} @count({', '.join(map(self._typed, args))})"
+        return self.write(text, block, True)
+
+    def bits(self, op: str, x: Value, *others: Value) -> Value:
+        """`two_to` of a whole number; the `exponent` and `mantissa` of a positive normal one.
+
+        "bits NAME" is LLVM's instruction on doubles taken as integers; its operand may follow it.
+        """
 
         def cast(value: Value, element: str) -> Value:
-            text = f"bitcast {self._typed(value)} to {self.type(x.vector, element)}"
-            return self.write(text, x.block, x.vector, element)
+            text = f"bitcast {self._typed(value)} to {self.type(value.vector, element)}"
+            return self.write(text, value.block, value.vector, element)
 
         def bitwise(name: str, value: Value, operand: int) -> Value:
             return self.binary(name, value, Value(str(operand), Block.CALL, False, "i64"), "i64")
 
+        if op.startswith("bits "):
+            _, name, *operand = op.split()
+            if operand:
+                return cast(bitwise(name, cast(x, "i64"), int(operand[0])), "double")
+            return cast(self.binary(name, cast(x, "i64"), cast(others[0], "i64"), "i64"), "double")
         # Next to 2^52 a double's low bits are its value as an integer.
         bias = literal(2.0**52 + 1023)
         if op == "two_to":

@@ -7,7 +7,7 @@ import numpy as np
 from psml_core.errors import InputError, quote, unknown
 from psml_core.job.spec import AUTO, Job, MethodSpec
 from psml_core.likelihood.design import Design
-from psml_core.likelihood.samplers import SAMPLERS
+from psml_core.likelihood.samplers import SAMPLERS, serving
 from psml_core.likelihood.samplers.base import Sampler
 from psml_core.likelihood.steps.linearization import doubling_levels
 from psml_core.likelihood.workspace import Sampling
@@ -41,7 +41,13 @@ def check_method(method: MethodSpec) -> list[Notice]:
         raise InputError(f"{method.name} scales variances by rho, so it cannot be 0.", "method.rho")
     penalized = [name for name, sampler in SAMPLERS.items() if sampler.is_penalized]
     with_rho = [name for name, sampler in SAMPLERS.items() if sampler.rho]
-    users = {"rho": with_rho, "lambda": penalized, "search": penalized, "budget": [AUTO]}
+    users = {
+        "rho": with_rho,
+        "lambda": penalized,
+        "search": penalized,
+        "budget": [AUTO],
+        "starts": [AUTO],
+    }
     return [
         catalogue.SETTING_UNUSED(
             method=quote(method.name), setting=key, users=" or ".join(map(quote, users[key]))
@@ -49,6 +55,15 @@ def check_method(method: MethodSpec) -> list[Notice]:
         for key in method.model_dump(exclude_none=True)
         if key in users and method.name not in users[key]
     ]
+
+
+def check_sampler(method: MethodSpec, problem: Problem) -> None:
+    if not method.is_auto and (obstacle := sampler_of(method).obstacle(problem)):
+        others = ", ".join(map(quote, [AUTO, *serving(problem)]))
+        raise InputError(
+            f"{quote(method.name)} cannot serve this job: {obstacle}. Choose from {others}.",
+            "method.name",
+        )
 
 
 def check_kind(job: Job) -> list[Notice]:
@@ -122,4 +137,5 @@ def sampling_of(job: Job, problem: Problem, design: Design) -> Sampling:
     paths, rho = job.method.paths or DEFAULT_PATHS, rho_of(job.method)
     if simulating or problem.is_deterministic:
         paths = (simulating and job.repeats) or 1
-    return Sampling(sampler_of(job.method).name, paths, stepping, rho=rho.start if rho else 1.0)
+    name = next(iter(serving(problem))) if job.method.is_auto else job.method.name
+    return Sampling(name, paths, stepping, rho=rho.start if rho else 1.0)

@@ -25,7 +25,11 @@ def memory_needed(design: Design, problem: Problem, sampling: Sampling) -> float
     per_step = 3 * len(step_keys(problem))
     if sampling.sampler.is_guided:
         per_step += size + LookAhead.width(size + sum(o.increment for o in problem.observations))
-    normals = max(min(steps * paths * size, KEPT_VALUES), 2 * longest * paths * size)
+    noises = (
+        size
+        + sum(1 if r.noise.equals(0) else 6 for r in problem.model.reactions) * problem.model.jumps
+    )
+    normals = max(min(steps * paths * size, KEPT_VALUES), 2 * longest * paths * noises)
     # Drawing random starts takes a few arrays of them.
     starts = 6 * len(problem.timeline.firsts) * (size + 1) * bool(problem.initial.laws)
     return 8 * (steps * per_step + paths * (2 * size + 8 + starts) + normals)

@@ -26,11 +26,12 @@ class FieldsButCovariates(TypedDict, total=False):
     time_unit: str
     date_format: str
     interpolation: str | Mapping[str, str]
+    dynamics: str
     define: Mapping[str, float | str]
     events: Sequence[Mapping[str, Any]]
     observe: Mapping[str, Mapping[str, Any]]
     initial: Mapping[str, float | str | Mapping[str, float | str]]
-    parameters: Mapping[str, Mapping[str, float | bool | None]]
+    parameters: Mapping[str, Mapping[str, float | bool | Sequence[float] | None]]
     method: str | Mapping[str, Any]
     derived: Mapping[str, str]
     states: bool

@@ -1,6 +1,6 @@
 """A model as users write it, and the settings of its parameters."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -13,7 +13,10 @@ NoiseLoadings = Annotated[
 ]
 
 
-class Reaction(Spec):
+Dynamics = Literal["diffusion", "jump"]
+
+
+class ReactionSpec(Spec):
     rate: Formula
     change: dict[Text, float] = Field(min_length=1)
     noise: Formula | None = None
@@ -26,17 +29,19 @@ class ModelSpec(Spec):
     parameters: list[Text] = Field([], max_length=limits.PARAMETERS)
     covariates: list[Text] = Field([], max_length=limits.PARAMETERS)
     nonnegative: list[Text] = Field([], max_length=limits.STATES)
+    dynamics: Dynamics = "diffusion"
     define: dict[Text, Formula] = Field({}, max_length=limits.DEFINITIONS)
-    reactions: list[Reaction] | None = Field(None, min_length=1, max_length=limits.REACTIONS)
+    reactions: list[ReactionSpec] | None = Field(None, min_length=1, max_length=limits.REACTIONS)
     drift: dict[Text, Formula] | None = None
     diffusion: dict[Text, NoiseLoadings] | None = None
     covariance: list[list[Formula]] | None = None
 
 
 class ParameterSpec(Spec):
-    """`start` with optional bounds, or `fixed` at a value."""
+    """`start`, or a `range` for searches to begin in, with optional bounds; or `fixed`."""
 
     start: float | None = None
+    range: list[float] | None = Field(None, min_length=2, max_length=2)
     lower: float | None = None
     upper: float | None = None
     fixed: Annotated[
@@ -45,4 +50,4 @@ class ParameterSpec(Spec):
 
     @property
     def has_value(self) -> bool:
-        return self.start is not None or not isinstance(self.fixed, bool | None)
+        return (self.start, self.range) != (None, None) or not isinstance(self.fixed, bool | None)

@@ -9,7 +9,7 @@ from psml_core import limits
 from psml_core.job.data import DataSpec
 from psml_core.job.events import EventSpec
 from psml_core.job.initial import InitialSpec
-from psml_core.job.model import ModelSpec, ParameterSpec
+from psml_core.job.model import Dynamics, ModelSpec, ParameterSpec
 from psml_core.job.schema import ARM, Formula, Spec, Text, expecting, validate
 
 Kind = Literal["fit", "bootstrap", "loglik", "simulate", "profile", "forecast"]
@@ -66,6 +66,7 @@ class MethodSpec(Spec):
     ] = Field(None, alias="lambda")
     search: SearchSpec | None = None
     max_evaluations: int | None = Field(None, ge=10, le=1_000_000)
+    starts: int | None = Field(None, ge=1, le=limits.STARTS)
     budget: float | None = Field(None, gt=0, le=limits.BUDGET)
 
     @property
@@ -113,6 +114,8 @@ class Job(Spec):
         Annotated[Text, Tag(ARM + "name")] | Annotated[ModelSpec, Tag(ARM + "model")],
         Discriminator(lambda model: ARM + ("name" if isinstance(model, str) else "model")),
     ]
+    # In place of the model's.
+    dynamics: Dynamics | None = None
     data: DataSpec
     covariates: DataSpec | None = None
     define: dict[Text, Formula] = Field({}, max_length=limits.DEFINITIONS)

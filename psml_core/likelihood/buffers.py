@@ -4,7 +4,8 @@ from collections import namedtuple
 
 FilterBuffers = namedtuple(
     "FilterBuffers",
-    "theta row steps table scratch paths normals log_weights outside arrivals look_aheads ahead",
+    "theta row steps table scratch paths normals log_weights outside arrivals look_aheads ahead "
+    "parameters",
 )
 SimulationBuffers = namedtuple(
     "SimulationBuffers", "theta row steps table scratch paths normals records"
@@ -19,6 +20,8 @@ MomentBuffers = namedtuple(
 ForcingBuffers = namedtuple("ForcingBuffers", "theta span panel nodes values")
 TableBuffers = namedtuple("TableBuffers", "theta steps forcing table")
 StartBuffers = namedtuple("StartBuffers", "theta starts origins")
+NoiseBuffers = namedtuple("NoiseBuffers", "words normals")
+WalkBuffers = namedtuple("WalkBuffers", "theta sds start normals coordinates parameters paths")
 WeightBuffers = namedtuple("WeightBuffers", "log_weights largest weights")
 
 # `theta` holds the parameters, and then these.

@@ -17,10 +17,12 @@ from psml_core.likelihood import routines
 from psml_core.likelihood.equations import Equations
 from psml_core.likelihood.filter import Inputs
 from psml_core.likelihood.steps.base import Scheme
-from psml_core.likelihood.steps.euler import Euler
+from psml_core.likelihood.steps.euler import Euler, EulerByNoise
+from psml_core.likelihood.steps.jump import Jumps, jump_formulas
 from psml_core.likelihood.steps.linearized import Linearized
 from psml_core.likelihood.steps.quadrature import Quadrature
-from psml_core.likelihood.steps.table import StepTable, Tabulation
+from psml_core.likelihood.steps.table import LinearTabulation, StepTable, Tabulation
+from psml_core.model.forcing import separate_forcing
 from psml_core.problem.grid import Grid, Stepping, count_splits, count_steps, gap_ends, make_grid
 from psml_core.problem.moving_grid import MovingGrid, spare_steps
 from psml_core.problem.problem import Problem
@@ -56,7 +58,7 @@ class Design:
         self.no_columns = Equations(problem, [], complete=True)
         # Rows by states: whether an exact value gives the state.
         self.pinned: Flags = ~np.isnan(problem.exact_states())
-        self._schemes: dict[tuple[Equations, int | None, bool], Scheme] = {}
+        self._schemes: dict[tuple[Equations, int | None, bool, bool], Scheme] = {}
         self._tabulations: dict[int, Tabulation] = {}
         self._grid: tuple[object, Grid] | None = None
         self._moving: tuple[Stepping, MovingGrid] | None = None
@@ -110,18 +112,34 @@ class Design:
 
     def tabulation(self, doublings: int) -> Tabulation:
         if doublings not in self._tabulations:
-            self._tabulations[doublings] = Tabulation(self._problem, self.no_columns, doublings)
+            problem, model = self._problem, self._problem.model
+            if model.jumps:
+                parts = separate_forcing(jump_formulas(model), problem.timed_names, model.states)
+                self._tabulations[doublings] = Tabulation(problem, self.no_columns, *parts)
+            else:
+                self._tabulations[doublings] = LinearTabulation(problem, self.no_columns, doublings)
         return self._tabulations[doublings]
 
-    def scheme(self, stepping: Stepping, equations: Equations) -> Scheme:
-        doublings, near_zero = stepping.doublings, stepping.near_zero
-        if (key := (equations, doublings, near_zero)) not in self._schemes:
-            self._schemes[key] = (
-                Euler(equations)
-                if doublings is None
-                else Linearized(equations, self.tabulation(doublings), near_zero)
-            )
+    def scheme(self, stepping: Stepping, equations: Equations, is_plain: bool = False) -> Scheme:
+        """One that `is_plain` serves only paths that nothing steers."""
+        if (
+            key := (equations, stepping.doublings, stepping.near_zero, is_plain)
+        ) not in self._schemes:
+            self._schemes[key] = self._scheme(stepping, equations, is_plain)
         return self._schemes[key]
+
+    def _scheme(self, stepping: Stepping, equations: Equations, is_plain: bool) -> Scheme:
+        model, doublings = self._problem.model, stepping.doublings
+        tabulation = None if doublings is None else self.tabulation(doublings)
+        if isinstance(tabulation, LinearTabulation):
+            return Linearized(equations, tabulation, stepping.near_zero)
+        if model.jumps:
+            return Jumps(equations, tabulation)
+        return (
+            EulerByNoise(equations, model.loadings)
+            if is_plain and model.loadings
+            else Euler(equations)
+        )
 
     @cached_property
     def switches(self) -> Quadrature:
@@ -163,9 +181,7 @@ class Design:
         before = np.roll(grid.ends, 1)
         known = ~opens & self.pinned[before].all(axis=1) & restarts
         origin = np.where(opens, grid.series, np.where(known, series + np.cumsum(known) - 1, -1))
-        table = StepTable(
-            scheme.tabulation if isinstance(scheme, Linearized) else None, grid, moving
-        )
+        table = StepTable(scheme.tabulation, grid, moving)
         inputs = Inputs(
             self._starting.address,
             np.zeros(len(data.parameters) + 2),

@@ -127,6 +127,7 @@ def filter_gaps(
             arrivals=row_address(particles.arrivals, 0),
             look_aheads=row_address(particles.look_aheads, step),
             ahead=row_address(particles.ahead, gap),
+            parameters=0,
         )
         call_kernel(particles.propagate, packs, inputs.first_step[gap + 1] - step, buffers)
 

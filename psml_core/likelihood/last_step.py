@@ -9,7 +9,7 @@ import math
 from psml_core.codegen.expr import ZERO, Expr, sqrt, where
 from psml_core.codegen.matrix import Matrix, Vector, add, cholesky, diagonal, dot, gram, plus, times
 from psml_core.likelihood.conditioning import conditioned, exposure
-from psml_core.likelihood.equations import Equations
+from psml_core.likelihood.equations import Column, Equations
 from psml_core.model.measurement.base import DirectError, NoisyError
 
 _SMALLEST_ERROR = 1e-11
@@ -58,21 +58,30 @@ def last_step(
         log_weight += 0.5 * (free_normals - free_noise)
     for c, (column, target) in enumerate(zip(columns, targets, strict=True)):
         observation, reciprocal = column.observation, root.reciprocals[c]
-        if isinstance(error := observation.error, NoisyError):
+        if isinstance(observation.error, NoisyError):
             factors.append(where(reciprocal > 0, sqrt(target.variance) * reciprocal, 1))
-            expected = equations.mean(column, state, baselines[c])
-            settings = equations.settings(column, state, baselines[c])
-            density = error.log_density(column.value, expected, settings)
-            if not column.side.equals(0):
-                tail = error.log_tail(column.value, column.side, expected, settings)
-                density = where(column.is_measured, density, tail)
+            density = log_probability(equations, column, state, baselines[c])
             # An error this small is lost in rounding, which an optimiser would turn to its gain.
             terms = [column.value, target.residual, baselines[c], *response[c]]
             density = where(
                 target.variance < _SMALLEST_ERROR**2 * dot(terms, terms), -math.inf, density
             )
             log_weight += where(column.present, density, 0)
-        elif error.is_exact and observation.state is not None:
+        elif observation.error.is_exact and observation.state is not None:
             seen = column.value + baselines[c]
             state[observation.state] = where(column.is_measured, seen, state[observation.state])
     return state, log_weight, factors
+
+
+def log_probability(equations: Equations, column: Column, x: Vector, baseline: Expr) -> Expr:
+    """Of a column's value, given the state."""
+    error, mean = column.observation.error, equations.mean(column, x, baseline)
+    if isinstance(error, DirectError):
+        return error.condition(column, column.value - mean, ZERO, ZERO)[0]
+    settings = equations.settings(column, x, baseline)
+    density = error.log_density(column.value, mean, settings)
+    if column.side.equals(0):
+        return density
+    return where(
+        column.is_measured, density, error.log_tail(column.value, column.side, mean, settings)
+    )

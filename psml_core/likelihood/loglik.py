@@ -16,6 +16,7 @@ from psml_core.likelihood.filter import REPORT_COLUMNS, Particles, filter_gaps
 from psml_core.likelihood.guide_tables import build_guide, guide_tables
 from psml_core.likelihood.noise import Normals, Seed, child, generator
 from psml_core.likelihood.openings import Openings
+from psml_core.likelihood.samplers.base import ForwardSampler
 from psml_core.likelihood.samplers.pedersen import Pedersen
 from psml_core.likelihood.workspace import Sampling, Workspace
 
@@ -39,9 +40,10 @@ class Likelihood:
         design, data = workspace.design, workspace.data
         if data.is_deterministic:  # One path, which nothing could steer.
             sampling = replace(sampling, name=Pedersen.name, paths=1, resample=False)
+        is_forward = isinstance(sampling.sampler, ForwardSampler)
         self.data, self.sampling, self.grid = data, sampling, design.grid(sampling.stepping)
         self._design, self._checkpoint, self.tally = design, workspace.checkpoint, workspace.tally
-        self._scheme = scheme = design.scheme(sampling.stepping, design.equations)
+        self._scheme = scheme = design.scheme(sampling.stepping, design.equations, is_forward)
         self._inputs, self._table = design.inputs(
             data, sampling.stepping, scheme, True, sampling.paths
         )
@@ -49,7 +51,7 @@ class Likelihood:
         # The parameters, then ρ: what `evaluate` reads.
         self.arguments = self._inputs.theta[:LOG_RHO]
         hidden = bool((self._inputs.origin < 0).any())
-        self.smooth = not (hidden and sampling.resample)
+        self.smooth = not ((hidden and sampling.resample) or data.model.jumps)
         self._guide = guide_tables(scheme, self.grid) if sampling.sampler.is_guided else None
         self._passes = 3 if hidden else 2
         if self._openings is not None and not self._openings.is_exact:
@@ -64,6 +66,7 @@ class Likelihood:
             len(self._particles.weights) * self._particles.noises,
             reused=reused,
             mirrored=self._guide is not None,
+            in_vectors=is_forward,
             pauses=pauses,
         )
         self.reseed(seed)
@@ -149,7 +152,12 @@ class Likelihood:
         scheme, sampling, gaps = self._scheme, self.sampling, len(self.grid.ends)
         sampler, equations = sampling.sampler, scheme.equations
         kernel = scheme.kernel(
-            sampler.name, lambda: routines.propagation(scheme, sampler, looks_ahead)
+            sampler.name,
+            lambda: (
+                routines.forward_propagation(scheme, sampler)
+                if isinstance(sampler, ForwardSampler)
+                else routines.propagation(scheme, sampler, looks_ahead)
+            ),
         )
         packs, unguided = packs_for(sampling.paths), np.empty((0, 0))
         return Particles(
@@ -167,7 +175,9 @@ class Likelihood:
             order=np.zeros(sampling.paths, dtype=np.uint32),
             buckets=np.zeros(sampling.paths + 2, dtype=np.uint32),
             parents=np.zeros(packs * LANES + 1, dtype=np.uint32),
-            sort_state=np.full(gaps, -1) if self.smooth else self._sort_states(),
+            sort_state=np.full(gaps, -1)
+            if self.smooth or not sampling.resample
+            else self._sort_states(),
             uniforms=np.zeros(gaps),
             report=np.zeros((gaps, len(REPORT_COLUMNS))),
             look_aheads=unguided if self._guide is None else self._guide.look_aheads,

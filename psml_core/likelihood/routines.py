@@ -5,6 +5,7 @@ import math
 from psml_core.codegen.expr import (
     ONE,
     ZERO,
+    Expr,
     equal,
     exp,
     is_finite,
@@ -22,15 +23,16 @@ from psml_core.likelihood.buffers import (
     StartBuffers,
     WeightBuffers,
 )
-from psml_core.likelihood.equations import Equations
+from psml_core.likelihood.equations import Column, Equations
 from psml_core.likelihood.guide import Guide
-from psml_core.likelihood.last_step import last_step
-from psml_core.likelihood.samplers.base import Sampler
+from psml_core.likelihood.last_step import last_step, log_probability
+from psml_core.likelihood.samplers.base import ForwardSampler, Sampler
 from psml_core.likelihood.steps.base import Scheme
 from psml_core.problem.initial import Initial
 
 # Look-aheads this large no longer cancel to within rounding; such a path is hopeless anyway.
 _CANCELS = 1e11
+_FLOOR = -25.0
 
 
 def propagation(scheme: Scheme, sampler: Sampler, looks_ahead: bool) -> Routine:
@@ -75,6 +77,41 @@ def propagation(scheme: Scheme, sampler: Sampler, looks_ahead: bool) -> Routine:
         *Buffer("arrivals", equations.size, per_path=True).store(end),
     ]
     return routine
+
+
+def forward_propagation(scheme: Scheme, sampler: ForwardSampler, floored: bool = False) -> Routine:
+    """The same for a sampler that treats every step alike.
+
+    While searching it is `floored`: a row that defeats every path then costs little, and still
+    tells a near miss from a far one.
+    """
+    routine, equations = Routine(FilterBuffers._fields), scheme.equations
+    start = Buffer("paths", equations.size, per_path=True).row()
+    normals = Buffer("normals", scheme.noises, per_step=True, per_path=True).row()
+    x, baselines = routine.carry(start), equations.baselines(start)
+    tally = log_weight, outside = routine.carry([ZERO, ZERO])
+    step = scheme.step(x)
+    end, gain = sampler.move(step, normals, baselines)
+    routine.update(
+        x + tally, [*end, log_weight + gain, outside + (ZERO if floored else step.outside)]
+    )
+    for column, baseline in zip(equations.columns, baselines, strict=True):
+        density = log_probability(equations, column, x, baseline)
+        log_weight += where(column.present, _softened(density, column) if floored else density, 0)
+    routine.final_stores = [
+        *Buffer("log_weights", 1, per_path=True).store(
+            [where(is_finite(total(x)), log_weight, math.nan)]
+        ),
+        *Buffer("outside", 1, per_path=True).store([outside]),
+        *Buffer("arrivals", equations.size, per_path=True).store(x),
+    ]
+    return routine
+
+
+def _softened(density: Expr, column: Column) -> Expr:
+    floor = _FLOOR - (ZERO if column.observation.error.resolution else log(column.usual_change))
+    shortfall = where(density > floor - 1e6, floor - density, 1e6)
+    return where(density > floor, density, floor - 2 * log(1 + shortfall / 2))
 
 
 def simulation(scheme: Scheme) -> Routine:

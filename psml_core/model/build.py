@@ -1,15 +1,16 @@
 """Turn any way of describing a model into a `Model`."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from psml_core.codegen.expr import ZERO, Expr, evaluate, lift, total
 from psml_core.codegen.matrix import Matrix, Vector, gram, pack, plus, transpose, unpack
 from psml_core.errors import InputError, quote, suggest
-from psml_core.job.model import ModelSpec, Reaction
+from psml_core.job.model import ModelSpec, ReactionSpec
 from psml_core.model.definitions import Definitions
-from psml_core.model.model import Model
+from psml_core.model.model import Model, Reaction
 from psml_core.model.parser import TIME, check_name, parse
 
 _Reader = Callable[[str | float, str], Expr]
@@ -38,26 +39,60 @@ def build_model(
         raise InputError("give reactions, drift or diffusion; this has none.", field or None)
     check_states(spec.drift or {}, spec.states, f"{prefix}drift")
     drift = [read((spec.drift or {}).get(state, 0.0), f"drift.{state}") for state in spec.states]
+    loadings = _diffusion(spec, read, prefix)
+    covariance = gram(loadings)
     if spec.covariance is not None:
         covariance = _covariance(spec.covariance, spec.states, names, read, prefix)
-    else:
-        covariance = gram(_diffusion(spec, read, prefix))
-    stoichiometry = _stoichiometry(spec.reactions or [], spec.states, prefix)
-    rates, noises = [], []
-    for i, reaction in enumerate(spec.reactions or []):
-        rates.append(read(reaction.rate, f"reactions[{i}].rate"))
-        noises.append(read(reaction.noise or 0.0, f"reactions[{i}].noise"))
-    flows, spread = _langevin(stoichiometry, rates, noises)
-    return Model(
+    written = Model(
         spec.states,
         spec.parameters,
         spec.covariates,
         frozenset(spec.nonnegative),
-        plus(drift, flows),
-        unpack(plus(pack(covariance), pack(spread))),
-        None if is_written_out else stoichiometry,
-        has_reactions=bool(rates),
+        drift,
+        covariance,
         may_be_indefinite=spec.covariance is not None,
+    )
+    stoichiometry = _stoichiometry(spec.reactions or [], spec.states, prefix)
+    reactions = tuple(
+        Reaction(
+            read(r.rate, f"reactions[{i}].rate"),
+            read(r.noise or 0.0, f"reactions[{i}].noise"),
+            r.change,
+        )
+        for i, r in enumerate(spec.reactions or [])
+    )
+    flows, spread = _langevin(stoichiometry, reactions)
+    model = replace(
+        written,
+        drift=plus(drift, flows),
+        covariance=unpack(plus(pack(covariance), pack(spread))),
+        stoichiometry=None if is_written_out else stoichiometry,
+        reactions=reactions,
+    )
+    if spec.dynamics == "jump":
+        return _jumping(model, written, prefix)
+    used = [noise for noise in transpose(loadings) if not all(x.equals(0) for x in noise)]
+    if not reactions and spec.covariance is None and 0 < len(used) <= len(model.noisy):
+        return replace(model, loadings=dict(zip(spec.states, transpose(used), strict=True)))
+    return model
+
+
+def _jumping(model: Model, written: Model, prefix: str) -> Model:
+    if not model.reactions:
+        raise InputError("jump dynamics need reactions, and this model has none.", "dynamics")
+    continuous = {s for s, f in zip(model.states, written.drift, strict=True) if not f.equals(0)}
+    jumping = (
+        frozenset(s for r in model.reactions for s in r.change) - continuous - set(written.noisy)
+    )
+    for i, reaction in enumerate(model.reactions):
+        if broken := [s for s, change in reaction.change.items() if s in jumping and change % 1]:
+            raise InputError(
+                f"with jump dynamics {quote(broken[0])} is a count, so it must change by a whole "
+                "number.",
+                f"{prefix}reactions[{i}].change",
+            )
+    return replace(
+        model, nonnegative=model.nonnegative | jumping, jumping=jumping, between_jumps=written
     )
 
 
@@ -78,7 +113,9 @@ def declared_names(spec: ModelSpec, prefix: str) -> list[str]:
     return list(declared)
 
 
-def _stoichiometry(reactions: list[Reaction], states: list[str], prefix: str) -> list[list[float]]:
+def _stoichiometry(
+    reactions: list[ReactionSpec], states: list[str], prefix: str
+) -> list[list[float]]:
     for i, reaction in enumerate(reactions):
         check_states(reaction.change, states, f"{prefix}reactions[{i}].change")
         if any(abs(change) > 1e100 for change in reaction.change.values()):
@@ -87,8 +124,9 @@ def _stoichiometry(reactions: list[Reaction], states: list[str], prefix: str) ->
 
 
 def _langevin(
-    stoichiometry: list[list[float]], rates: Vector, noises: Vector
+    stoichiometry: list[list[float]], reactions: Sequence[Reaction]
 ) -> tuple[Vector, Matrix]:
+    rates, noises = [r.rate for r in reactions], [r.noise for r in reactions]
     # A negative rate runs its reaction backwards, which adds noise all the same.
     sizes = [
         abs(rate) + (noise * rate) * (noise * rate)

@@ -76,4 +76,9 @@ def find_builtin(name: str) -> Builtin:
 
 
 def template_of(job: Job) -> Template:
-    return find_builtin(job.model) if isinstance(job.model, str) else Template(model=job.model)
+    found = find_builtin(job.model) if isinstance(job.model, str) else Template(model=job.model)
+    if job.dynamics is None:
+        return found
+    return found.model_copy(
+        update={"model": found.model.model_copy(update={"dynamics": job.dynamics})}
+    )

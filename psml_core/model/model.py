@@ -8,6 +8,7 @@ from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.expr import (
     ZERO,
     Expr,
+    apply,
     equal,
     maximum,
     nodes,
@@ -32,9 +33,18 @@ class Change(NamedTuple):
         return [*self.added.values(), *self.replaced.values()]
 
 
+class Reaction(NamedTuple):
+    rate: Expr
+    noise: Expr
+    change: dict[str, float]
+
+
 @dataclass(frozen=True)
 class Model:
-    """Symbols in `drift` and `covariance` are keyed by the names here, or by TIME."""
+    """Symbols in `drift` and `covariance` are keyed by the names here, or by TIME.
+
+    For jump dynamics those two are the diffusion that approximates them.
+    """
 
     states: list[str]
     parameters: list[str]
@@ -44,7 +54,14 @@ class Model:
     covariance: Matrix
     # The change of each state (rows) by each reaction (columns), if nothing else moves them.
     stoichiometry: list[list[float]] | None = None
-    has_reactions: bool = False
+    reactions: tuple[Reaction, ...] = ()
+    # For jump dynamics: the states that hold whole numbers, and what moves the others between
+    # jumps.
+    jumping: frozenset[str] = frozenset()
+    between_jumps: "Model | None" = None
+    # By state, its row of g; if that was written, and has no more noises than there are noisy
+    # states.
+    loadings: dict[str, Vector] | None = None
     # Only a covariance written out by the user can fail to be positive semidefinite.
     may_be_indefinite: bool = False
     # Nonnegative states whose variance vanishes in proportion to them, as CIR's does.
@@ -64,6 +81,10 @@ class Model:
         return symbols(self.formulas + [x for change in self.changes for x in change.formulas])
 
     @property
+    def jumps(self) -> bool:
+        return self.between_jumps is not None
+
+    @property
     def own_states(self) -> list[str]:
         return self.states[: len(self.states) - self.memories]
 
@@ -78,7 +99,7 @@ class Model:
     @property
     def is_gaussian(self) -> bool:
         """Between events, and apart from what `nonnegative` does."""
-        return self.has_linear_drift and self.has_additive_noise
+        return self.has_linear_drift and self.has_additive_noise and not self.jumps
 
     @cached_property
     def has_additive_noise(self) -> bool:
@@ -102,6 +123,8 @@ class Model:
                     substitute([change.added.get(state, ZERO)], seen),
                 )
                 value = value + where(equal(count, 0), 0, count * added)
+            if state in self.jumping and acting:
+                value = apply("round", value)
             if state in self.nonnegative:  # No more can be taken than there is.
                 happened = total(symbol(change.key) for change in acting)
                 value = where(equal(happened, 0), symbol(state), maximum(value, 0))

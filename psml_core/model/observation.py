@@ -4,11 +4,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from psml_core.codegen.derivative import jacobian
-from psml_core.codegen.expr import ZERO, Expr, substitute, symbol, symbols, where
+from psml_core.codegen.expr import ZERO, Expr, change, substitute, symbol, symbols, where
 from psml_core.errors import InputError, quote, suggest, unknown
 from psml_core.job.spec import ObservationSpec
 from psml_core.model.measurement import ERRORS
 from psml_core.model.measurement.base import DirectError, NoisyError
+from psml_core.model.measurement.direct import Rounded
 from psml_core.model.model import Model
 
 EXPECTED = "expected"
@@ -93,7 +94,9 @@ def _read(
     of = read(text, f"{field}.of", [])
     written = {key: _setting(spec, key, read, field) for key in kind.keys}
     baseline = symbol(BASELINE) if spec.increment else ZERO
-    expected = {} if has_own_expected else {EXPECTED: of if kind.counted_key else of - baseline}
+    expected = (
+        {} if has_own_expected else {EXPECTED: of if kind.counted_key else change(of, baseline)}
+    )
     settings = dict(zip(written, substitute(written.values(), expected), strict=True))
     counted = settings[kind.counted_key] if kind.counted_key else of
     if spec.increment and kind.counted_key and symbols([counted]).isdisjoint(model.states):
@@ -111,6 +114,14 @@ def _read(
             'Use a noisy error such as "normal" or "poisson", or make it a state.',
             f"{field}.of",
         )
+    if kind.is_exact and model.jumps:
+        if of.value not in model.jumping:
+            raise InputError(
+                f"with jump dynamics only a count can be exact, and {quote(text)} is continuous. "
+                'Use "rounded" or a noisy error.',
+                f"{field}.error",
+            )
+        kind = Rounded  # Of a whole number that is the same thing, and a probability.
     floored = of.value in model.nonnegative and not spec.increment
     error = kind(spec.resolution or kind.default_resolution, floored)
     totals = symbols([counted]) & set(model.states) if spec.increment else set()

@@ -15,6 +15,8 @@ class Parameter:
     lower: float = -math.inf
     upper: float = math.inf
     fixed: bool = False
+    # Where searches may begin.
+    range: tuple[float, float] | None = None
 
 
 def resolve_parameters(
@@ -26,9 +28,9 @@ def resolve_parameters(
 
 def with_default(given: ParameterSpec, default: ParameterSpec) -> ParameterSpec:
     """A bound given as null lifts the default's, and a start frees what the default fixes."""
-    settings = default.model_dump(
-        exclude_unset=True, exclude={"fixed"} if given.has_value else None
-    )
+    replaced = {"fixed"} if given.has_value else set()
+    replaced |= {"start"} if given.range is not None else set()
+    settings = default.model_dump(exclude_unset=True, exclude=replaced)
     return ParameterSpec(**settings | given.model_dump(exclude_unset=True))
 
 
@@ -36,13 +38,19 @@ def _resolve(name: str, given: ParameterSpec, default: ParameterSpec) -> Paramet
     field = f"parameters.{name}"
     spec = with_default(given, default)
     start = spec.start if spec.fixed is None or isinstance(spec.fixed, bool) else spec.fixed
+    if start is None and spec.range is not None and spec.fixed is not True:
+        start = sum(spec.range) / 2
     if start is None:
-        raise InputError('give a value, as {"start": …} or {"fixed": …}.', field)
+        raise InputError('give a value, as {"start": …}, {"range": […, …]} or {"fixed": …}.', field)
     lower = -math.inf if spec.lower is None else spec.lower
     upper = math.inf if spec.upper is None else spec.upper
     if lower >= upper:
         raise InputError(
             f"lower ({lower:g}) must be below upper ({upper:g}). To hold a value, use fixed.", field
+        )
+    if spec.range is not None and not lower <= spec.range[0] < spec.range[1] <= upper:
+        raise InputError(
+            f"must rise, and lie within the bounds, {lower:g} to {upper:g}.", f"{field}.range"
         )
     fixed = spec.fixed is not None and spec.fixed is not False
     if not lower <= start <= upper:
@@ -50,4 +58,11 @@ def _resolve(name: str, given: ParameterSpec, default: ParameterSpec) -> Paramet
         raise InputError(
             f"the {what} {start:g} is outside its bounds, {lower:g} to {upper:g}.", field
         )
-    return Parameter(name, start, lower, upper, fixed)
+    return Parameter(
+        name,
+        start,
+        lower,
+        upper,
+        fixed,
+        None if spec.range is None else (spec.range[0], spec.range[1]),
+    )

@@ -21,7 +21,7 @@ from psml_core.data.reading import read_table, table_from_frame
 from psml_core.data.table import Table
 from psml_core.errors import FitError, InputError, PsmlError, quote
 from psml_core.inference.estimate import Estimate, ZeroLikelihoodError
-from psml_core.inference.settings import check_kind, check_method, sampling_of
+from psml_core.inference.settings import check_kind, check_method, check_sampler, sampling_of
 from psml_core.inference.workload import check_workload
 from psml_core.job.files import File
 from psml_core.job.spec import Job, parse_job
@@ -67,6 +67,8 @@ class Plan:
             table = read_covariate_table(spec, covariates, panel) if spec else None
             self.problem = assemble(job, panel, table)
             self.problem.warnings.extend(unused)
+            if job.kind != "simulate":
+                check_sampler(job.method, self.problem)
             every_row = np.ones(len(self.problem.values), dtype=bool)
             self.design = Design(self.problem, every_row if job.kind == "simulate" else None)
             self._sampling = sampling_of(job, self.problem, self.design)

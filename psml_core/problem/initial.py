@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from psml_core.arrays import Flags, Floats
-from psml_core.codegen.expr import ZERO, Expr, evaluate, symbols
+from psml_core.codegen.expr import ZERO, Expr, apply, evaluate, symbols
 from psml_core.errors import InputError, quote
 from psml_core.job.initial import STATIONARY, InitialLaw
 from psml_core.model.build import check_states
@@ -33,6 +33,8 @@ class Initial:
     # What the formulas read besides parameters: a value for each series.
     inputs: dict[str, Floats]
     laws: tuple[Law, ...] = ()
+    # The states that are counts.
+    whole: tuple[int, ...] = ()
 
     @property
     def drawn(self) -> list[int]:
@@ -49,7 +51,9 @@ class Initial:
         return np.column_stack([np.broadcast_to(value, len(self.observed)) for value in found])
 
     def law(self, parameters: Mapping[str, float]) -> StartLaw:
-        return StartLaw.of(self.laws, {**self.inputs, **parameters}, self._fixed(parameters))
+        return StartLaw.of(
+            self.laws, {**self.inputs, **parameters}, self._fixed(parameters), self.whole
+        )
 
     def states(self, parameters: Mapping[str, float]) -> Floats:
         """Series by states, with the median for a random one."""
@@ -99,7 +103,8 @@ def read_initial(
     for i, state in enumerate(model.states):
         needed, field = np.isnan(observed[:, i]), f"initial.{state}"
         if isinstance(formula := fixed.get(state), str | float | int):
-            formulas.append(scope.read(formula, field, [TIME]))
+            value = scope.read(formula, field, [TIME])
+            formulas.append(apply("round", value) if state in model.jumping else value)
             inputs |= _inputs(formulas[-1:], scope, needed, field)
         elif i in drawn or not needed.any() or _only_counts_up(state, model, observations):
             formulas.append(ZERO)
@@ -112,7 +117,9 @@ def read_initial(
                 "row stands in for that.",
                 f"initial.{state}",
             )
-    initial = Initial(observed, formulas, inputs, tuple(laws))
+    whole = tuple(i for i, state in enumerate(model.states) if state in model.jumping)
+    observed[:, whole] = observed[:, whole].round()
+    initial = Initial(observed, formulas, inputs, tuple(laws), whole)
     _check_laws(initial, given, model, parameters)
     _check_values(initial.states(parameters), model, timeline)
     warnings = [*_overruled(initial, fixed, model, parameters, timeline)]

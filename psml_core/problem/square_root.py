@@ -13,7 +13,8 @@ from psml_core.problem.problem import Problem
 
 def with_square_roots(problem: Problem, may_declare: bool) -> Model:
     """With `may_declare`, they need not be listed as nonnegative: they cannot be negative."""
-    model = problem.model
+    if (model := problem.model).jumps:
+        return model
     candidates = [s for s in model.noisy if may_declare or s in model.nonnegative]
     found = frozenset(s for s in candidates if _is_square_root(problem, model.states.index(s)))
     is_cir = len(model.states) == len(found) == 1 and _is_cir(problem)
@@ -34,7 +35,7 @@ def _variance_per_unit(model: Model, i: int, points: dict[str, Floats], x: float
 def _is_square_root(problem: Problem, i: int) -> bool:
     model, state = problem.model, problem.model.states[i]
     shares_reactions = any(not x.equals(0) for j, x in enumerate(model.covariance[i]) if j != i)
-    if model.has_reactions and shares_reactions:
+    if model.reactions and shares_reactions:
         return False  # Keeping one state above zero would break what the reactions conserve.
     if problem.initial.states(problem.named(problem.start))[:, i].min() < 0 or any(
         o.state == i and (o.increment or (column < 0).any())

@@ -83,9 +83,13 @@ class StartLaw:
     mean: Floats
     covariance: Floats
     links: list[Link]
+    # The states that are rounded to counts.
+    whole: tuple[int, ...]
 
     @classmethod
-    def of(cls, laws: tuple[Law, ...], values: Mapping[str, Any], fixed: Floats) -> "StartLaw":
+    def of(
+        cls, laws: tuple[Law, ...], values: Mapping[str, Any], fixed: Floats, whole: tuple[int, ...]
+    ) -> "StartLaw":
         parts = [law.normals(values, len(fixed)) for law in laws]
         states = [state for law in laws for state in law.states]
         covariance, done = np.zeros((len(fixed), len(states), len(states))), 0
@@ -98,7 +102,9 @@ class StartLaw:
             np.where(is_sound, mean, np.nan),
             np.where(is_sound[:, None], covariance, 0),
         )
-        return cls(fixed, states, mean, covariance, [link for part in parts for link in part.links])
+        return cls(
+            fixed, states, mean, covariance, [link for part in parts for link in part.links], whole
+        )
 
     def given(self, known: Floats) -> tuple["StartLaw", Floats]:
         """Given `known` (series by all states, NaN for the rest), and their log density."""
@@ -133,6 +139,8 @@ class StartLaw:
         found = np.repeat(self.fixed[:, None], noise.shape[1], axis=1)
         for j, (state, link) in enumerate(zip(self.states, self.links, strict=True)):
             found[:, :, state] = link.state(normals[:, :, j])
+            if state in self.whole:
+                found[:, :, state] = found[:, :, state].round().clip(0)
         return found
 
     def slopes(self, noise: Floats) -> Floats:

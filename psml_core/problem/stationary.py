@@ -2,9 +2,10 @@
 
 States that act on each other need a linear drift and noise that does not depend on them: their law
 is normal, and solves Lyapunov's equation. A state on its own may follow any equation, since its
-density is exp(∫ 2f/G) / G.
+density is exp(∫ 2f/G) / G. A count that moves by one has as much flow up as down.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from scipy.special import expit, logit, ndtri
 
 from psml_core.arrays import Floats, Integers
 from psml_core.codegen.derivative import jacobian
-from psml_core.codegen.expr import ZERO, evaluate, substitute, symbols
+from psml_core.codegen.expr import ZERO, evaluate, maximum, substitute, symbols, total
 from psml_core.errors import InputError, quote
 from psml_core.model.measurement.base import LOG_ROOT_TWO_PI
 from psml_core.model.model import Model, is_linear
@@ -23,6 +24,7 @@ from psml_core.problem.start_law import IDENTITY, Law, Link, Normals
 
 REMEDY = "Give it a value or a law of its own, or let it settle from an earlier data.start"
 _POINTS, _ZOOMS = 2049, 12
+_COUNTS = 2**8, 2**12, 2**16, 2**22
 # In log density: what is left out, and what the ends of the widest range must have fallen by.
 _NEGLIGIBLE, _VANISHED = 45.0, 15.0
 
@@ -64,6 +66,10 @@ def _law_of(model: Model, group: list[str]) -> Law:
     places = [model.states.index(state) for state in group]
     drift = [model.drift[i] for i in places]
     noise = [model.covariance[i][j] for i in places for j in places]
+    if model.jumps and any(
+        state in reaction.change for state in group for reaction in model.reactions
+    ):
+        return _count_law(model, group)
     if is_linear(drift, group) and symbols(noise).isdisjoint(group):
         slopes = [slope for row in jacobian(drift, group) for slope in row]
         return _Linear(places, substitute(drift, dict.fromkeys(group, ZERO)) + slopes + noise)
@@ -75,6 +81,25 @@ def _law_of(model: Model, group: list[str]) -> Law:
             "not",
         )
     return _Scalar(places, drift + noise, group[0], group[0] in model.nonnegative)
+
+
+def _count_law(model: Model, group: list[str]) -> Law:
+    state = group[0]
+    acting = [reaction for reaction in model.reactions if reaction.change.get(state)]
+    if (
+        group[1:]
+        or state not in model.jumping
+        or any(abs(r.change[state]) != 1 or not r.noise.equals(0) for r in acting)
+    ):
+        _refuse(
+            state,
+            "with jump dynamics psml finds the stationary law of one count that rises and falls "
+            "by 1, with no noise on its rates",
+        )
+    rates = [
+        total(maximum(r.rate, 0) for r in acting if r.change[state] == sign) for sign in (1, -1)
+    ]
+    return _BirthDeath([model.states.index(state)], rates, state)
 
 
 def _distinct(columns: list[Any], series: int) -> tuple[Floats, Integers]:
@@ -120,18 +145,50 @@ _UNIT_INTERVAL = _Domain(expit, lambda u: expit(u) * expit(-u), logit, 30)
 
 
 @dataclass(frozen=True)
-class _Scalar(Law):
-    """The formulas are the drift and the variance of the state `name`."""
-
+class _OfOneState(Law):
     name: str
-    is_nonnegative: bool
 
+    @abstractmethod
+    def _quantiles(self, values: dict[str, float]) -> Link | None: ...
     def normals(self, values: Mapping[str, Any], series: int) -> Normals:
         names = sorted(symbols(self.formulas) - {self.name})
         rows, which = _distinct([values[name] for name in names], series)
         tables = [self._quantiles(dict(zip(names, row, strict=True))) for row in rows]
         mean = np.array([np.nan if table is None else 0.0 for table in tables])[which]
         return Normals(mean[:, None], np.ones((series, 1, 1)), [_Tabulated(tables, which)])
+
+
+class _BirthDeath(_OfOneState):
+    """The formulas are the rates up and down, whose flows balance between neighbouring counts."""
+
+    def _quantiles(self, values: dict[str, float]) -> Link | None:
+        for size in _COUNTS:
+            counts = np.arange(size, dtype=float)
+            up, down = (
+                x + 0 * counts for x in evaluate(self.formulas, values | {self.name: counts})
+            )
+            rises = np.where(np.cumprod(up[:-1] > 0), np.log(up[:-1] / down[1:]), -np.inf)
+            heights = np.append(0, np.cumsum(rises))
+            heights -= heights.max()
+            if up[0] > 0 and heights[-1] < -_NEGLIGIBLE:
+                mass = np.cumsum(np.exp(heights))
+                return _Counts(ndtri(mass / mass[-1]))
+        return None
+
+
+class _Counts(Link):
+    def __init__(self, scores: Floats) -> None:
+        self._scores = scores
+
+    def state(self, normal: Floats) -> Floats:
+        return np.searchsorted(self._scores, normal).astype(float)
+
+
+@dataclass(frozen=True)
+class _Scalar(_OfOneState):
+    """The formulas are the drift and the variance."""
+
+    is_nonnegative: bool
 
     def _domain(self, values: dict[str, float]) -> _Domain:
         """Where its noise vanishes, a state cannot pass."""
@@ -142,7 +199,7 @@ class _Scalar(Law):
             return _UNIT_INTERVAL
         return _HALF_LINE if self.is_nonnegative or not ends[0] > 0 else _LINE
 
-    def _quantiles(self, values: dict[str, float]) -> "_Quantiles | None":
+    def _quantiles(self, values: dict[str, float]) -> Link | None:
         from scipy.integrate import cumulative_simpson
 
         domain = self._domain(values)
@@ -219,21 +276,21 @@ class _Quantiles(Link):
 class _Tabulated(Link):
     """Series i has the link `tables[which[i]]`."""
 
-    def __init__(self, tables: list[_Quantiles | None], which: Integers) -> None:
+    def __init__(self, tables: list[Link | None], which: Integers) -> None:
         self._tables, self._which = tables, which
 
-    def _each(self, method: Callable[[_Quantiles, Floats], Floats], values: Floats) -> Floats:
+    def _each(self, method: str, values: Floats) -> Floats:
         found = np.full(values.shape, np.nan)
         for n, table in enumerate(self._tables):
             if table is not None:
-                found[self._which == n] = method(table, values[self._which == n])
+                found[self._which == n] = getattr(table, method)(values[self._which == n])
         return found
 
     def state(self, normal: Floats) -> Floats:
-        return self._each(_Quantiles.state, normal)
+        return self._each("state", normal)
 
     def slope(self, normal: Floats) -> Floats:
-        return self._each(_Quantiles.slope, normal)
+        return self._each("slope", normal)
 
     def inverse(self, state: Floats) -> Floats:
-        return self._each(_Quantiles.inverse, state)
+        return self._each("inverse", state)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from psml_core.job.events import EventSpec
 from psml_core.job.initial import STATIONARY, InitialLaw
-from psml_core.job.model import ModelSpec, Reaction
+from psml_core.job.model import ModelSpec, ReactionSpec
 from psml_core.job.spec import Job, ObservationSpec
 from psml_core.model.builtins import template_of
 from psml_core.model.measurement import ERRORS
@@ -52,7 +52,7 @@ def _event(event: EventSpec) -> str:
     return f"{when}: {'; '.join(effects)}"
 
 
-def _by_reactions(state: str, reactions: list[Reaction]) -> Iterator[str]:
+def _by_reactions(state: str, reactions: list[ReactionSpec]) -> Iterator[str]:
     changes = [(n, r.change[state]) for n, r in enumerate(reactions, 1) if r.change.get(state)]
 
     def signed(change: float, term: str) -> str:

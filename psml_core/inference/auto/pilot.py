@@ -7,7 +7,7 @@ import numpy as np
 from psml_core.arrays import Floats
 from psml_core.likelihood.loglik import Likelihood
 from psml_core.likelihood.noise import Seed, child
-from psml_core.likelihood.samplers import SAMPLERS
+from psml_core.likelihood.samplers import SAMPLERS, serving
 from psml_core.likelihood.samplers.pedersen import Pedersen
 from psml_core.likelihood.workspace import Sampling, Workspace
 
@@ -52,7 +52,7 @@ def choose_sampler(workspace: Workspace, sampling: Sampling, theta: Floats, seed
     trials = []
     candidates = [
         (name, *pilot)
-        for name, sampler in SAMPLERS.items()
+        for name, sampler in serving(workspace.data).items()
         for pilot in sampler.pilots(workspace.data, workspace.design.has_hidden_states)
     ]
     for number, (name, resample, rho) in enumerate(candidates):
@@ -68,7 +68,11 @@ def choose_sampler(workspace: Workspace, sampling: Sampling, theta: Floats, seed
 def rough_samplers(workspace: Workspace) -> list[str]:
     if workspace.data.is_deterministic:
         return [Pedersen.name]
-    return [name for name, sampler in SAMPLERS.items() if sampler.suits_rough_fits(workspace.data)]
+    return [
+        name
+        for name, sampler in serving(workspace.data).items()
+        if sampler.suits_rough_fits(workspace.data)
+    ]
 
 
 def safest_rho(workspace: Workspace) -> float:

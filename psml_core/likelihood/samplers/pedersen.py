@@ -1,17 +1,11 @@
 """Pedersen's sampler: the model's own steps, unsteered."""
 
-from psml_core.codegen.matrix import Vector
-from psml_core.likelihood.conditioning import Proposal
 from psml_core.likelihood.samplers.base import Sampler
-from psml_core.likelihood.steps.base import Step
 from psml_core.problem.problem import Problem
 
 
 class Pedersen(Sampler):
     name = "pedersen"
-
-    def propose(self, step: Step, normals: Vector, baselines: Vector) -> Proposal:
-        return Proposal(normals)
 
     def pilots(self, problem: Problem, has_hidden_states: bool) -> list[tuple[bool, float]]:
         """Unsteered paths rarely come near an exact value, unless that lies at a boundary."""

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,9 +26,15 @@ from psml_core.codegen.matrix import (
 from psml_core.codegen.routine import Routine
 from psml_core.likelihood.equations import Equations
 
+if TYPE_CHECKING:
+    from psml_core.likelihood.steps.table import Tabulation
+
 
 class Scheme(ABC):
     """Steps in terms of `equations`, and their kernels. Only `noisy` states move at random."""
+
+    # What fills the buffer `table`; Euler's chain has none.
+    tabulation: "Tabulation | None" = None
 
     def __init__(self, equations: Equations, noisy: Collection[str]) -> None:
         self.equations, self.silent = equations, _silent_pivots(equations, noisy)

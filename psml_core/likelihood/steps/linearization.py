@@ -104,6 +104,8 @@ class Moments(NamedTuple):
 
 def doubling_levels(model: Model) -> list[int]:
     """The choices for a model, from the cheapest; only the last, where that costs little."""
+    if model.jumps:
+        return [0]
     size = len(model.states)
     most = _DOUBLING_OPERATIONS // (3 * size**3) * (size <= _MOST_IMPLICIT_STATES)
     levels = sorted({min(level, most) for level in _LEVELS})

@@ -21,7 +21,7 @@ from psml_core.codegen.routine import Buffer
 from psml_core.likelihood.equations import Equations
 from psml_core.likelihood.steps import square_root
 from psml_core.likelihood.steps.base import Scheme, Step
-from psml_core.likelihood.steps.table import Tabulation
+from psml_core.likelihood.steps.table import LinearTabulation
 from psml_core.model.measurement.base import LOG_ROOT_TWO_PI
 from psml_core.model.measurement.direct import NOISE_FLOOR
 from psml_core.model.measurement.truncated import upper_tail
@@ -34,7 +34,9 @@ _LUMPED = 0.05
 
 
 class Linearized(Scheme):
-    def __init__(self, equations: Equations, tabulation: Tabulation, near_zero: bool) -> None:
+    tabulation: LinearTabulation
+
+    def __init__(self, equations: Equations, tabulation: LinearTabulation, near_zero: bool) -> None:
         super().__init__(equations, _reached_by_noise(equations.model))
         self.tabulation, self.near_zero = tabulation, near_zero
 

@@ -1,4 +1,4 @@
-"""What all paths share in a linearised step is computed once for each step, into a table."""
+"""What all paths share in a step that follows the model is computed once, into a table."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -28,17 +28,25 @@ class _Column:
 
 
 class Tabulation:
-    """A linearization, split into the table's kernel and the formulas that read the table."""
+    """Formulas in forcing `terms`, split into the table's kernel and `formulas` that read it.
 
-    def __init__(self, problem: Problem, equations: Equations, doublings: int) -> None:
-        linearization = Linearization(problem, doublings)
-        self._states, self._is_linear = problem.model.states, problem.model.has_linear_drift
+    With `is_costly`, what depends on parameters alone is tabulated too.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        equations: Equations,
+        formulas: Vector,
+        terms: Vector,
+        is_costly: bool = False,
+    ) -> None:
+        self._states, self._is_costly = problem.model.states, is_costly
         self._columns: dict[Expr, Expr] = {}
-        self._moments = linearization.moments.rewritten(self._read_from_table)
+        self.formulas = self._read_from_table(formulas)
         self.width = len(self._columns)
-        self.quadrature = Quadrature(problem, equations, linearization.terms)
-
-        numbers = range(len(linearization.terms))
+        self.quadrature = Quadrature(problem, equations, terms)
+        numbers = range(len(terms))
         keys = [key(number) for number in numbers for key in (Forcing, Rise)]
         forcing = dict(zip(keys, Buffer("forcing", len(keys), per_step=True).row(), strict=True))
         columns = substitute(self._columns, {**equations.step, **forcing})
@@ -46,7 +54,7 @@ class Tabulation:
         self.kernel = Kernel(Routine(TableBuffers._fields, lanes=1, step_stores=stores))
 
     def _read_from_table(self, formulas: Vector) -> Vector:
-        """Each largest part that is free of states. Only a linear drift has costly ones."""
+        """Each largest part that is free of states."""
         of_states: dict[Expr, Expr] = {}
         tabulated: set[Expr] = set()
 
@@ -62,7 +70,7 @@ class Tabulation:
                 of_states[node] = apply(node.op, *map(read, node.args)) if node.args else node
             elif (
                 isinstance(node.value, Forcing | Rise)
-                or (self._is_linear and node.args)
+                or (self._is_costly and node.args)
                 or not tabulated.isdisjoint(node.args)
             ):
                 tabulated.add(node)
@@ -70,6 +78,15 @@ class Tabulation:
 
     def read(self, table: Buffer) -> dict[Any, Expr]:
         return {_Column(number): value for number, value in enumerate(table.row())}
+
+
+class LinearTabulation(Tabulation):
+    def __init__(self, problem: Problem, equations: Equations, doublings: int) -> None:
+        linearization, is_linear = Linearization(problem, doublings), problem.model.has_linear_drift
+        super().__init__(
+            problem, equations, linearization.moments.flat(), linearization.terms, is_linear
+        )
+        self._moments = linearization.moments.rewritten(lambda _: self.formulas)
 
     def instance(self, bindings: Mapping[Any, Expr]) -> Moments:
         return self._moments.rewritten(lambda formulas: substitute(formulas, bindings))

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from psml_core.arrays import Flags, Floats
-from psml_core.codegen.expr import Expr, equal, where
+from psml_core.codegen.expr import Expr, change, equal, where
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -59,7 +59,7 @@ class _Error(ABC):
 
     def terms(self, of: Expr, settings: list[Expr], baseline: Expr) -> tuple[Expr, list[Expr]]:
         """The `mean` and the `settings` that the methods below take."""
-        return of - baseline, settings
+        return change(of, baseline), settings
 
     def allows(self, values: Floats) -> Flags:
         return np.isfinite(values)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from psml_core.arrays import Flags, Floats
-from psml_core.codegen.expr import Expr, apply, equal, floor, log, maximum, minimum, where
+from psml_core.codegen.expr import Expr, apply, change, equal, floor, log, maximum, minimum, where
 from psml_core.model.measurement.base import NoisyError
 
 # Past this NumPy cannot draw counts; such a path has blown up.
@@ -71,7 +71,7 @@ class Binomial(Poisson):
     counted_key = "size"
 
     def terms(self, of: Expr, settings: list[Expr], baseline: Expr) -> tuple[Expr, list[Expr]]:
-        trials = settings[0] - baseline
+        trials = change(settings[0], baseline)
         return of * trials, [trials, of]
 
     def log_density(self, y: Expr, mean: Expr, settings: list[Expr]) -> Expr:
