@@ -26,6 +26,8 @@ class Progress(BaseModel):
     stage: str
     stage_seconds_left: float | None = Field(description="An estimate; not given in lists.")
     seconds_left: float | None = Field(description="The same, once this is the job's last stage.")
+    cpu_seconds_left: float | None = Field(description="Of a long search, as its stage began.")
+    best_loglik: float | None = Field(description="The best that such a search has found so far.")
 
 
 class JobStatus(BaseModel):
@@ -49,6 +51,8 @@ class JobStatus(BaseModel):
             stage_seconds_left=stage_seconds_left,
             # A later stage's units may cost a thousand times more or less.
             seconds_left=None if job.units_after else stage_seconds_left,
+            cpu_seconds_left=None if job.finished_at else job.cpu_seconds_left,
+            best_loglik=job.best_loglik,
         )
         return cls.model_validate({**vars(job), "progress": progress})
 

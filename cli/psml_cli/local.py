@@ -13,8 +13,8 @@ from psml_core.errors import InputError, printable, quote
 
 if TYPE_CHECKING:
     from psml_core.plan.plan import Plan
+    from psml_core.plan.units import StageStart
     from psml_core.report.shortcuts import Result
-
 JobFile = Annotated[Path, typer.Argument(help="A job file, JSON or TOML.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON alone on stdout.")]
 Workers = Annotated[
@@ -105,8 +105,14 @@ def run_here(plan: "Plan", workers: int | None) -> "Result":
     from psml_core.plan.runner import run_plan
     from psml_core.report.progress import progress_bar
 
+    count = workers or cores()
+
+    def announce(stage: "StageStart") -> None:
+        if line := stage.outlook(count):
+            print(line, file=sys.stderr)
+
     with progress_bar(shown=sys.stderr.isatty()) as show:
-        return run_plan(plan, workers or cores(), show)
+        return run_plan(plan, count, show, announce)
 
 
 def show(result: "Result", as_json: bool) -> None:

@@ -49,6 +49,7 @@ def job_template(model: str, data: Path, folder: Path) -> str:
             for column, state in observed.items()
             if state not in builtin.model.states
         ),
+        *_event_lines(builtin, table),
         "",
         "[method]",
         'name = "auto"  # Chooses the sampler, paths and steps. The paper\'s is "psml-mbb".',
@@ -107,6 +108,8 @@ def _observe_lines(
     for column, state in observed.items():
         error = '"rounded"' if (measured[column] % 1 == 0).all() else '"exact"'
         error = error if state in builtin.model.states else '"normal", sd = "sd"'
+        if state == "C" and (np.diff(measured[column]) < 0).mean() > 0.2:  # No running total.
+            error = '"poisson", increment = true'
         yield f'{_text(column)} = {{ of = "{state}", error = {error} }}'
     if not observed:
         yield f'# "COLUMN" = {{ of = "{builtin.model.states[0]}", error = "exact" }}'
@@ -128,6 +131,22 @@ def _initial_lines(
         else:
             guess = {"S": round(3 * total), "R": 0, "C": 0}.get(state, 1)
             yield f"{state} = {guess}  # CHECK: a placeholder. The estimates depend on it."
+
+
+def _event_lines(builtin: Builtin, table: Table) -> Iterator[str]:
+    for event in builtin.events:
+        changes = ", ".join(f"{state} = {_text(str(x))}" for state, x in event.change.items())
+        advice = (
+            ""
+            if table.find(event.when or "") is not None
+            else "  # FILL IN: the column of doses, in both lines."
+        )
+        yield from (
+            "",
+            "[[events]]",
+            f"when = {_text(event.when or '')}{advice}",
+            f"change = {{ {changes} }}",
+        )
 
 
 def _parameter_lines(builtin: Builtin, table: Table) -> Iterator[str]:

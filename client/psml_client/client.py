@@ -18,7 +18,7 @@ from psml_core.job.data import DataSpec
 from psml_core.job.files import read_file
 from psml_core.job.schema import validate
 from psml_core.job.spec import ForecastSpec, ProfileSpec, parse_job
-from psml_core.report.progress import progress_bar
+from psml_core.report.progress import outlook, progress_bar
 from psml_core.report.shortcuts import Result, with_job
 
 if TYPE_CHECKING:
@@ -105,6 +105,8 @@ class Client:
                 doing = job.progress.stage if job.status == "running" else job.status
                 if (left := job.progress.stage_seconds_left) is not None and left >= 1:
                     doing += f", about {timedelta(seconds=round(left))} left"
+                search = job.progress.cpu_seconds_left, job.progress.best_loglik
+                doing = outlook(job.progress.stage, *search, " of CPU time") or doing
                 show(job.progress.done, job.progress.total, doing)
                 time.sleep(pause)
                 pause = min(pause * 1.3, 0.5)

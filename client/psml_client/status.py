@@ -11,6 +11,8 @@ class Progress(BaseModel):
     stage: str
     stage_seconds_left: float | None
     seconds_left: float | None
+    cpu_seconds_left: float | None = None
+    best_loglik: float | None = None
 
 
 class JobStatus(BaseModel):

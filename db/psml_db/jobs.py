@@ -30,6 +30,8 @@ class JobRecord:
     unit_seconds: float | None
     units_before: int
     units_after: int
+    cpu_seconds_left: float | None
+    best_loglik: float | None
     created_at: float
     started_at: float | None
     finished_at: float | None

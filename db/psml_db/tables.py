@@ -104,6 +104,9 @@ jobs = Table(
     Column("started_at", Double),
     Column("finished_at", Double),
     Column("covariates_id", Text, ForeignKey("datasets.id"), index=True),
+    # Of a long search, as its stage began.
+    Column("cpu_seconds_left", Double),
+    Column("best_loglik", Double),
     Index(None, "user_id", "created_at"),
     UniqueConstraint("user_id", "idempotency_key"),
 )

@@ -61,6 +61,8 @@ def stage_columns(number: int, stage: StageStart) -> dict[str, object]:
         "next_unit": 0,
         "unit_seconds": None,
         "units_after": stage.units_after,
+        "cpu_seconds_left": stage.seconds_left,
+        "best_loglik": stage.best_loglik,
     }
 
 

@@ -19,7 +19,8 @@ from psml_core.inference.optimize.curvature import (
     slopes,
 )
 from psml_core.inference.optimize.objective import Objective
-from psml_core.likelihood.loglik import Likelihood
+from psml_core.likelihood.base import Likelihood
+from psml_core.likelihood.loglik import likelihood_of
 from psml_core.likelihood.noise import Seed, child
 from psml_core.likelihood.workspace import Sampling, Workspace
 from psml_core.model.model import Model
@@ -95,7 +96,7 @@ def estimate_accuracy(
     """
     space = make_coordinates(workspace.data.parameters)
     point, arguments = space.of(theta), np.append(theta, sampling.rho)
-    objective = Objective(Likelihood(workspace, sampling, child(seed, 2)), space, arguments)
+    objective = Objective(likelihood_of(workspace, sampling, child(seed, 2)), space, arguments)
     guess = rough_curvature(len(point)) if curvature is None else curvature
     axes = axes_of(objective, point, guess)
     if curvature is None:
@@ -114,11 +115,11 @@ def _accuracy(
     """`measure` gives the log-likelihood, and then the quantities whose errors are wanted."""
 
     def repeated(settings: Sampling, stream: int, repeats: int) -> Floats:
-        likelihood = Likelihood(workspace, settings, child(seed, stream, 0))
+        likelihood = likelihood_of(workspace, settings, child(seed, stream, 0))
         rows = [measure(likelihood)]
         for repeat in range(1, repeats):
             likelihood.reseed(child(seed, stream, repeat))
-            rows.append(rows[0] if workspace.data.is_deterministic else measure(likelihood))
+            rows.append(rows[0] if settings.is_noiseless(workspace.data) else measure(likelihood))
         return np.array(rows)
 
     here = repeated(sampling, 0, REPEATS)

@@ -3,7 +3,7 @@
 import math
 
 from psml_core.arrays import Floats
-from psml_core.likelihood.loglik import Likelihood
+from psml_core.likelihood.base import Likelihood
 
 # In log-likelihood units: what a tenth of a standard error changes.
 _NO_CHANGE = 0.005

@@ -11,7 +11,7 @@ from psml_core.inference.penalty import PREDICTION_PATHS
 from psml_core.inference.settings import rho_of
 from psml_core.inference.zero import require_positive
 from psml_core.job.spec import MethodSpec
-from psml_core.likelihood.loglik import Likelihood
+from psml_core.likelihood.loglik import likelihood_of
 from psml_core.likelihood.noise import Seed, child
 from psml_core.likelihood.simulation import Simulator
 from psml_core.likelihood.workspace import Sampling, Workspace
@@ -25,7 +25,7 @@ class Fitter:
     ) -> None:
         self._max_evaluations = method.max_evaluations
         self._coordinates = make_coordinates(workspace.data.parameters, rho_of(method))
-        self._likelihood = Likelihood(workspace, sampling, child(seed, 0))
+        self._likelihood = likelihood_of(workspace, sampling, child(seed, 0))
         self._predictor = None
         if sampling.sampler.is_penalized:
             self._predictor = Simulator(

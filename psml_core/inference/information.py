@@ -23,7 +23,7 @@ from psml_core.inference.optimize.curvature import (
     slopes,
 )
 from psml_core.inference.optimize.objective import Objective
-from psml_core.likelihood.loglik import Likelihood
+from psml_core.likelihood.base import Likelihood
 from psml_core.problem.problem import Problem
 
 # Differences, in standard errors: the rougher the surface, the wider.

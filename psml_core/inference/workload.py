@@ -43,6 +43,7 @@ def state_paths(design: Design, problem: Problem, sampling: Sampling) -> int:
     """For the states' bands: at least the fit's J, and more where that is cheap."""
     steps, longest = design.step_counts(sampling.stepping)
     wanted = max(sampling.paths, min(_STATE_PATHS, _STATE_STEPS / steps), 256)
+    wanted = min(wanted, _STATE_PATHS) if sampling.is_searched else wanted
     # The smoother keeps every path at every row, and a gap's normals are held whole.
     kept = max(len(problem.values), longest) * (len(problem.model.states) + 2)
     return int(max(min(wanted, KEPT_VALUES / kept), LANES))

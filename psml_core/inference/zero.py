@@ -8,8 +8,8 @@ from psml_core.codegen.expr import evaluate
 from psml_core.errors import quote
 from psml_core.inference.bands import as_seen
 from psml_core.inference.estimate import ZeroLikelihoodError
+from psml_core.likelihood.base import Likelihood
 from psml_core.likelihood.filter import LARGEST, PATHS_LOST
-from psml_core.likelihood.loglik import Likelihood
 from psml_core.problem.grid import LENGTH, STEP_FIELDS
 from psml_core.results.catalogue import EXACT_COUNTS
 

@@ -20,8 +20,11 @@ MomentBuffers = namedtuple(
 ForcingBuffers = namedtuple("ForcingBuffers", "theta span panel nodes values")
 TableBuffers = namedtuple("TableBuffers", "theta steps forcing table")
 StartBuffers = namedtuple("StartBuffers", "theta starts origins")
+CellBuffers = namedtuple("CellBuffers", "theta row paths log_weights")
 NoiseBuffers = namedtuple("NoiseBuffers", "words normals")
-WalkBuffers = namedtuple("WalkBuffers", "theta sds start normals coordinates parameters paths")
+WalkBuffers = namedtuple(
+    "WalkBuffers", "theta sds start normals chosen coordinates parameters paths"
+)
 WeightBuffers = namedtuple("WeightBuffers", "log_weights largest weights")
 
 # `theta` holds the parameters, and then these.

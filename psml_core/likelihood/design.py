@@ -59,6 +59,7 @@ class Design:
         # Rows by states: whether an exact value gives the state.
         self.pinned: Flags = ~np.isnan(problem.exact_states())
         self._schemes: dict[tuple[Equations, int | None, bool, bool], Scheme] = {}
+        self._walking: dict[tuple[int, ...], Equations] = {}
         self._tabulations: dict[int, Tabulation] = {}
         self._grid: tuple[object, Grid] | None = None
         self._moving: tuple[Stepping, MovingGrid] | None = None
@@ -153,6 +154,13 @@ class Design:
                 inner = node.args[-1:] if node.op == "div" else node.args
                 terms += [node] * (node.op not in polynomial and not of_states.isdisjoint(inner))
         return Quadrature(self._problem, self.no_columns, terms)
+
+    def walking(self, problem: Problem) -> Equations:
+        """For iterated filtering, of this problem or of a copy with other parameters fixed."""
+        if (key := tuple(problem.free)) not in self._walking:
+            complete = all(column.present.equals(1) for column in self.equations.columns)
+            self._walking[key] = Equations(problem, self.equations.indices, complete, walking=True)
+        return self._walking[key]
 
     @cached_property
     def _starting(self) -> Kernel:

@@ -52,16 +52,22 @@ class Target:
 class Equations:
     """The buffers that kernels share: the parameters with ρ and log ρ, a gap's row, its steps.
 
-    `columns` are the indices of the observations that the kernel sees.
+    `columns` are the indices of the observations that the kernel sees. If they are `walking`, each
+    path has estimated parameters of its own.
     """
 
-    def __init__(self, problem: Problem, columns: Sequence[int], complete: bool) -> None:
+    def __init__(
+        self, problem: Problem, columns: Sequence[int], complete: bool, walking: bool = False
+    ) -> None:
         self.model, self.size = problem.model, len(problem.model.states)
         self.indices = list(columns)
         inputs = problem.covariates.names
         *theta, self.rho, self.log_rho = Buffer("theta", len(problem.parameters) + 2).row()
         self.parameters = {p.name: x for p, x in zip(problem.parameters, theta, strict=True)}
 
+        if walking:
+            own = Buffer("parameters", len(problem.free), per_path=True).row()
+            self.parameters |= zip(problem.free_names, own, strict=True)
         row = iter(Buffer("row", 1 + len(inputs) + 6 * len(columns)).row())
         self._at_row = self.parameters | {name: next(row) for name in (TIME, *inputs)}
         self.columns = []
@@ -162,12 +168,15 @@ class Equations:
         move: Vector,
         lowest_mean: float = 1.0,
         is_last: bool = False,
+        is_literal: bool = False,
     ) -> Target:
         """Linearise a column at x, for a path that would end at x + move.
 
         A noisy column's variance is taken at the predicted mean, but at no less than
         `lowest_mean` times the observed value. A value past a limit steers nothing: it says too
-        little on one side for a Gaussian. But a direct one confines a gap's last step.
+        little on one side for a Gaussian. But a direct one confines a gap's last step. One that
+        `is_literal` stands in for the likelihood rather than steers, and takes every value as it
+        is.
         """
         observation, gradient = column.observation, self.gradient(column, x, baseline)[:-1]
         offset = [ZERO] * self.size
@@ -175,14 +184,16 @@ class Equations:
             offset = [ZERO if a is b else a - b for a, b in zip(x, self.clipped(x), strict=True)]
         predicted = self.mean(column, x, baseline) + dot(gradient, offset) + dot(gradient, move)
         residual = column.value - predicted
-        usable = column.present if is_last and observation.direct else column.is_measured
+        usable = (
+            column.present if is_literal or (is_last and observation.direct) else column.is_measured
+        )
         if isinstance(error := observation.error, DirectError):
             variance = lift(error.resolution**2 / 12)
         else:
             mean = maximum(predicted, lowest_mean * column.value)
             variance = error.variance(column.value, mean, self.settings(column, x, baseline))
             is_elastic = not symbols(observation.settings).isdisjoint(self.model.states)
-            if error.has_long_tails or is_elastic:
+            if (error.has_long_tails or is_elastic) and not is_literal:
                 # A path can explain a miss by a wider spread, which gives the density long tails.
                 variance = variance + 0.5 * residual * residual
             # Where the stand-in fails (log 0, say), the path goes unsteered.

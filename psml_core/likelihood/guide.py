@@ -123,14 +123,16 @@ class Guide:
         routine.final_stores = self.end.store(end) + routine.final_stores
         return routine
 
-    def moments(self) -> Routine:
+    def moments(self, is_literal: bool) -> Routine:
         """The same, with a mean and a variance for each state, then for each residual."""
         routine = Routine(MomentBuffers._fields, lanes=1)
-        _, moments = self._kalman_gap(routine, measuring=True)
+        _, moments = self._kalman_gap(routine, measuring=True, is_literal=is_literal)
         routine.final_stores += Buffer("moments", len(moments)).store(moments)
         return routine
 
-    def _kalman_gap(self, routine: Routine, measuring: bool) -> tuple[Vector, Vector]:
+    def _kalman_gap(
+        self, routine: Routine, measuring: bool, is_literal: bool = False
+    ) -> tuple[Vector, Vector]:
         equations, size = self.equations, self.equations.size
         belief = self.belief.row()
         start, baselines = belief[:size], equations.baselines(belief[:size])
@@ -146,7 +148,7 @@ class Guide:
 
         shift, covariance = [ZERO] * self._extended, unpack(spread)
         moments = [entry for i in range(size) for entry in (x[i], covariance[i][i])]
-        for target in self._targets(x, baselines):
+        for target in self._targets(x, baselines, is_literal):
             link = times(covariance, target.gradient)
             variance = dot(target.gradient, link) + target.variance
             gain = scaled(where(variance > 0, 1 / variance, 0), link)
@@ -213,12 +215,12 @@ class Guide:
             curvature = add(curvature, [scaled(entry, weighted) for entry in target.gradient])
         return LookAhead(self._extend(end, baselines), slope, curvature)
 
-    def _targets(self, x: Vector, baselines: Vector) -> list[Target]:
+    def _targets(self, x: Vector, baselines: Vector, is_literal: bool = False) -> list[Target]:
         """The columns at x, with gradients that include the baselines."""
         found = []
         for c, column in enumerate(self.equations.columns):
             target = self.equations.target(
-                column, baselines[c], x, [ZERO] * len(x), lowest_mean=0.5
+                column, baselines[c], x, [ZERO] * len(x), lowest_mean=0.5, is_literal=is_literal
             )
             by_baseline = self.equations.gradient(column, x, baselines[c])[-1]
             steers = where(total(abs(slope) for slope in target.gradient) > 0, by_baseline, 0)

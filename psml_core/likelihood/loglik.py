@@ -1,4 +1,4 @@
-"""The simulated log-likelihood as a function of the parameters, for fixed random numbers."""
+"""The log-likelihood by simulated paths."""
 
 import math
 from dataclasses import replace
@@ -10,6 +10,7 @@ from psml_core.codegen.call import bound
 from psml_core.codegen.expr import symbols
 from psml_core.codegen.routine import LANES
 from psml_core.likelihood import routines
+from psml_core.likelihood.base import Likelihood
 from psml_core.likelihood.buffers import LOG_RHO
 from psml_core.likelihood.design import exponential_kernel, packs_for
 from psml_core.likelihood.filter import REPORT_COLUMNS, Particles, filter_gaps
@@ -18,6 +19,7 @@ from psml_core.likelihood.noise import Normals, Seed, child, generator
 from psml_core.likelihood.openings import Openings
 from psml_core.likelihood.samplers.base import ForwardSampler
 from psml_core.likelihood.samplers.pedersen import Pedersen
+from psml_core.likelihood.summed.likelihood import SummedLikelihood
 from psml_core.likelihood.workspace import Sampling, Workspace
 
 # What the filter does for a pack of paths after each gap, in kernel instructions.
@@ -26,8 +28,16 @@ _RESAMPLING_WORK = 250
 _PASSES_TO_FIND_A_START = 6
 
 
-class Likelihood:
-    """Unless the random numbers are `reused`, they are not kept. For one thread only."""
+def likelihood_of(
+    workspace: Workspace, sampling: Sampling, seed: Seed, reused: bool = True
+) -> Likelihood:
+    if sampling.sampler.is_summed:
+        return SummedLikelihood(workspace, sampling)
+    return PathLikelihood(workspace, sampling, seed, reused)
+
+
+class PathLikelihood(Likelihood):
+    """Unless the random numbers are `reused`, they are not kept."""
 
     def __init__(
         self,
@@ -48,7 +58,6 @@ class Likelihood:
             data, sampling.stepping, scheme, True, sampling.paths
         )
         self._openings = Openings(data, self._inputs, sampling.paths) if data.initial.laws else None
-        # The parameters, then ρ: what `evaluate` reads.
         self.arguments = self._inputs.theta[:LOG_RHO]
         hidden = bool((self._inputs.origin < 0).any())
         self.smooth = not ((hidden and sampling.resample) or data.model.jumps)
@@ -80,22 +89,7 @@ class Likelihood:
         self.tally.work += once
         self._work_each_time = self.work + self.normals.work - once
 
-    def at(self, theta: Floats) -> float:
-        self.arguments[:-1], self.arguments[-1] = theta, self.sampling.rho
-        return self.evaluate()[0]
-
-    def repeated(self, theta: Floats, repeats: int, seed: Seed) -> list[float]:
-        """The log-likelihood with fresh random numbers each time."""
-        if self.data.is_deterministic:
-            return [self.at(theta)] * repeats
-        values = []
-        for repeat in range(repeats):
-            self.reseed(child(seed, repeat))
-            values.append(self.at(theta))
-        return values
-
     def evaluate(self) -> tuple[float, float]:
-        """The log-likelihood and the summed cv of the weights, at `arguments`."""
         self._begin(looks_ahead=True)
         loglik = variation = 0.0
         for normals, first, stop in self.normals.blocks():
@@ -126,11 +120,9 @@ class Likelihood:
         openings.draw()
 
     def by_gap(self, column: int) -> Floats:
-        """One of REPORT_COLUMNS from the last evaluation, up to the first gap with no weight."""
         return self._particles.report[:, column]
 
     def arrived(self) -> Floats:
-        """Paths by states, at the end of the last gap that was crossed."""
         states = self._particles.arrivals.transpose(0, 2, 1).reshape(
             -1, len(self.data.model.states)
         )

@@ -48,7 +48,12 @@ class Moments:
     """
 
     def __init__(
-        self, workspace: Workspace, equations: Equations, stepping: Stepping, theta: Floats
+        self,
+        workspace: Workspace,
+        equations: Equations,
+        stepping: Stepping,
+        theta: Floats,
+        is_literal: bool = False,
     ) -> None:
         workspace.checkpoint()
         design, size = workspace.design, equations.size
@@ -63,7 +68,9 @@ class Moments:
         if workspace.data.initial.laws:
             Openings(workspace.data, self._inputs).begin()
         self.nominal, self.stiffness = np.empty((2, len(self.grid.steps), size))
-        kernel = self._scheme.kernel("moments", lambda: Guide(self._scheme).moments())
+        kernel = self._scheme.kernel(
+            f"moments {is_literal}", lambda: Guide(self._scheme).moments(is_literal)
+        )
         found = self._run(kernel, self._inputs, 2 * (size + len(equations.columns)))
         self.means, self.variances = found[:, ::2], found[:, 1::2]
 

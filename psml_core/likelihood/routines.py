@@ -15,7 +15,7 @@ from psml_core.codegen.expr import (
     total,
     where,
 )
-from psml_core.codegen.matrix import product
+from psml_core.codegen.matrix import Vector, product
 from psml_core.codegen.routine import Buffer, Routine
 from psml_core.likelihood.buffers import (
     FilterBuffers,
@@ -32,7 +32,7 @@ from psml_core.problem.initial import Initial
 
 # Look-aheads this large no longer cancel to within rounding; such a path is hopeless anyway.
 _CANCELS = 1e11
-_FLOOR = -25.0
+_FLOOR = -40.0
 
 
 def propagation(scheme: Scheme, sampler: Sampler, looks_ahead: bool) -> Routine:
@@ -143,12 +143,18 @@ def simulation(scheme: Scheme) -> Routine:
 def starting(equations: Equations, initial: Initial) -> Routine:
     """Each series' initial state, from its row of observed states followed by `initial.inputs`."""
     row = Buffer("starts", equations.size + len(initial.inputs), per_path=True).row()
-    observed, inputs = row[: equations.size], row[equations.size :]
-    bindings = dict(zip(initial.inputs, inputs, strict=True)) | equations.parameters
-    computed = substitute(initial.formulas, bindings)
-    states = [where(equal(x, x), x, other) for x, other in zip(observed, computed, strict=True)]
-    stores = Buffer("origins", equations.size, per_path=True).store(states)
+    stores = Buffer("origins", equations.size, per_path=True).store(
+        initial_states(initial, row, equations.parameters)
+    )
     return Routine(StartBuffers._fields, lanes=1, final_stores=stores)
+
+
+def initial_states(initial: Initial, row: Vector, parameters: dict[str, Expr]) -> Vector:
+    observed, inputs = row[: len(initial.formulas)], row[len(initial.formulas) :]
+    computed = substitute(
+        initial.formulas, dict(zip(initial.inputs, inputs, strict=True)) | parameters
+    )
+    return [where(equal(x, x), x, other) for x, other in zip(observed, computed, strict=True)]
 
 
 def exponential() -> Routine:

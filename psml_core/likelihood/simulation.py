@@ -1,7 +1,7 @@
 """Run the model forwards, with no regard to the data."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from psml_core.arrays import Floats
 from psml_core.codegen.call import bound, call_kernel, compiled, row_address
 from psml_core.codegen.routine import LANES
+from psml_core.errors import FitError, quote
 from psml_core.likelihood import routines
 from psml_core.likelihood.buffers import RHO, SimulationBuffers
 from psml_core.likelihood.design import Design, packed, packs_for
@@ -177,3 +178,18 @@ def simulate_gaps(
             records=row_address(records, gap - first),
         )
         call_kernel(kernel, len(paths), inputs.first_step[gap + 1] - step, buffers)
+
+
+def simulate_like(workspace: Workspace, stepping: Stepping, theta: Floats, seed: Seed) -> Problem:
+    """A data set with the original's times, covariates, series, starts and empty cells."""
+    original, simulator = workspace.data, Simulator(workspace, stepping, 1, seed)
+    ends, values = simulator.grid.ends, original.values.copy()
+    replaced = ~np.isnan(values)
+    replaced[original.timeline.firsts] = original.scored[original.timeline.firsts]
+    values[ends] = np.where(replaced[ends], simulator.draw(theta).observations[0], values[ends])
+    for observation, column, used in zip(original.observations, values.T, replaced.T, strict=True):
+        if not np.isfinite(column[used]).all():
+            raise FitError("the simulated data blew up")
+        if not observation.error.allows(column[used]).all():
+            raise FitError(f"the simulated {quote(observation.column)} reached zero")
+    return replace(original, values=values)

@@ -8,7 +8,7 @@ import numpy as np
 
 from psml_core.arrays import Floats, Integers
 from psml_core.likelihood.design import packed
-from psml_core.likelihood.loglik import Likelihood
+from psml_core.likelihood.loglik import PathLikelihood
 from psml_core.likelihood.noise import Seed, child, generator
 from psml_core.likelihood.workspace import Sampling, Workspace
 
@@ -43,7 +43,7 @@ class FilteredGap:
     parents: Integers | None
 
 
-class StateFilter(Likelihood):
+class StateFilter(PathLikelihood):
     """With `every_gap` it serves `arrivals`, and otherwise `last_samples`."""
 
     def __init__(

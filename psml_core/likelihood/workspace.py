@@ -15,17 +15,25 @@ Checkpoint = Callable[[], None]
 
 @dataclass(frozen=True)
 class Sampling:
-    """Without `resample`, paths keep their weights through a series, and the surface is smooth."""
+    """Without `resample`, paths keep their weights through a series, and the surface is smooth.
+
+    One that `is_searched` is too noisy and costly for an optimiser: see `inference.search`.
+    """
 
     name: str
     paths: int
     stepping: Stepping
     resample: bool = True
     rho: float = 1.0
+    is_searched: bool = False
 
     @property
     def sampler(self) -> Sampler:
         return SAMPLERS[self.name]
+
+    def is_noiseless(self, problem: Problem) -> bool:
+        """Whether the likelihood takes no random numbers."""
+        return problem.is_deterministic or self.sampler.is_summed
 
 
 @dataclass

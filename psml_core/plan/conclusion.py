@@ -4,7 +4,6 @@ import hashlib
 import math
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Literal
 
 import numpy as np
 from pydantic import JsonValue
@@ -22,7 +21,7 @@ from psml_core.problem.singularity import collapsed_column
 from psml_core.report.shortcuts import Result, with_job
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
-from psml_core.results.fields import MethodUsed, Scored, Timing
+from psml_core.results.fields import MethodUsed, Scheme, Scored, Timing
 from psml_core.version import __version__
 
 
@@ -37,7 +36,9 @@ def conclude(job: Job, problem: Problem, design: Design, context: dict[str, Json
     sampling, estimate = last.sampling, last.estimate
     fitted, simulated = is_fitted(job, problem), job.kind == "simulate"
     warnings = [*problem.warnings, *(_fit_warnings(problem, estimate) if fitted else ())]
-    scheme: Literal["euler", "linearized"] = "euler" if sampling.stepping.is_euler else "linearized"
+    scheme: Scheme = "euler" if sampling.stepping.is_euler else "linearized"
+    if problem.model.jumps and not sampling.stepping.is_euler:
+        scheme = "master equation" if sampling.sampler.is_summed else "midpoint"
     method = MethodUsed(
         name=scheme
         if simulated

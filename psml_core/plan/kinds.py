@@ -2,16 +2,22 @@
 
 from typing import Any
 
-from psml_core.inference.settings import is_fitted
+from psml_core.inference.search.route import may_need_search
+from psml_core.inference.settings import is_fitted, sampling_of
 from psml_core.job.spec import Job
+from psml_core.likelihood.design import Design
 from psml_core.plan.stages.base import Stage
 from psml_core.plan.stages.bootstrap import Bootstrap, BootstrapSteps
+from psml_core.plan.stages.finishing import Finishing
 from psml_core.plan.stages.fit import Fit
 from psml_core.plan.stages.forecast import Forecasting
 from psml_core.plan.stages.profile import Brackets, Points
 from psml_core.plan.stages.repeats import Repeats
 from psml_core.plan.stages.review import Review
+from psml_core.plan.stages.routing import Routing
+from psml_core.plan.stages.search import Exploring, FirstClimb, SecondClimb
 from psml_core.plan.stages.simulate import Simulate
+from psml_core.plan.stages.sizing import Sizing
 from psml_core.plan.stages.standard_errors import StandardErrors
 from psml_core.plan.stages.starts import Starts
 from psml_core.plan.stages.states import HiddenStates
@@ -26,7 +32,7 @@ _ENDINGS: dict[str, Stages] = {"profile": [Brackets, Points], "forecast": [Forec
 _STATES_BY_DEFAULT = 2000
 
 
-def stages_of(job: Job, problem: Problem) -> Stages:
+def stages_of(job: Job, problem: Problem, design: Design) -> Stages:
     """Stages that kinds share come first, so that a finished job can go on as another kind."""
     if job.kind == "simulate":
         return [Simulate]
@@ -34,6 +40,13 @@ def stages_of(job: Job, problem: Problem) -> Stages:
     if is_fitted(job, problem):
         stages = [Starts, *stages] if job.method.is_auto else [Fit, Review, Repeats]
         stages.append(StandardErrors)
+    if job.method.is_auto and may_need_search(problem, design, sampling_of(job, problem, design)):
+        search: Stages = (
+            [Exploring, FirstClimb, SecondClimb, Finishing] if is_fitted(job, problem) else []
+        )
+        stages = [Routing, *search, Sizing, *stages]
+    elif job.method.lays_steps and problem.model.jumps:
+        stages = [Routing, *stages]
     by_default = job.kind != "loglik" and len(problem.values) <= _STATES_BY_DEFAULT
     if by_default if job.states is None else job.states:
         stages.append(HiddenStates)

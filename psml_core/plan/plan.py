@@ -42,6 +42,8 @@ if TYPE_CHECKING:
 
 # Steps of one path. A larger start is not tried before the job is accepted; its first unit does.
 _PREFLIGHT_STEPS = 5e7
+# In kernel instructions, and those in a second.
+_ENOUGH_TO_TIME, _USUAL_SPEED = 2e10, 2.5e9
 
 
 class Plan:
@@ -72,7 +74,10 @@ class Plan:
             every_row = np.ones(len(self.problem.values), dtype=bool)
             self.design = Design(self.problem, every_row if job.kind == "simulate" else None)
             self._sampling = sampling_of(job, self.problem, self.design)
-            stages = [kind(job, self.problem, self.design) for kind in stages_of(job, self.problem)]
+            stages = [
+                kind(job, self.problem, self.design)
+                for kind in stages_of(job, self.problem, self.design)
+            ]
             for stage in stages:
                 stage.check()
             repeats = 1 if job.kind == "simulate" else job.repeats or DEFAULT_REPEATS
@@ -143,9 +148,10 @@ class Plan:
             findings = stage.collect(given, counted())
         totals = _Totals(usage=usage, warnings=so_far.warnings + findings.warnings)
         context = start.context | findings.model_dump(mode="json") | totals.model_dump(mode="json")
-        names = list(self._stages)
-        if later := names[names.index(start.name) + 1 :]:
-            return self._start(later[0], context)
+        names, now = list(self._stages), AtEstimate.model_validate(context)
+        for name in names[names.index(start.name) + 1 :]:
+            if self._stages[name].units_at(now):
+                return self._start(name, context)
         with _computing("conclusion"):
             return conclude(self.job, self.problem, self.design, context)
 
@@ -162,8 +168,19 @@ class Plan:
         return stage, stage.types()[0].model_validate(start.context)
 
     def _start(self, name: str, context: dict[str, JsonValue]) -> StageStart:
-        units, *later = [s.units() for s in self._stages.values()][list(self._stages).index(name) :]
-        return StageStart(name=name, units=units, units_after=sum(later), context=context)
+        given, usage = AtEstimate.model_validate(context), _Totals.model_validate(context).usage
+        stages = list(self._stages.values())[list(self._stages).index(name) :]
+        units, *later = [stage.units_at(given) for stage in stages]
+        work = sum(stage.work(given) for stage in stages if stage.units_at(given))
+        speed = usage.work / usage.compute_s if usage.work > _ENOUGH_TO_TIME else _USUAL_SPEED
+        return StageStart(
+            name=name,
+            units=units,
+            units_after=sum(later),
+            seconds_left=work / speed or None,
+            best_loglik=given.best_loglik,
+            context=context,
+        )
 
 
 @contextmanager

@@ -1,11 +1,12 @@
 """Run a plan on this machine, in this process or in several."""
 
+import logging
 import multiprocessing
 import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from multiprocessing.connection import Connection
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 _WORTH_A_POOL_S = 4.0
 _BATCH_S = 0.5
 
+logger = logging.getLogger("psml")
+
 
 def run(
     job: AnyJob,
@@ -42,7 +45,13 @@ def run(
     )
 
 
-def run_plan(plan: Plan, workers: int = 1, progress: Progress | None = None) -> Result:
+def run_plan(
+    plan: Plan,
+    workers: int = 1,
+    progress: Progress | None = None,
+    announce: Callable[[StageStart], None] | None = None,
+) -> Result:
+    """`announce` is told of each stage as it begins."""
     if workers < 1:
         raise InputError(f"must be at least 1, not {workers}.", "workers")
     plan.preflight()
@@ -50,6 +59,10 @@ def run_plan(plan: Plan, workers: int = 1, progress: Progress | None = None) -> 
     stage: StageStart | Result = plan.first_stage()
     try:
         while isinstance(stage, StageStart):
+            if outlook := stage.outlook(workers):
+                logger.info("%s", outlook)
+            if announce:
+                announce(stage)
             total, outputs = done + stage.units + stage.units_after, {}
             for index, output in _run_stage(plan, stage, pool):
                 outputs[index] = output
@@ -66,7 +79,8 @@ def _run_stage(plan: Plan, stage: StageStart, pool: "_Pool") -> Iterator[tuple[i
     spent = 0.0
     for index in range(stage.units):
         each, left = spent / max(index, 1), stage.units - index
-        if pool.workers > 1 and left > 1 and (pool.started or each * left > _WORTH_A_POOL_S):
+        is_long = max(each * left, (stage.seconds_left or 0) / 4) > _WORTH_A_POOL_S
+        if pool.workers > 1 and left > 1 and (pool.started or is_long):
             yield from pool.run(stage, index, each)
             return
         output = plan.run_unit(stage, index)

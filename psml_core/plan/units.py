@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from pydantic import BaseModel, ConfigDict, JsonValue
 
+from psml_core.report.progress import outlook
+
 
 class Message(BaseModel):
     """What passes between stages and processes. It can be stored as strict JSON."""
@@ -37,5 +39,14 @@ class StageStart(Message):
     units: int
     # How many more units are expected after this stage, for progress bars.
     units_after: int = 0
+    # For a long search: the CPU time that it has left, and the best log-likelihood so far.
+    seconds_left: float | None = None
+    best_loglik: float | None = None
     # What the earlier stages gave, by name. Each stage reads its own typed view of it.
     context: dict[str, JsonValue] = {}
+
+    def outlook(self, workers: int) -> str | None:
+        """A line for someone who waits for a long search."""
+        return outlook(
+            self.name, self.seconds_left and self.seconds_left / workers, self.best_loglik
+        )

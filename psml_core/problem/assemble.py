@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from psml_core.codegen.expr import Expr, substitute, symbols
-from psml_core.data.covariate_table import covariate_warnings
 from psml_core.data.panel import Panel
 from psml_core.errors import InputError, quote, suggest
 from psml_core.job.initial import formulas_of
@@ -74,7 +73,7 @@ def assemble(job: Job, panel: Panel, covariate_table: Panel | None = None) -> Pr
         schedule,
         initial,
         _derived(job, scope),
-        [*panel.table.warnings, *(covariate_warnings(covariate_table) if covariate_table else ())],
+        [*panel.table.warnings, *scope.sources.warnings()],
     )
     problem.warnings.extend([*overruled, *filled, *_idle_parts(job, spec, problem)])
     problem = replace(problem, model=with_square_roots(problem, job.method.lays_steps))
@@ -202,6 +201,11 @@ def _idle_parts(job: Job, spec: ModelSpec, problem: Problem) -> Iterator[Notice]
     for state in spec.states:
         if state not in named and not spec.reactions:
             yield catalogue.STATE_NEVER_MOVES(state=quote(state))
+    for observation in (o for o in problem.observations if o.counted is not None):
+        for state in sorted(
+            {s for event in events for s in event.set} & symbols([observation.mean])
+        ):
+            yield catalogue.INCREMENT_RESET(state=quote(state), column=quote(observation.column))
     for event, given in zip(problem.schedule.events, events, strict=True):
         if not event.series.size:
             yield catalogue.EVENT_NEVER_HAPPENS(column=quote(given.when), event=event.name)

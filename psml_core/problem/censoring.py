@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from psml_core.arrays import Floats
+from psml_core.arrays import Flags, Floats
 from psml_core.codegen.expr import evaluate, symbols
 from psml_core.data.numbers import SIGNS
 from psml_core.errors import InputError, quote
@@ -37,7 +37,7 @@ def read_limits(
     for key, side in _SIDES.items():
         # Mirrored, so that either limit is a lower one.
         values, is_marked = -side * column, (sides == side) & ~np.isnan(column)
-        limit = -side * _stated(observation, key, side, scope, estimated)
+        limit = -side * _stated(observation, key, ~np.isnan(column), scope, estimated)
         own = _snapped(values - 1e-6 * resolution * is_strict, resolution)
         agrees = np.isclose(limit, values, 1e-9, 0) | np.isclose(
             _snapped(limit, resolution), own, 1e-9, 0
@@ -70,10 +70,10 @@ def read_limits(
 
 
 def _stated(
-    observation: Observation, key: str, side: int, scope: Scope, estimated: Collection[str]
+    observation: Observation, key: str, needed: Flags, scope: Scope, estimated: Collection[str]
 ) -> Floats:
     """Infinite where there is none, as where a column of limits is empty."""
-    timeline, field = scope.sources.timeline, f"{observation.field}.{key}"
+    timeline, field, side = scope.sources.timeline, f"{observation.field}.{key}", _SIDES[key]
     if (formula := observation.limits.get(key)) is None:
         return np.full(len(timeline.time), side * np.inf)
     if unknown := sorted(symbols([formula]) & {*estimated, *scope.states}):
@@ -83,6 +83,8 @@ def _stated(
             field,
         )
     columns = {name: scope.sources.at_rows(name, field) for name in scope.columns_read([formula])}
+    for name in filter(scope.sources.is_in_table, columns):
+        scope.sources.check_cover(name, np.flatnonzero(needed & np.isnan(columns[name])))
     [limit] = evaluate([formula], {**columns, **scope.starts, TIME: timeline.time})
     return np.where(np.isnan(limit), side * np.inf, limit) + np.zeros(len(timeline.time))
 

@@ -1,13 +1,15 @@
 """From a job's `events` to their schedule, and the changes that they make."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import datetime
 
 import numpy as np
 
 from psml_core import limits
 from psml_core.arrays import Floats, Integers
-from psml_core.codegen.expr import ZERO, Expr, substitute, symbol
+from psml_core.codegen.expr import ZERO, Expr, lift, substitute, symbol
 from psml_core.errors import InputError, quote, suggest
 from psml_core.job.events import EventSpec
 from psml_core.model.build import check_states
@@ -20,6 +22,7 @@ from psml_core.problem.timeline import Timeline
 
 # As a share of the usual gap. Times in files have limited digits.
 _SAME_TIME = 1e-6
+_DATE = re.compile(r"\s*(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/])\d\d?\3\d{4})(?![\d.])")
 
 
 def read_events(specs: Sequence[EventSpec], scope: Scope) -> tuple[Schedule, tuple[Change, ...]]:
@@ -72,7 +75,7 @@ def _effects(spec: EventSpec, key: str, scope: Scope, field: str) -> dict[str, E
 
 
 def _at_times(spec: EventSpec, lag: Expr, scope: Scope, field: str) -> Event:
-    at = tuple(scope.read(x, f"{field}.at[{i}]") for i, x in enumerate(spec.at or ()))
+    at = tuple(_time(x, scope, f"{field}.at[{i}]") for i, x in enumerate(spec.at or ()))
     count = len(scope.sources.timeline.firsts)
     _check_limit(count * len(at), field)
     series, entries = np.divmod(np.arange(count * len(at)), len(at))
@@ -80,7 +83,22 @@ def _at_times(spec: EventSpec, lag: Expr, scope: Scope, field: str) -> Event:
         name: scope.sources.at_starts(name, np.ones(count, dtype=bool), field)[series]
         for name in scope.columns_read([lag, *at])
     }
-    return Event(field, series, None, entries, at, spec.every, lag, columns)
+    return Event(field, series, entries=entries, at=at, every=spec.every, lag=lag, columns=columns)
+
+
+def _time(formula: str | float, scope: Scope, field: str) -> Expr:
+    """A date would otherwise be read as a subtraction."""
+    if not isinstance(formula, str) or not _DATE.match(formula):
+        return scope.read(formula, field)
+    try:
+        moment = datetime.fromisoformat(formula.strip()).replace(tzinfo=None)
+    except ValueError:
+        raise InputError(
+            f"{quote(formula)} is not a date. Write it as 1990-12-31.", field
+        ) from None
+    if (scale := scope.sources.timeline.panel.scale) is None:
+        raise InputError(f"{quote(formula)} is a date, but the data's times are numbers.", field)
+    return lift(float(scale([moment])[0]))
 
 
 def _at_rows(when: str, lag: Expr, effects: list[Expr], scope: Scope, field: str) -> Event:
@@ -102,7 +120,9 @@ def _at_rows(when: str, lag: Expr, effects: list[Expr], scope: Scope, field: str
         name: _in_rows(name, when, series, rows, scope, field)
         for name in (*scope.columns_read([lag]), *carried)
     }
-    return Event(field, series, panel.time[rows], lag=lag, columns=columns, carried=carried)
+    return Event(
+        field, series, panel.time[rows], rows=rows, lag=lag, columns=columns, carried=carried
+    )
 
 
 def _in_rows(
@@ -136,7 +156,7 @@ def check_count(events: Sequence[Event], parameters: dict[str, float], timeline:
 def _check_limit(count: float, field: str) -> None:
     if count > limits.NODES:
         raise InputError(
-            f"events would happen {count:,.0f} times over all series; the limit is "
+            f"events would happen {count:,.7g} times over all series; the limit is "
             f"{limits.NODES:,}.",
             field,
         )
@@ -168,14 +188,18 @@ def check_spans(
             skipped = np.maximum(np.ceil((start - times - lags) / event.every), 0)
             is_inside = times + skipped * event.every <= end
         if groups is None:  # A table may go on past the data, but what comes before them is lost.
-            is_inside, groups = start <= times + lags, np.unique(times, return_inverse=True)[1]
+            is_inside, groups = (
+                start <= times + lags,
+                np.arange(len(times)) if event.rows is None else event.rows,
+            )
         if (outside := np.flatnonzero(np.bincount(groups, is_inside)[groups] == 0)).size:
             first = outside[0]
+            own = event.series[groups == groups[first]]
             key = "when" if event.entries is None else f"at[{groups[first]}]"
             raise InputError(
                 f"time {times[first]:.10g} is outside the data's span, "
-                f"{starts.min() + schedule.tolerance:.10g} to "
-                f"{ends.max() - schedule.tolerance:.10g}, in every series. Remove it, or lengthen "
+                f"{starts[own].min() + schedule.tolerance:.10g} to "
+                f"{ends[own].max() - schedule.tolerance:.10g}. Remove it, or lengthen "
                 "the span with data.start or with rows that have no observation.",
                 f"{event.name}.{key}",
             )

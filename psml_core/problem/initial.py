@@ -106,7 +106,7 @@ def read_initial(
             value = scope.read(formula, field, [TIME])
             formulas.append(apply("round", value) if state in model.jumping else value)
             inputs |= _inputs(formulas[-1:], scope, needed, field)
-        elif i in drawn or not needed.any() or _only_counts_up(state, model, observations):
+        elif i in drawn or not needed.any() or only_counts_up(state, model, observations):
             formulas.append(ZERO)
         else:
             row = timeline.firsts[np.argmax(needed)]
@@ -184,7 +184,7 @@ def _held_covariates(laws: list[Law], scope: Scope) -> Iterator[Notice]:
             yield catalogue.STATIONARY_AT_FIRST_VALUE(name=quote(name))
 
 
-def _only_counts_up(state: str, model: Model, observations: list[Observation]) -> bool:
+def only_counts_up(state: str, model: Model, observations: list[Observation]) -> bool:
     """Whether only changes of `state` matter, so that it may as well start at 0."""
     readers = [o for o in observations if state in symbols(o.formulas)]
     return (

@@ -124,6 +124,9 @@ class Problem:
             BASELINE: np.nan,
         }
 
+    def estimated(self, theta: Floats | list[float]) -> dict[str, float]:
+        return {self.parameters[i].name: float(theta[i]) for i in self.free}
+
     def written(self, theta: Floats | list[float]) -> str:
         """The estimated parameters, for a message."""
         return ", ".join(f"{self.parameters[i].name} = {theta[i]:.4g}" for i in self.free)

@@ -30,9 +30,10 @@ class Event:
 
     name: str
     series: Integers
-    # For each trigger: its time; or which of `at` gives that.
+    # For each trigger: its time and its row; or which of `at` gives its time.
     times: Floats | None = None
     entries: Integers | None = None
+    rows: Integers | None = None
     at: tuple[Expr, ...] = ()
     every: float | None = None
     lag: Expr = ZERO

@@ -1,17 +1,20 @@
 """The columns that expressions may read, in whichever of a job's two tables holds them."""
 
 import unicodedata
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from psml_core.arrays import Flags, Floats, Integers
-from psml_core.data.covariate_table import FIELD, of_covariates
+from psml_core.data.covariate_table import FIELD, covariate_warnings, of_covariates
 from psml_core.data.panel import Panel
 from psml_core.errors import InputError, quote, suggest
 from psml_core.problem.curve import Curve
 from psml_core.problem.timeline import Timeline, instants
+from psml_core.results import catalogue
+from psml_core.results.catalogue import Notice
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,19 @@ class Sources:
         _check_interpolation(self.timeline.panel, "data")
         if self.table is not None:
             _check_interpolation(self.table, FIELD)
+
+    def warnings(self) -> Iterator[Notice]:
+        data, table = self.timeline.panel, self.table
+        if table is None:
+            return
+        yield from covariate_warnings(table)
+        if table.spec.series is None and (column := table.find(data.spec.series or "")):
+            yield catalogue.TABLE_POOLED(column=quote(column))
+        spare = np.setdiff1d(np.arange(len(table.labels)), self._table_series)
+        if spare.size and (lacking := np.flatnonzero(self._table_series < 0)).size:
+            yield catalogue.SERIES_UNMATCHED(
+                ours=data.which(lacking[0]), theirs=table.which(spare[0])
+            )
 
     @property
     def columns(self) -> list[str]:

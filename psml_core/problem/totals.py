@@ -8,13 +8,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from psml_core.arrays import Flags, Instants
+from psml_core.arrays import Flags, Floats, Instants
 from psml_core.codegen.expr import ZERO, symbol
 from psml_core.model.model import Change
 from psml_core.model.observation import Observation
 from psml_core.problem.problem import Problem
 from psml_core.problem.schedule import Event
 from psml_core.problem.timeline import Timeline, instants
+
+# Periods may differ by this share, as months do.
+_UNEVEN = 0.1
+_MOST_PERIODS = 1000
 
 
 def with_totals(problem: Problem) -> Problem:
@@ -67,7 +71,12 @@ def reported(problem: Problem) -> Flags:
     found = np.ones(problem.values.shape, dtype=bool)
     for c, observation in enumerate(problem.observations):
         if observation.accumulates:
-            found[:, c] = np.isin(problem.timeline.instants, period_ends(problem, observation))
+            ends, rows = period_ends(problem, observation), problem.timeline.instants
+            # Nor has it one where a whole period has passed since the row before.
+            passed = np.searchsorted(ends, rows) - np.searchsorted(
+                ends, rows[problem.timeline.previous], "right"
+            )
+            found[:, c] = np.isin(rows, ends) & (passed <= 0)
     return found
 
 
@@ -76,11 +85,22 @@ def continued(problem: Problem, future: Timeline) -> tuple[Event, ...]:
     events = {event.name: event for event in problem.schedule.events}
     for observation in (o for o in problem.observations if o.accumulates):
         ends = period_ends(problem, observation)
-        period = np.median(np.diff(ends.imag)[np.diff(ends.real) == 0])
-        latest, added = dict(zip(ends.real.tolist(), ends.imag.tolist(), strict=True)), []
-        for moment, elapsed in zip(future.instants, future.elapsed, strict=True):
-            if elapsed and moment.imag - latest[moment.real] > period - elapsed / 2:
-                latest[moment.real] = moment.imag
-                added.append(moment)
-        events[observation.field] = _renewal(observation, np.append(ends, added))
+        added = [
+            _later_ends(ends.imag[ends.real == series], future, series)
+            for series in range(len(future.firsts))
+        ]
+        events[observation.field] = _renewal(observation, np.concatenate([ends, *added]))
     return tuple(events.values())
+
+
+def _later_ends(ends: Floats, future: Timeline, series: int) -> Instants:
+    times = future.time[future.series == series]
+    period = np.median(np.diff(ends)) if len(ends) > 1 else times[-1] - ends[-1]
+    found = [ends[-1]]
+    while found[-1] + period * (1 - _UNEVEN) <= times[-1] and len(found) < _MOST_PERIODS * len(
+        times
+    ):
+        nearest = times[np.abs(times - found[-1] - period).argmin()]
+        is_row = abs(nearest - found[-1] - period) <= _UNEVEN * period
+        found.append(nearest if is_row else found[-1] + period)
+    return instants(np.array(series), np.array(found[1:]))

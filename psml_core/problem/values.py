@@ -16,7 +16,7 @@ from psml_core.problem.timeline import Timeline
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
 
-_FEW_UNITS = 10.5
+_FEW_UNITS, _SMALL_COUNT = 10.5, 5
 
 
 def read_values(
@@ -54,9 +54,20 @@ def check_trials(problem: Problem) -> None:
     unknown = {*problem.model.states, *problem.free_names}
     for c, observation in enumerate(problem.observations):
         key, name = observation.error.counted_key, quote(observation.column)
-        if key is None or symbols(observation.settings[:1]) & unknown:
+        if key is None:
             continue
-        known = problem.symbols_at(rows, problem.start, np.zeros((1, len(problem.model.states))))
+        known = problem.symbols_at(
+            rows, problem.start, np.full((1, len(problem.model.states)), np.nan)
+        )
+        chance = np.where(problem.scored[:, c], evaluate(observation.settings[1:], known)[0], 0)
+        if (wrong := np.flatnonzero(np.abs(chance - 0.5) > 0.5 + 1e-9)).size:
+            raise InputError(
+                f"this is a probability, but is {chance[wrong[0]]:.4g} at "
+                f"{timeline.where(wrong[0])}.",
+                f"{observation.field}.of",
+            )
+        if symbols(observation.settings[:1]) & unknown:
+            continue
         trials = evaluate(observation.settings[:1], known)[0] + np.zeros(len(rows))
         counts = np.where(problem.sides[:, c] < 0, 0, problem.values[:, c])
         if (wrong := np.flatnonzero(problem.scored[:, c] & (counts > trials + 1e-9))).size:
@@ -141,6 +152,16 @@ def value_warnings(
         if observation.state is None:
             continue
         state = model.states[observation.state]
+        if (
+            resolution == 1
+            and model.reactions
+            and not model.jumps
+            and state in model.reads
+            and not observation.increment
+            and given.size
+            and np.median(given) < _SMALL_COUNT
+        ):
+            yield catalogue.SMALL_COUNTS(state=quote(state), count=_SMALL_COUNT)
         if state in model.nonnegative and not observation.increment and (given < 0).any():
             row = timeline.where(int(np.argmax(column < 0)))
             yield catalogue.NEGATIVE_VALUE(row=row, column=name, state=quote(state))

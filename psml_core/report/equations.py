@@ -17,8 +17,12 @@ def model_lines(job: Job) -> Iterator[str]:
         yield f"{name} = {_text(formula)}"
     for number, reaction in enumerate(reactions, 1):
         yield f"r{number} = {_text(reaction.rate)}"
+        if spec.dynamics == "jump":
+            noise = f", with gamma noise of sd {_text(reaction.noise)}" * bool(reaction.noise)
+            yield f"N{number} counts events at the rate r{number}{noise}"
     for state in spec.states:
-        terms = [*_by_reactions(state, reactions), *_written_out(state, spec)]
+        changes = _by_jumps if spec.dynamics == "jump" else _by_reactions
+        terms = [*changes(state, reactions), *_written_out(state, spec)]
         yield f"d{state} = {' '.join(terms).removeprefix('+ ') or 0}"
     for i, row in enumerate(spec.covariance or []):
         for state, entry in zip(spec.states, row[: i + 1], strict=False):
@@ -52,18 +56,25 @@ def _event(event: EventSpec) -> str:
     return f"{when}: {'; '.join(effects)}"
 
 
+def _signed(change: float, term: str) -> str:
+    return f"{'−' if change < 0 else '+'} {f'{abs(change):g} ' * (abs(change) != 1)}{term}"
+
+
+def _by_jumps(state: str, reactions: list[ReactionSpec]) -> Iterator[str]:
+    for n, reaction in enumerate(reactions, 1):
+        if change := reaction.change.get(state):
+            yield _signed(change, f"dN{n}")
+
+
 def _by_reactions(state: str, reactions: list[ReactionSpec]) -> Iterator[str]:
     changes = [(n, r.change[state]) for n, r in enumerate(reactions, 1) if r.change.get(state)]
 
-    def signed(change: float, term: str) -> str:
-        return f"{'−' if change < 0 else '+'} {f'{abs(change):g} ' * (abs(change) != 1)}{term}"
-
     if changes:
-        yield f"+ ({' '.join(signed(c, f'r{n}') for n, c in changes).removeprefix('+ ')}) dt"
+        yield f"+ ({' '.join(_signed(c, f'r{n}') for n, c in changes).removeprefix('+ ')}) dt"
     for n, change in changes:
-        yield signed(change, f"√r{n} dW{n}")
+        yield _signed(change, f"√r{n} dW{n}")
         if noise := reactions[n - 1].noise:
-            yield signed(change, f"({_text(noise)}) r{n} dV{n}")
+            yield _signed(change, f"({_text(noise)}) r{n} dV{n}")
 
 
 def observation_lines(job: Job, columns: list[str]) -> Iterator[str]:

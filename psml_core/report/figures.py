@@ -20,6 +20,11 @@ CAPTIONS = {
         "parameters as known.",
     ),
     "profiles": ("Profiles", "The best fit with each quantity held, ± two Monte Carlo errors."),
+    "searches": (
+        "Searches",
+        "Each start's log-likelihood below the best, by round and against where it ended. Starts "
+        "that agree lie along the top.",
+    ),
     "bootstrap": ("Bootstrap", "Estimates from data simulated from this fit."),
     "lambda": ("Penalty", "The λ with the smallest prediction error is chosen."),
     "residuals": (
@@ -42,6 +47,8 @@ def draw_figures(result: ResultFields, job: Job | None) -> dict[str, Figure]:
             found["states"] = time_plots.hidden_states(states, time)
         if result.profiles:
             found["profiles"] = parameter_plots.profiles(result.profiles, result)
+        if result.searches and any(search.trace or not search.agrees for search in result.searches):
+            found["searches"] = parameter_plots.searches(result.searches, result)
         if result.histograms:
             found["bootstrap"] = parameter_plots.distributions(result.histograms, result)
         if result.lambda_path and len(result.lambda_path) > 1:

@@ -15,7 +15,7 @@ from psml_core.report.canvas import (
     label,
     wrapped_panels,
 )
-from psml_core.results.fields import Histogram, LambdaPoint, ResultFields
+from psml_core.results.fields import Histogram, LambdaPoint, ResultFields, Search
 from psml_core.results.records import Profile
 
 _MOST_PANELS = 24
@@ -81,3 +81,32 @@ def _mark(axes: Axes, name: str, result: ResultFields) -> None:
             axes.axvline(
                 end, color=ORANGE, ls="--", label=f"{100 * (result.level or 0):g}% interval"
             )
+
+
+def searches(found: list[Search], result: ResultFields) -> Figure:
+    found = [search for search in found if search.loglik is not None]
+    heights = floats([search.loglik for search in found])
+    best, names = np.nanmax(heights), list(found[0].end)[: _MOST_PANELS - 1]
+    has_traces = any(search.trace for search in found)
+    figure, panels = wrapped_panels(len(names) + has_traces, min(len(names) + has_traces, 4), 1.9)
+    styles = [(BLUE, "agrees with the best") if s.agrees else (GREY, "fell short") for s in found]
+    if has_traces:
+        for search, (colour, _) in zip(found, styles, strict=True):
+            rounds = np.arange(1, len(search.trace) + 1)
+            panels[0].plot(rounds, floats(search.trace) - best, ".-", color=colour, linewidth=1)
+        panels[0].set(xlabel="round", xticks=range(1, len(found[0].trace) + 1))
+    for axes, name in zip(panels[has_traces:], names, strict=True):
+        for search, height, (colour, meaning) in zip(found, heights, styles, strict=True):
+            axes.plot(
+                floats([search.end[name]]), height - best, "o", color=colour, ms=4, label=meaning
+            )
+        axes.axvline(
+            floats([result.estimates[name]])[0], color=ORANGE, linewidth=1, label="estimate"
+        )
+        axes.set_xlabel(label(name))
+    for axes in panels:
+        axes.set_yscale("symlog", linthresh=10)
+        axes.set_ylim(1.5 * min(np.nanmin(heights) - best, -10), 3)
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{y:g}"))
+    figure.supylabel("log-likelihood less the best", size="medium")
+    return add_legend(figure)

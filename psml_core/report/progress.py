@@ -22,3 +22,14 @@ def progress_bar(shown: bool) -> Iterator[Callable[..., None]]:
         yield lambda done, total, doing="": bar.update(
             task, completed=done, total=total, description=doing
         )
+
+
+def outlook(
+    stage: str, seconds: float | None, best_loglik: float | None, how: str = ""
+) -> str | None:
+    """A line for someone who waits for a long search."""
+    if seconds is None or (seconds < 10 and best_loglik is None):
+        return None
+    amount = f"{max(seconds, 1):.0f} s" if seconds < 90 else f"{seconds / 60:.0f} min"
+    best = "" if best_loglik is None else f"; best log-likelihood so far {best_loglik:.1f}"
+    return f"{stage}: about {amount}{how} left{best}"

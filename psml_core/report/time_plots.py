@@ -56,9 +56,17 @@ def _rows(table: Timed, series: str) -> Flags:
 
 
 def _band(
-    axes: Axes, table: Timed, series: str, band: Band, colour: str, name: str, until: float = np.inf
+    axes: Axes,
+    table: Timed,
+    series: str,
+    band: Band,
+    colour: str,
+    name: str,
+    until: float = np.inf,
+    joins_gaps: bool = False,
 ) -> None:
     rows = _rows(table, series) & (floats(table.time) < until)
+    rows &= ~np.isnan(floats(band.mean)) | (not joins_gaps)
     time, mean, low, high = (floats(x)[rows] for x in (table.time, band.mean, band.low, band.high))
     if len(time) == 1:
         axes.vlines(time, low, high, color=colour)
@@ -79,7 +87,10 @@ def trajectories(table: Simulations, residuals: Residuals | None, time_label: st
     for axes, number, series in sheet:
         rows, (name, values) = _rows(table, series), columns[number]
         time, paths = (floats(x)[rows].reshape(repeats, -1) for x in (table.time, values))
-        lines = axes.plot(time[0], paths[:_MOST_TRAJECTORIES].T, color=BLUE, alpha=0.3, lw=0.8)
+        shown = ~np.isnan(paths).all(axis=0) | np.isnan(paths).all()  # A total skips rows.
+        lines = axes.plot(
+            time[0, shown], paths[:_MOST_TRAJECTORIES, shown].T, color=BLUE, alpha=0.3, lw=0.8
+        )
         lines[0].set_label("simulated")
         _data(axes, residuals, series, name)
     return add_legend(sheet.figure)
@@ -114,7 +125,8 @@ def forecasts(
         elif states is not None:
             until = floats(table.time)[_rows(table, series)][0]
             _band(axes, states, series, states.smoothed[name], BLUE, "smoothed", until)
-        _band(axes, table, series, band, ORANGE, f"forecast: mean and {100 * table.level:g}% band")
+        words = f"forecast: mean and {100 * table.level:g}% band"
+        _band(axes, table, series, band, ORANGE, words, joins_gaps=number < len(seen))
     return add_legend(sheet.figure)
 
 

@@ -69,7 +69,15 @@ def facts(result: ResultFields) -> Iterator[tuple[str, str]]:
     steps = f"{method.substeps:,} substeps{longest}"
     if method.scheme != "euler":
         steps = f"{method.steps:,} steps that follow the model"
-    yield "method", f"{method.name}, {method.paths:,} path{'s' * (method.paths > 1)}, {steps}"
+    paths = f"{method.paths:,} path{'s' * (method.paths > 1)}, {steps}"
+    yield (
+        "method",
+        f"{method.name}, "
+        f"{'by the master equation' if method.scheme == 'master equation' else paths}",
+    )
+    if result.searches:
+        agreeing = sum(search.agrees for search in result.searches)
+        yield "starts", f"{agreeing} of {len(result.searches)} reached this optimum"
     simulated = {
         "simulations": method.euler_bias if result.kind == "simulate" else None,
         "replicates' data": result.replicates and result.replicates.step_error,

@@ -125,6 +125,21 @@ STATE_NEVER_MOVES = _caution(
     "No drift, diffusion, reaction or event names the state {state}, so it keeps its first value.",
     "If that is meant, give it a drift of 0.",
 )
+TABLE_POOLED = _caution(
+    "table_pooled",
+    "The covariate table has a column {column}, but all its rows were given to every series.",
+    "If they belong to separate series, set covariates.series.",
+)
+SERIES_UNMATCHED = _caution(
+    "series_unmatched",
+    "The covariate table has no rows for {ours}, but has some for {theirs}, which the data lack.",
+    "If those are one series, spell them alike.",
+)
+INCREMENT_RESET = _caution(
+    "increment_reset",
+    "An event sets {state}, and the increment {column} counts that as a change.",
+    "An increment begins afresh by itself, so remove an event that only resets it.",
+)
 EVENT_NEVER_HAPPENS = _caution(
     "event_never_happens",
     "{column} is empty or 0 in every row of the series, so {event} never happens.",
@@ -181,6 +196,12 @@ LONE_OPTIMUM = _caution(
     "Run again from these estimates and from other starting values, and compare the "
     "log-likelihoods.",
 )
+SEARCH_CUT_SHORT = _caution(
+    "search_cut_short",
+    "The budget allowed {share:.0%} of the usual search, with {starts} start(s) and shorter "
+    "climbs.",
+    "Remove method.budget, or raise it to {usual:.0f}.",
+)
 SEVERAL_OPTIMA = _caution(
     "several_optima",
     "Quite different values fit about as well: {values}.",
@@ -195,6 +216,11 @@ UNBOUNDED_LIKELIHOOD = _serious(
 AT_BOUND = _caution(
     "at_bound",
     "{name} ended at its bound, {bound:g}, where intervals are not reliable.",
+    "Widen the bound, or fix the parameter there.",
+)
+AT_BOUNDS = _caution(
+    "at_bound",
+    "{names} ended at a bound, where standard errors and intervals are not reliable.",
     "Widen the bound, or fix the parameter there.",
 )
 BESIDE_BOUND = _caution(
@@ -225,6 +251,11 @@ MONTE_CARLO_ERROR = _caution(
     "monte_carlo_error",
     "Monte Carlo error moves the estimates by about {error:.2g} standard errors.",
     'Use more paths, or the method "auto".',
+)
+NOISY_SEARCH = _caution(
+    "monte_carlo_error",
+    "Monte Carlo error moves the estimates by about {error:.2g} standard errors.",
+    "Set a method.budget above what the search took.",
 )
 EULER_BIAS = _caution(
     "euler_bias",
@@ -271,7 +302,22 @@ NOISY_LOGLIK = _serious(
 BOUNDARY = _caution(
     "boundary",
     "In {share:.0%} of steps a nonnegative state was below zero and counted as zero.",
-    "A diffusion describes very small counts only roughly; treat the answer as approximate.",
+    'A diffusion describes very small counts only roughly. For reactions, set dynamics to "jump".',
+)
+NEGATIVE_RATE = _caution(
+    "negative_rate",
+    "In {share:.2%} of steps a reaction's rate was below zero, and counted as zero.",
+    "Write what it takes away as a reaction of its own, or use max(rate, 0) if that is meant.",
+)
+STATES_LEFT_OUT = _serious(
+    "states_left_out",
+    "The counts can reach too many states to sum over, so the log-likelihood may be too low.",
+    "Bound the parameters, or set method.max_step so that paths are used.",
+)
+SMALL_COUNTS = _caution(
+    "small_counts",
+    "{state} is often below {count} here, which a diffusion describes only roughly.",
+    'If it counts individuals, set dynamics to "jump".',
 )
 PATHS_LOST = _caution(
     "paths_lost",
@@ -296,6 +342,16 @@ WEAKLY_IDENTIFIED = _caution(
     "{name} is weakly identified: {reason}. Standard errors and bootstrap intervals then mislead,"
     " for the other parameters too.",
     'Use the kind "profile", or fix it from other knowledge.',
+)
+WEAKLY_INFORMED = _caution(
+    "weakly_identified",
+    "The data say little of {names}, so those standard errors are only rough.",
+    'Use the kind "profile", or fix them from other knowledge.',
+)
+NOISY_SCORES = _caution(
+    "rough_standard_errors",
+    "The scores behind the standard error of {names} are noisy: it may be off by {share:.0%}.",
+    'Use the kind "profile", or a larger method.budget.',
 )
 NOISY_CURVATURE = _caution(
     "rough_standard_errors",

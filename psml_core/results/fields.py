@@ -12,6 +12,9 @@ from psml_core.results.records import Forecast, Profile, Record, Residuals, Simu
 Interval = tuple[float | None, float | None]
 
 
+Scheme = Literal["euler", "linearized", "midpoint", "master equation"]
+
+
 class MethodUsed(Record):
     """What ran. Rows are `substeps` steps apart, or more where `max_step` or the model asks."""
 
@@ -20,7 +23,7 @@ class MethodUsed(Record):
     substeps: int
     max_step: float | None = None
     resampled: bool = False
-    scheme: Literal["euler", "linearized"] = "euler"
+    scheme: Scheme = "euler"
     # In all, over every series.
     steps: int | None = None
     # How far each moves the estimates, the log-likelihood or the simulations.
@@ -34,6 +37,18 @@ class LambdaPoint(Record):
     rho: float | None
     prediction_error: float | None
     converged: bool
+
+
+class Search(Record):
+    """One start. Its `loglik` is rough, and ranks them; `trace` has it after each round."""
+
+    start: dict[str, float]
+    end: dict[str, float]
+    loglik: float | None
+    loglik_se: float | None
+    trace: list[float] = []
+    # Whether it reached the best one's height.
+    agrees: bool
 
 
 class Replicates(Record):
@@ -100,6 +115,7 @@ class ResultFields(Record):
     penalty: float | None = Field(None, alias="lambda")
     prediction_error: float | None = None
     lambda_path: list[LambdaPoint] | None = None
+    searches: list[Search] | None = None
     method: MethodUsed
     converged: bool | None = None
     warnings: list[Notice] = []

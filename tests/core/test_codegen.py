@@ -17,7 +17,7 @@ from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.jit import Kernel, compile_clock
 from psml_core.codegen.routine import LANES, Buffer, Routine
 from psml_core.inference.settings import sampling_of
-from psml_core.likelihood.loglik import Likelihood
+from psml_core.likelihood.loglik import PathLikelihood
 from psml_core.likelihood.workspace import Workspace
 from psml_core.model.measurement.truncated import truncated_normal
 from psml_core.model.parser import parse
@@ -106,7 +106,7 @@ def test_any_text_is_an_expression_or_a_clear_error(text):
 def test_the_step_loop_uses_vector_instructions(name):
     plan = plan_for(ou_frame(), model="ou", method={"name": name})
     sampling = sampling_of(plan.job, plan.problem, plan.design)
-    Likelihood(Workspace(plan.design, plan.problem), sampling, np.random.SeedSequence(0))
+    PathLikelihood(Workspace(plan.design, plan.problem), sampling, np.random.SeedSequence(0))
     scheme = plan.design.scheme(sampling.stepping, plan.design.equations)
     packed = re.compile(r"\bv?(mul|add|fn?m(add|sub)\d+)pd\b|\bf(mul|add|mla)\b.*\.2d")
     # LLVM labels each block of the assembly with its name in the IR.

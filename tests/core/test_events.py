@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize
 
 import psml_core
-from psml_core.likelihood.loglik import Likelihood
+from psml_core.likelihood.loglik import PathLikelihood
 from psml_core.likelihood.noise import Seed
 from psml_core.likelihood.workspace import Sampling, Workspace
 from psml_core.problem.grid import Stepping
@@ -104,7 +104,7 @@ def test_the_likelihood_is_continuous_as_a_lag_passes_a_node(doublings):
         parameters=at(k=0.1, delay=0.5),
     )
     sampling = Sampling("mbb", 16, Stepping(4, doublings=doublings), resample=False)
-    likelihood = Likelihood(Workspace(plan.design, plan.problem), sampling, Seed(1))
+    likelihood = PathLikelihood(Workspace(plan.design, plan.problem), sampling, Seed(1))
     for node in (1e-7, 0.5, 1.25):
         assert np.ptp([likelihood.at(np.array([0.1, node + x])) for x in (-1e-7, 0, 1e-7)]) < 0.01
 
@@ -287,3 +287,33 @@ def test_an_event_that_never_happens_is_pointed_out():
     events = [{"when": "dose", "change": {"X": 1}}]
     result = psml_core.loglik(DECAY, ROWS.assign(dose=0), events=events, parameters=at(k=1), **JOB)
     assert codes(result) == {"event_never_happens"}
+
+
+def test_a_table_of_several_series_is_not_misread_in_silence():
+    data = pd.DataFrame({"id": list("aabb"), "t": [0, 3, 2, 3]})
+    job = {
+        "time": "t",
+        "series": "id",
+        "initial": {"X": 0},
+        "events": [{"when": "dose", "change": {"X": "dose"}}],
+    }
+
+    def simulate(rows, **table):
+        return psml_core.simulate(
+            one_state(0), data, covariates={"csv": "id,t,dose\n" + rows, **table}, **job
+        )
+
+    assert codes(simulate("a,2,5\nb,2,7")) == {"table_pooled"}
+    assert codes(simulate("a,2,5\nB,2,7", series="id")) == {"series_unmatched"}
+    assert "time 1 is outside the data's span, 2 to 3" in refusal(
+        simulate, "a,1,5\nb,1,7", series="id"
+    )
+
+
+def test_a_date_in_at_is_a_date():
+    data = pd.DataFrame({"t": pd.to_datetime(["1980-01-01", "2015-10-14", "2015-10-16"])})
+    job = {"time": "t", "initial": {"X": 0}, "events": [{"at": ["2015-10-15"], "change": {"X": 1}}]}
+    assert psml_core.simulate(one_state(0), data, time_unit="years", **job).simulations.states[
+        "X"
+    ] == [0, 0, 1]
+    assert "is a date, but" in refusal(psml_core.simulate, one_state(0), ROWS, **job)

@@ -212,3 +212,31 @@ def test_a_totals_periods_go_on_in_forecasts_and_simulations():
 )
 def test_a_bad_observation_is_named(spec, values, message):
     assert message in refusal(still, psml_core.loglik, spec, values)
+
+
+@pytest.mark.parametrize(
+    ("step", "expected"),
+    [(1, [None] * 6 + [7] + [None] * 2), (4.5, [None, None]), (3.5, [None, 7, None])],
+)
+def test_a_forecast_total_covers_one_period_or_is_empty(step, expected):
+    frame = pd.DataFrame(
+        {"t": range(15), "y": [7 if t % 7 == 0 < t else np.nan for t in range(15)]}
+    )
+    job = {"time": "t", "observe": noisy(1e-3, increment="accumulate"), "horizon": 9, "step": step}
+    assert psml_core.forecast(one_state(1), frame, **job).forecast.observations[
+        "y"
+    ].mean == pytest.approx(expected, abs=0.01)
+
+
+def test_a_reset_of_an_increment_and_a_short_table_of_limits_are_pointed_out():
+    events, spec = [{"at": [1], "set": {"X": 0}}], {"error": "normal", "sd": 1}
+    assert "increment_reset" in codes(
+        still(psml_core.loglik, spec | {"increment": True}, events=events)
+    )
+    table = pd.DataFrame({"t": [0, 2], "loq": 1})
+    assert "does not cover t 3" in refusal(
+        still, psml_core.loglik, spec | {"below": "loq"}, covariates=table
+    )
+    assert "is a probability, but is 1.5" in refusal(
+        still, psml_core.loglik, {"error": "binomial", "of": "1.5", "size": "3*X"}
+    )

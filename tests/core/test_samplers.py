@@ -6,7 +6,7 @@ import pytest
 
 from psml_core.codegen.routine import LANES
 from psml_core.likelihood.filter import CV, LARGEST, RELATIVE_MEAN
-from psml_core.likelihood.loglik import Likelihood
+from psml_core.likelihood.loglik import PathLikelihood
 from psml_core.likelihood.workspace import Sampling, Workspace
 from psml_core.problem.grid import Stepping
 from tests.core import references
@@ -147,7 +147,7 @@ def test_kernels_follow_the_papers_matrix_formulas(name, rho, seen, other_column
     initial = dict(zip("CIS", start.tolist(), strict=True))
     plan = plan_for(frame, kind="loglik", model=model, observe=observe, initial=initial)
     sampling = Sampling(name, LANES, Stepping(steps), rho=rho)
-    likelihood = Likelihood(
+    likelihood = PathLikelihood(
         Workspace(plan.design, plan.problem), sampling, np.random.SeedSequence(3)
     )
     likelihood.at(np.array([]))
@@ -190,7 +190,7 @@ def test_the_likelihood_is_unbiased_with_very_few_paths(name, paths, resample):
         parameters=at(theta1=1.8, theta2=0.3, theta3=1.5),
     )
     sampling = Sampling(name, paths, Stepping(2), resample)
-    likelihood = Likelihood(
+    likelihood = PathLikelihood(
         Workspace(plan.design, plan.problem), sampling, np.random.SeedSequence(0)
     )
     values = []

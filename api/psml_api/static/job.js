@@ -36,6 +36,9 @@ export async function jobView(view, id) {
       left,
       `, ${done} of ${total}`,
       seconds >= 1 && `; about ${duration(seconds)} left in this stage`,
+      job.progress.cpu_seconds_left &&
+        `; ${duration(job.progress.cpu_seconds_left)} of CPU time in all`,
+      job.progress.best_loglik && `; best log-likelihood ${job.progress.best_loglik.toFixed(1)}`,
     );
     if (["queued", "running"].includes(job.status)) return false;
     if (document.activeElement === cancel) rerun.focus();

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from psml_core.arrays import Floats
-from psml_core.likelihood.loglik import Likelihood
+from psml_core.likelihood.loglik import likelihood_of
 from psml_core.likelihood.noise import Seed, child
 from psml_core.likelihood.samplers import SAMPLERS, serving
 from psml_core.likelihood.samplers.pedersen import Pedersen
@@ -31,7 +31,7 @@ class Trial:
 def try_sampler(
     workspace: Workspace, sampling: Sampling, theta: Floats, repeats: int, seed: Seed
 ) -> Trial:
-    likelihood = Likelihood(workspace, sampling, seed, reused=False)
+    likelihood = likelihood_of(workspace, sampling, seed, reused=False)
     values = likelihood.repeated(theta, repeats, seed)
     finite = np.array([value for value in values if value > -np.inf])
     if len(finite) < 2:
@@ -44,7 +44,7 @@ def try_sampler(
 
 
 def choose_sampler(workspace: Workspace, sampling: Sampling, theta: Floats, seed: Seed) -> Sampling:
-    if workspace.data.is_deterministic:
+    if sampling.is_noiseless(workspace.data):
         return sampling
     steps, _ = workspace.design.step_counts(sampling.stepping)
     paths, repeats = (128, 16) if steps < 5_000 else (16, 8)
@@ -65,7 +65,9 @@ def choose_sampler(workspace: Workspace, sampling: Sampling, theta: Floats, seed
     return replace(best.sampling, paths=sampling.paths)
 
 
-def rough_samplers(workspace: Workspace) -> list[str]:
+def rough_samplers(workspace: Workspace, sampling: Sampling) -> list[str]:
+    if sampling.sampler.is_summed:
+        return [sampling.name]
     if workspace.data.is_deterministic:
         return [Pedersen.name]
     return [
@@ -75,9 +77,9 @@ def rough_samplers(workspace: Workspace) -> list[str]:
     ]
 
 
-def safest_rho(workspace: Workspace) -> float:
+def safest_rho(workspace: Workspace, sampling: Sampling) -> float:
     """The ρ that copes best with weights' long tails."""
-    first = SAMPLERS[rough_samplers(workspace)[0]]
+    first = SAMPLERS[rough_samplers(workspace, sampling)[0]]
     return first.pilots(workspace.data, workspace.design.has_hidden_states)[-1][1]
 
 

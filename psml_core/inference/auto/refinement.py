@@ -7,6 +7,7 @@ work, with differences wide enough to see past the bumps.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -22,9 +23,14 @@ from psml_core.inference.optimize.curvature import (
     slopes,
 )
 from psml_core.inference.optimize.maximize import maximize
-from psml_core.inference.optimize.objective import Objective, Optimum
+from psml_core.inference.optimize.objective import Constrained, Objective, Optimum
+from psml_core.inference.search.climb import Cost, climb
+from psml_core.inference.search.effort import UNIT_PATHS, refit_work
+from psml_core.inference.search.space import SearchSpace
 from psml_core.inference.zero import require_positive
-from psml_core.likelihood.loglik import Likelihood
+from psml_core.likelihood.base import Likelihood
+from psml_core.likelihood.loglik import likelihood_of
+from psml_core.likelihood.neighbours import Neighbours
 from psml_core.likelihood.noise import Seed, child
 from psml_core.likelihood.workspace import Sampling, Workspace
 
@@ -57,12 +63,20 @@ def refine(
     seed: Seed,
     max_evaluations: int | None,
     is_close: bool = False,
-    objective_of: Callable[[Likelihood, Coordinates, Floats], Objective] = Objective,
+    cost: Cost | None = None,
 ) -> Maximum:
-    """`is_close` says that `theta` is the maximum for these data, with fewer paths or steps."""
+    """`is_close` says that `theta` is the maximum for these data, with fewer paths or steps.
+
+    `cost` is taken off the log-likelihood.
+    """
+    if sampling.is_searched:
+        return _by_scores(workspace, sampling, theta, curvature, seed, cost)
+    objective_of: Callable[[Likelihood, Coordinates, Floats], Objective] = (
+        Objective if cost is None else partial(Constrained, cost=cost)
+    )
     space = make_coordinates(workspace.data.parameters)
     start = np.append(theta, sampling.rho)
-    objective = objective_of(Likelihood(workspace, sampling, child(seed, 0)), space, start)
+    objective = objective_of(likelihood_of(workspace, sampling, child(seed, 0)), space, start)
     point = space.of(start)
     # Hidden states that need many paths die out or meet boundaries, which also makes bumps.
     hidden = workspace.design.has_hidden_states
@@ -74,7 +88,7 @@ def refine(
         optimum = _newton(objective, point, curvature) if is_close else Optimum(point, 0, False)
         if not optimum.converged:
             few = replace(sampling, paths=max(sampling.paths // 8, min(sampling.paths, _FEW_PATHS)))
-            rough = objective_of(Likelihood(workspace, few, child(seed, 1)), space, start)
+            rough = objective_of(likelihood_of(workspace, few, child(seed, 1)), space, start)
             search = maximize(rough, optimum.point, max_evaluations, _SEARCH_TOLERANCE)
             optimum = _newton(objective, max(search.point, optimum.point, key=objective), curvature)
             # Wide differences cannot see along a curved ridge, so the search must have settled too.
@@ -87,6 +101,38 @@ def refine(
         axes = axes_of(objective, optimum.point, guess)
         found = curvature_of(measure_axes(objective, optimum.point, axes, 1.0), guess)
     return Maximum(objective.arguments(optimum.point)[:-1], optimum.converged, found)
+
+
+def _by_scores(
+    workspace: Workspace,
+    sampling: Sampling,
+    theta: Floats,
+    curvature: Floats | None,
+    seed: Seed,
+    cost: Cost | None,
+) -> Maximum:
+    problem, space = workspace.data, SearchSpace(workspace.data, theta)
+    point, unit = (
+        space.of(theta),
+        Neighbours(workspace, replace(sampling, paths=UNIT_PATHS)).work(1),
+    )
+    ratios = space.to_coordinates(point)
+    information = None if curvature is None or cost else curvature * np.outer(ratios, ratios)
+    end = climb(
+        workspace,
+        sampling,
+        space,
+        point,
+        information,
+        refit_work(unit, len(problem.free)),
+        True,
+        seed,
+        cost,
+    )
+    ratios = space.to_coordinates(end.point)
+    return Maximum(
+        space.thetas(end.point), end.converged, end.information / np.outer(ratios, ratios)
+    )
 
 
 def _newton(objective: Objective, point: Floats, curvature: Floats | None) -> Optimum:

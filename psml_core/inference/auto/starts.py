@@ -20,7 +20,7 @@ from psml_core.inference.steps.error import ESTIMATES
 from psml_core.inference.steps.layout import is_too_fast, lay_steps
 from psml_core.inference.zero import require_positive
 from psml_core.job.spec import MethodSpec
-from psml_core.likelihood.loglik import Likelihood
+from psml_core.likelihood.loglik import likelihood_of
 from psml_core.likelihood.noise import Seed, child, generator
 from psml_core.likelihood.workspace import Sampling, Workspace
 from psml_core.model.parser import TIME
@@ -43,6 +43,7 @@ class LocalOptimum(BaseModel):
     `finer` is the same with shorter steps, which bring down an optimum that long steps made.
     """
 
+    start: list[float]
     theta: list[float]
     loglik: float
     loglik_se: float
@@ -56,20 +57,31 @@ def affordable_starts(problem: Problem, steps: float, budget: float) -> int:
 
 
 def rough_fit(
-    workspace: Workspace, sampling: Sampling, method: MethodSpec, scattered: bool, seed: Seed
+    workspace: Workspace,
+    sampling: Sampling,
+    method: MethodSpec,
+    scattered: bool,
+    seed: Seed,
+    work: float,
 ) -> LocalOptimum:
+    """Its climbs stop when it has taken `work`."""
     theta, sampling = feasible_start(workspace, sampling, method, scattered, seed)
+    start = theta.tolist()
     space = make_coordinates(workspace.data.parameters)
     for attempt in range(2):
-        likelihood = Likelihood(workspace, sampling, child(seed, 1))
+        likelihood = likelihood_of(workspace, sampling, child(seed, 1))
         objective = Objective(likelihood, space, np.append(theta, sampling.rho))
         theta = theta if attempt else right_sizes(likelihood, theta)
-        limit = _EVALUATIONS_PER_PARAMETER * (1 + len(space.places))
+        affordable = max(work - workspace.tally.work, 0) / max(likelihood.work, 1)
+        limit = max(int(min(_EVALUATIONS_PER_PARAMETER * (1 + len(space.places)), affordable)), 1)
         optimum = maximize(objective, space.of(theta), limit, _ROUGH_TOLERANCE)
         theta = objective.arguments(optimum.point)[:-1]
-        is_false = partial(is_too_fast, workspace, sampling.stepping)
+        is_false = partial(is_too_fast, workspace, sampling)
         for _ in space.places:  # Each parameter may have a plateau of its own.
-            if (better := off_plateau(likelihood, theta, is_false)) is None:
+            if (
+                workspace.tally.work > work
+                or (better := off_plateau(likelihood, theta, is_false)) is None
+            ):
                 break
             optimum = maximize(objective, space.of(better), limit, _ROUGH_TOLERANCE)
             theta = objective.arguments(optimum.point)[:-1]
@@ -77,7 +89,7 @@ def rough_fit(
         sampling = replace(sampling, stepping=_roughly_laid(workspace, method, sampling, theta))
         wider = [
             replace(sampling, name=name, paths=4 * ROUGH_PATHS)
-            for name in rough_samplers(workspace)
+            for name in rough_samplers(workspace, sampling)
         ]
         trials = [try_sampler(workspace, s, theta, 4, child(seed, 2, attempt)) for s in wider]
         best = max(trials, key=lambda trial: trial.mean - math.sqrt(trial.variance))
@@ -85,15 +97,23 @@ def rough_fit(
         if best.sampling.name == sampling.name and optimum.converged and sampling.stepping == used:
             break
         sampling = replace(sampling, name=best.sampling.name)
+        if workspace.tally.work > work:
+            break
     if not math.isfinite(best.variance):
         return LocalOptimum(
-            theta=theta.tolist(), loglik=-1e300, loglik_se=0, finer=-1e300, sampling=sampling
+            start=start,
+            theta=theta.tolist(),
+            loglik=-1e300,
+            loglik_se=0,
+            finer=-1e300,
+            sampling=sampling,
         )
     finer = best
-    if method.lays_steps:
+    if method.lays_steps and not sampling.sampler.is_summed:
         halved = replace(best.sampling, stepping=sampling.stepping.refined(2))
         finer = try_sampler(workspace, halved, theta, 4, child(seed, 3))
     return LocalOptimum(
+        start=start,
         theta=theta.tolist(),
         loglik=best.mean,
         loglik_se=math.sqrt(best.variance / 4),
@@ -106,16 +126,16 @@ def feasible_start(
     workspace: Workspace, sampling: Sampling, method: MethodSpec, scattered: bool, seed: Seed
 ) -> tuple[Floats, Sampling]:
     """A start and a sampler whose likelihood is not zero, with more paths and steps if need be."""
-    data, sampling = workspace.data, replace(sampling, rho=safest_rho(workspace))
-    thetas = list(_scatter(data, generator(child(seed, 0)))) if scattered else [data.start]
+    data, sampling = workspace.data, replace(sampling, rho=safest_rho(workspace, sampling))
+    thetas = list(scattered_starts(data, generator(child(seed, 0)))) if scattered else [data.start]
     sampling = replace(sampling, stepping=_roughly_laid(workspace, method, sampling, thetas[0]))
     ladder = [sampling, replace(sampling, paths=8 * sampling.paths)]
     if method.lays_steps and workspace.design.step_counts(sampling.stepping)[0] < 100_000:
         ladder += [replace(sampling, stepping=sampling.stepping.refined(f)) for f in (4, 16)]
     for rung in ladder:
         found = []
-        for name in rough_samplers(workspace):
-            likelihood = Likelihood(workspace, replace(rung, name=name), child(seed, 1))
+        for name in rough_samplers(workspace, sampling):
+            likelihood = likelihood_of(workspace, replace(rung, name=name), child(seed, 1))
             found += [(likelihood.at(theta), theta, likelihood.sampling) for theta in thetas]
         value, theta, chosen = max(found, key=lambda entry: entry[0])
         if value > -np.inf:
@@ -128,7 +148,7 @@ def _roughly_laid(
     workspace: Workspace, method: MethodSpec, sampling: Sampling, theta: Floats
 ) -> Stepping:
     """Far from the optimum the error's unit means little, so only a few steps are spent on it."""
-    if not method.lays_steps:
+    if not method.lays_steps or sampling.sampler.is_summed:
         return sampling.stepping
     steps, _ = workspace.design.step_counts(sampling.stepping)
     runs = 2 * MOST_STARTS * _EVALUATIONS_PER_PARAMETER * max(len(workspace.data.free), 1)
@@ -136,12 +156,15 @@ def _roughly_laid(
     return lay_steps(workspace, sampling, theta, ESTIMATES, most, _ROUGH_SLACK)[0]
 
 
-def _scatter(problem: Problem, rng: np.random.Generator) -> Iterator[Floats]:
+def scattered_starts(problem: Problem, rng: np.random.Generator) -> Iterator[Floats]:
     instants, (first, last) = _instants(problem), np.quantile(problem.timeline.time, [0, 1])
     for _ in range(_DRAWS):
         theta = problem.start
         for i in problem.free:
             p, move = problem.parameters[i], rng.uniform(-1, 1)
+            if p.range is not None:
+                theta[i] = rng.uniform(*p.range)
+                continue
             value = p.start * _SCATTER**move if p.start else move
             if p.name in instants and first <= p.start <= last:
                 value = first + (last - first) * (1 + move) / 2

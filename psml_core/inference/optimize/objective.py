@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from psml_core.arrays import Floats
 from psml_core.codegen.call import bound
 from psml_core.inference.optimize.coordinates import Coordinates, write_arguments
-from psml_core.likelihood.loglik import Likelihood
+from psml_core.likelihood.base import Likelihood
 
 
 @dataclass(frozen=True)

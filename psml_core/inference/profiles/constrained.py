@@ -15,10 +15,9 @@ from psml_core.inference.auto.refinement import refine
 from psml_core.inference.estimate import ZeroLikelihoodError
 from psml_core.inference.information import gradients
 from psml_core.inference.optimize.coordinates import make_coordinates
-from psml_core.inference.optimize.objective import Constrained
 from psml_core.inference.profiles.points import Point
 from psml_core.inference.profiles.scales import Scale
-from psml_core.likelihood.loglik import Likelihood
+from psml_core.likelihood.loglik import likelihood_of
 from psml_core.likelihood.noise import Seed, child
 from psml_core.likelihood.workspace import Sampling, Workspace
 from psml_core.problem.problem import Problem
@@ -75,15 +74,15 @@ class ConstrainedFit:
 
         `step` stiffens the constraint, where the profile is steeper than at its top.
         """
-        likelihood = Likelihood(workspace, sampling, child(seed, 0))
+        likelihood = likelihood_of(workspace, sampling, child(seed, 0))
         theta, converged = max(self.guesses(place, known), key=likelihood.at), True
         try:
             if self._column is None:
                 stiffness = _STIFFNESS / min(step, self.step) ** 2
                 curvature = self._curvature + stiffness * np.outer(self._slope, self._slope)
-                constrained = partial(Constrained, cost=partial(self._cost, place, stiffness))
+                cost = partial(self._cost, place, stiffness)
                 best = refine(
-                    workspace, sampling, theta, curvature, seed, max_evaluations, False, constrained
+                    workspace, sampling, theta, curvature, seed, max_evaluations, False, cost
                 )
                 theta, converged = best.theta, best.converged
             elif len(self._problem.free) > 1:

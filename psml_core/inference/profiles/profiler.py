@@ -10,7 +10,7 @@ from psml_core.inference.accuracy import log_mean_exp
 from psml_core.inference.profiles.constrained import ConstrainedFit
 from psml_core.inference.profiles.points import Bracket, Point
 from psml_core.inference.workload import fits_in_memory
-from psml_core.likelihood.loglik import Likelihood
+from psml_core.likelihood.loglik import likelihood_of
 from psml_core.likelihood.noise import Seed, child
 from psml_core.likelihood.workspace import Sampling, Workspace
 
@@ -88,7 +88,7 @@ class Profiler:
     def _loglik(
         self, sampling: Sampling, theta: Floats, repeats: int, seed: Seed
     ) -> tuple[float | None, float]:
-        likelihood = Likelihood(self.workspace, sampling, seed, reused=False)
+        likelihood = likelihood_of(self.workspace, sampling, seed, reused=False)
         loglik, error = log_mean_exp(np.array(likelihood.repeated(theta, repeats, child(seed, 3))))
         if not abs(loglik) < 1e100:
             return None, 0.0

@@ -1,18 +1,20 @@
 """The steps for a job's simulations, and the warnings that any steps' error calls for."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from psml_core import limits
 from psml_core.arrays import Floats
-from psml_core.inference.settings import DEFAULT_BUDGET, affordable_steps
+from psml_core.inference.settings import DEFAULT_BUDGET, affordable_steps, first_laid_stepping
 from psml_core.inference.steps.coupling import coupled_error
-from psml_core.inference.steps.error import Purpose, StepError
+from psml_core.inference.steps.error import ESTIMATES, Purpose, StepError
 from psml_core.inference.steps.euler import euler_error
 from psml_core.inference.steps.layout import lay_steps
 from psml_core.inference.workload import fits_in_memory
 from psml_core.job.spec import MethodSpec
 from psml_core.likelihood.noise import Seed, child
+from psml_core.likelihood.samplers.steered import Steered
 from psml_core.likelihood.workspace import Sampling, Workspace
 from psml_core.problem.grid import Stepping
 from psml_core.results import catalogue
@@ -21,6 +23,7 @@ from psml_core.results.catalogue import Notice
 # In standard deviations. The noise of a coupled run hides much less than this.
 _COUPLED_AIM = 0.03
 _LEAST_RUNS = 20
+_SEARCH_STEPS_PER_GAP = 24
 _MEASURABLE = 1e10
 # A few passes of the 4,000 paths that find the states.
 STATE_RUNS = 1000
@@ -39,10 +42,31 @@ def steps_for(
     Euler's chain is only measured.
     """
     most = affordable_steps(method, workspace.data, runs)
+    if sampling.sampler.is_summed:  # What is asked for needs paths.
+        sampling = Sampling(
+            Steered.name, sampling.paths, first_laid_stepping(workspace.data, False)
+        )
     if sampling.stepping.is_euler:
         return sampling, euler_error(workspace, sampling, theta, purpose, most)
     stepping, error = lay_steps(workspace, sampling, theta, purpose, most)
     return replace(sampling, stepping=stepping), error
+
+
+def search_steps(
+    workspace: Workspace, method: MethodSpec, sampling: Sampling, theta: Floats
+) -> Sampling:
+    """Every step is crossed by thousands of paths, thousands of times, so few are laid."""
+    if not method.lays_steps:
+        return sampling
+    uncut = replace(sampling, stepping=replace(sampling.stepping, cuts=()))
+    most = (
+        _SEARCH_STEPS_PER_GAP
+        * workspace.design.is_end.sum()
+        * math.sqrt(max((method.budget or 0) / 2000, 1))
+    )
+    return replace(
+        sampling, stepping=lay_steps(workspace, uncut, theta, ESTIMATES, most, slack=5)[0]
+    )
 
 
 def simulation_steps(

@@ -31,6 +31,8 @@ from psml_core.model.model import Model
 from psml_core.problem.grid import Stepping, widths_of
 
 _ROUNDS = 60
+# A jump step's variance is only of first order, and each step costs as much as many Gaussian ones.
+_JUMP_SLACK = 3
 # In standard deviations.
 _NEAR_ZERO = 4
 _FINER, _FINEST = 4, 16
@@ -53,9 +55,10 @@ def lay_steps(
     """
     design, equations = workspace.design, purpose.equations(workspace.design)
     levels, stepping = doubling_levels(workspace.data.model), sampling.stepping
+    slack *= _JUMP_SLACK if workspace.data.model.jumps else 1
     most_steps = min(most_steps, _steps_in_memory(equations.size))
     if most_steps:
-        stepping = _at_switches(workspace, sampling, theta, most_steps)
+        stepping = at_switches(workspace, sampling, theta, most_steps)
     for number in range(_ROUNDS):
         coarse = Moments(workspace, equations, stepping, theta)
         grid, doublings = coarse.grid, stepping.doublings or 0
@@ -88,7 +91,7 @@ def lay_steps(
     return stepping, error
 
 
-def _at_switches(
+def at_switches(
     workspace: Workspace, sampling: Sampling, theta: Floats, most_steps: float
 ) -> Stepping:
     """With a cut wherever a term in time jumps, unless they are too many.
@@ -126,9 +129,9 @@ def _is_near(places: Floats, others: Floats) -> Flags:
     )
 
 
-def is_too_fast(workspace: Workspace, stepping: Stepping, theta: Floats) -> bool:
+def is_too_fast(workspace: Workspace, sampling: Sampling, theta: Floats) -> bool:
     """Whether a rate is beyond the most doublings, where the steps take it for a slow one."""
-    if stepping.is_euler:
+    if (stepping := sampling.stepping).is_euler or workspace.data.model.jumps:
         return False
     rates = Moments(workspace, workspace.design.equations, stepping, theta).stiffness
     return bool((rates > stiffness_limit(doubling_levels(workspace.data.model)[-1])).any())

@@ -7,6 +7,7 @@ from psml_core.likelihood.samplers.pedersen import Pedersen
 from psml_core.likelihood.samplers.plain import Plain
 from psml_core.likelihood.samplers.regularized import PenalizedRegularized, Regularized
 from psml_core.likelihood.samplers.steered import Steered
+from psml_core.likelihood.samplers.summed import Summed
 from psml_core.problem.problem import Problem
 
 _ALL = (
@@ -18,6 +19,7 @@ _ALL = (
     PenalizedRegularized,
     Plain,
     Steered,
+    Summed,
 )
 SAMPLERS = {sampler.name: sampler() for sampler in _ALL}
 

@@ -17,6 +17,8 @@ class Sampler:
     is_penalized = False
     # A guided sampler reads the guide's tables, and pairs each path with one of opposite noise.
     is_guided = False
+    # One that is summed has no paths at all.
+    is_summed = False
 
     def obstacle(self, problem: Problem) -> str | None:
         """Why it cannot serve this problem."""

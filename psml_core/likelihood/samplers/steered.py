@@ -54,5 +54,6 @@ class Steered(ForwardSampler):
         for reaction in model.reactions:
             pull = dot([lift(reaction.change.get(state, 0)) for state in model.states], by_state)
             tilt = minimum(maximum(1 + finite_or_zero(pull), _LEAST_TILT), _MOST_TILT)
-            tilts.append(where(clear > 0, tilt, 1))
+            # A noisy rate comes in bursts, which a tilt would make overshoot.
+            tilts.append(where(clear > 0, tilt, 1) if reaction.noise.equals(0) else lift(1))
         return step.move(normals, tilts)

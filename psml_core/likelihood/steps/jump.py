@@ -56,7 +56,7 @@ _NO_NOISE = 1e30
 def jump_formulas(model: Model) -> Vector:
     """Each reaction's rate, for each member if it has a source; its noise; and the rest."""
     assert model.between_jumps is not None
-    sources = _sources(model)
+    sources = sources_of(model)
     rates = [
         r.rate if s is None else _per_head(r.rate, s)
         for r, s in zip(model.reactions, sources, strict=True)
@@ -64,7 +64,7 @@ def jump_formulas(model: Model) -> Vector:
     return rates + [r.noise for r in model.reactions] + model.between_jumps.formulas
 
 
-def _sources(model: Model) -> list[str | None]:
+def sources_of(model: Model) -> list[str | None]:
     """For each reaction, the first count that it takes one from."""
     return [
         next((s for s, change in r.change.items() if s in model.jumping and change == -1), None)
@@ -112,7 +112,7 @@ class _Leap:
 
     def chances(self, spans: Vector) -> Vector:
         """For each reaction over its span: the chance that a member takes it, or else its mean."""
-        sources = _sources(self.model)
+        sources = sources_of(self.model)
         found = [rate * span for rate, span in zip(self.at.rates, spans, strict=True)]
         for source in filter(None, dict.fromkeys(sources)):
             exits = [k for k, other in enumerate(sources) if other == source]
@@ -126,7 +126,7 @@ class _Leap:
         return found
 
     def means(self, span: Expr) -> Vector:
-        pairs = zip(_sources(self.model), self.chances([span] * len(self.at.rates)), strict=True)
+        pairs = zip(sources_of(self.model), self.chances([span] * len(self.at.rates)), strict=True)
         return [x if source is None else _of_members(self.x[source], x) for source, x in pairs]
 
     def moves(self, counts: Vector, span: Expr) -> Vector:
@@ -138,7 +138,7 @@ class _Leap:
 
     def covariance(self) -> Matrix:
         """Of the moves, for a unit of time; a rate's noise is taken to first order."""
-        model, means, sources = self.model, self.means(_LENGTH), _sources(self.model)
+        model, means, sources = self.model, self.means(_LENGTH), sources_of(self.model)
         changes = [[lift(r.change.get(s, 0)) for s in model.states] for r in model.reactions]
         parts = [
             (change, mean + noise * noise * mean * mean / _LENGTH)
@@ -259,7 +259,7 @@ class JumpStep(Step):
     def stiffness(self) -> Vector:
         if self.scheme.tabulation is None:  # The chain is stable at any rate.
             return fastest(self.sensitivity)
-        pairs = zip(_sources(self._model), self._leap.at.rates, strict=True)
+        pairs = zip(sources_of(self._model), self._leap.at.rates, strict=True)
         rates = [rate if source is None else symbol(source) * rate for source, rate in pairs]
         return fastest(self._slopes(self._leap.moves(scaled(_LENGTH, rates), _LENGTH)))
 
@@ -284,7 +284,7 @@ class JumpStep(Step):
         ]
         members, unspent = dict(leap.x), dict.fromkeys(model.jumping, ONE)
         counts, log_weight = [], ZERO
-        for source, chance, tilt in zip(_sources(model), leap.chances(spans), tilts, strict=True):
+        for source, chance, tilt in zip(sources_of(model), leap.chances(spans), tilts, strict=True):
             if source is None:
                 counts.append(draws.poisson(chance * tilt, next(rest)))
                 log_weight += chance * (tilt - 1)
@@ -305,7 +305,7 @@ class JumpStep(Step):
     def _within_reach(self, counts: Vector, left: dict[str, Expr]) -> Vector:
         """A reaction that takes two, or from a second count, stops when that has too few."""
         model, found = self._model, []
-        for reaction, source, count in zip(model.reactions, _sources(model), counts, strict=True):
+        for reaction, source, count in zip(model.reactions, sources_of(model), counts, strict=True):
             others = {
                 s: -c
                 for s, c in reaction.change.items()

@@ -17,6 +17,7 @@ from psml_core.arrays import Floats
 from psml_core.errors import FitError, InputError
 from psml_core.inference.estimate import Estimate
 from psml_core.inference.optimize.coordinates import Coordinates, make_coordinates
+from psml_core.inference.search.effort import Effort
 from psml_core.job.spec import Job
 from psml_core.likelihood.design import Design
 from psml_core.likelihood.noise import Seed
@@ -35,6 +36,9 @@ class AtEstimate(Message):
     estimate: Estimate
     # Roughly minus the Hessian, in the optimiser's coordinates.
     curvature: Matrix | None = None
+    # Only for a search.
+    effort: Effort | None = None
+    best_loglik: float | None = None
 
     @property
     def theta(self) -> Floats:
@@ -59,10 +63,12 @@ class Stage(ABC, Generic[Needs, Found, Gives]):
     design: Design
 
     name: ClassVar[str]
+    # Whether it runs only in a search, or only without one; None for both.
+    in_search: ClassVar[bool | None] = None
 
     @classmethod
     def types(cls) -> tuple[Any, ...]:
-        return get_args(vars(cls)["__orig_bases__"][0])
+        return get_args(cast(Any, cls).__orig_bases__[0])
 
     @classmethod
     def read_unit(cls, stored: object) -> Found:
@@ -77,6 +83,14 @@ class Stage(ABC, Generic[Needs, Found, Gives]):
 
     def units(self) -> int:
         return 1
+
+    def units_at(self, given: AtEstimate) -> int:
+        """Once the earlier stages have run. A stage with none is left out."""
+        return self.units() * (self.in_search in (None, given.sampling.is_searched))
+
+    def work(self, given: AtEstimate) -> float:
+        """In all its units, where that is known and may be long."""
+        return 0.0
 
     def fits(self) -> float:
         """About how many times it maximises the likelihood."""

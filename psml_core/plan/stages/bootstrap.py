@@ -8,8 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from psml_core.arrays import Floats
-from psml_core.errors import FitError, quote
+from psml_core.errors import FitError
 from psml_core.inference.auto.refinement import refine
 from psml_core.inference.estimate import Estimate, ZeroLikelihoodError
 from psml_core.inference.fitting import Fitter
@@ -20,12 +19,11 @@ from psml_core.inference.steps.control import simulation_steps, stated, step_war
 from psml_core.inference.steps.error import BOOTSTRAP_DATA
 from psml_core.job.spec import SearchSpec
 from psml_core.likelihood.noise import Seed, child
-from psml_core.likelihood.simulation import Simulator
+from psml_core.likelihood.simulation import simulate_like
 from psml_core.likelihood.workspace import Workspace
 from psml_core.plan.stages.base import AtEstimate, Findings, Matrix, Stage
 from psml_core.plan.units import Failure, Unit
 from psml_core.problem.grid import Stepping
-from psml_core.problem.problem import Problem
 from psml_core.results.fields import Histogram, Interval, Replicates
 
 _FOR_A_FORECAST = 500
@@ -137,18 +135,3 @@ class Bootstrap(Stage[WithDataSteps, Replicate | Failure, Bootstrapped]):
             thetas=thetas,
             warnings=[*count_warnings(counts, level, unconverged), *spread.warnings(estimates)],
         )
-
-
-def simulate_like(workspace: Workspace, stepping: Stepping, theta: Floats, seed: Seed) -> Problem:
-    """A data set with the original's times, covariates, series, starts and empty cells."""
-    original, simulator = workspace.data, Simulator(workspace, stepping, 1, seed)
-    ends, values = simulator.grid.ends, original.values.copy()
-    replaced = ~np.isnan(values)
-    replaced[original.timeline.firsts] = original.scored[original.timeline.firsts]
-    values[ends] = np.where(replaced[ends], simulator.draw(theta).observations[0], values[ends])
-    for observation, column, used in zip(original.observations, values.T, replaced.T, strict=True):
-        if not np.isfinite(column[used]).all():
-            raise FitError("the simulated data blew up")
-        if not observation.error.allows(column[used]).all():
-            raise FitError(f"the simulated {quote(observation.column)} reached zero")
-    return replace(original, values=values)

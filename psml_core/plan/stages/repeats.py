@@ -13,8 +13,8 @@ from psml_core.inference.accuracy import log_mean_exp
 from psml_core.inference.settings import is_fitted
 from psml_core.inference.zero import explain_zero, require_positive
 from psml_core.likelihood.filter import CV, PATHS_LOST, STEPS_OUTSIDE
-from psml_core.likelihood.loglik import Likelihood
-from psml_core.likelihood.workspace import Workspace
+from psml_core.likelihood.loglik import likelihood_of
+from psml_core.likelihood.workspace import Sampling, Workspace
 from psml_core.plan.stages.base import AtEstimate, Findings, Stage
 from psml_core.plan.units import Unit
 from psml_core.results import catalogue
@@ -26,6 +26,7 @@ _COLLAPSED_BELOW = 5.0
 _NOISY_ABOVE = 1.0
 _BOUNDARY_ABOVE = 0.05
 _LOST_ABOVE = 0.01
+_NEGATIVE_ABOVE, _LEFT_OUT_ABOVE = 1e-3, 2e-5
 
 
 class Repeat(Unit):
@@ -54,14 +55,20 @@ class Repeats(Stage[AtEstimate, Repeat | Zero, Loglik]):
     name = "repeats"
 
     def units(self) -> int:
-        return self.job.repeats or (1 if self.problem.is_deterministic else DEFAULT_REPEATS)
+        return self.job.repeats or DEFAULT_REPEATS
+
+    def units_at(self, given: AtEstimate) -> int:
+        return self.job.repeats or 1 if given.sampling.is_noiseless(self.problem) else self.units()
+
+    def work(self, given: AtEstimate) -> float:
+        return given.effort.repeat * self.units() if given.effort else 0
 
     def check_start(self, given: AtEstimate, workspace: Workspace) -> None:
-        likelihood = Likelihood(workspace, given.sampling, self.seed(0), reused=False)
+        likelihood = likelihood_of(workspace, given.sampling, self.seed(0), reused=False)
         require_positive(likelihood, self.problem.start)
 
     def run(self, given: AtEstimate, index: int, workspace: Workspace) -> Repeat | Zero:
-        likelihood = Likelihood(workspace, given.sampling, self.seed(index), reused=False)
+        likelihood = likelihood_of(workspace, given.sampling, self.seed(index), reused=False)
         loglik = likelihood.at(given.theta)
         if loglik == -np.inf:
             return Zero(explanation=explain_zero(likelihood, given.theta))
@@ -98,20 +105,21 @@ class Repeats(Stage[AtEstimate, Repeat | Zero, Loglik]):
             lost_fraction=lost,
         )
         loglik, error = log_mean_exp(values)
-        error = 0.0 if self.problem.is_deterministic else error
+        error = 0.0 if given.sampling.is_noiseless(self.problem) else error
         worst_row = int(np.bincount([repeat.worst_row for repeat in positive]).argmax())
         return Loglik(
             logliks=logliks,
             loglik=loglik,
             loglik_se=error if np.isfinite(error) else None,
             diagnostics=diagnostics,
-            warnings=[*warnings, *self._warnings(diagnostics, values, paths, worst_row)],
+            warnings=[*warnings, *self._warnings(diagnostics, values, given.sampling, worst_row)],
         )
 
     def _warnings(
-        self, diagnostics: Diagnostics, values: Floats, paths: int, worst_row: int
+        self, diagnostics: Diagnostics, values: Floats, sampling: Sampling, worst_row: int
     ) -> Iterator[Notice]:
         timeline, finite = self.problem.timeline, values[values > -np.inf]
+        paths = sampling.paths
         smallest = diagnostics.smallest_effective_sample_size
         remedy = "Use more paths" + ("" if self.job.method.is_auto else ', or the method "auto"')
         if smallest < min(_COLLAPSED_BELOW, paths / 3):
@@ -123,7 +131,13 @@ class Repeats(Stage[AtEstimate, Repeat | Zero, Loglik]):
             spread = finite.std(ddof=1) if len(finite) > 1 else 0.0
         if spread > _NOISY_ABOVE:
             yield catalogue.NOISY_LOGLIK(sd=spread, remedy=remedy)
-        if diagnostics.boundary_fraction > _BOUNDARY_ABOVE:
+        if self.problem.model.jumps:
+            if diagnostics.boundary_fraction > _NEGATIVE_ABOVE:
+                yield catalogue.NEGATIVE_RATE(share=diagnostics.boundary_fraction)
+        elif diagnostics.boundary_fraction > _BOUNDARY_ABOVE:
             yield catalogue.BOUNDARY(share=diagnostics.boundary_fraction)
-        if diagnostics.lost_fraction > _LOST_ABOVE:
+        if sampling.sampler.is_summed:
+            if diagnostics.lost_fraction > _LEFT_OUT_ABOVE:
+                yield catalogue.STATES_LEFT_OUT()
+        elif diagnostics.lost_fraction > _LOST_ABOVE:
             yield catalogue.PATHS_LOST(share=diagnostics.lost_fraction)

@@ -22,7 +22,8 @@ from psml_core.inference.information import (
 from psml_core.inference.optimize.curvature import axes_of, measure_axes, rough_curvature
 from psml_core.inference.optimize.objective import Objective
 from psml_core.inference.workload import fits_in_memory
-from psml_core.likelihood.loglik import Likelihood
+from psml_core.likelihood.base import Likelihood
+from psml_core.likelihood.loglik import likelihood_of
 from psml_core.likelihood.workspace import Sampling, Workspace
 from psml_core.plan.stages.base import AtEstimate, Findings, Matrix, Stage
 from psml_core.plan.units import Unit
@@ -51,7 +52,7 @@ class Uncertainty(Unit, Findings):
 
 
 class StandardErrors(Stage[WithScatter, Uncertainty, Uncertainty]):
-    name = "errors"
+    name, in_search = "errors", False
 
     def _measure(
         self, given: AtEstimate, likelihood: Likelihood, held: list[int]
@@ -64,11 +65,12 @@ class StandardErrors(Stage[WithScatter, Uncertainty, Uncertainty]):
         if not axes.size:
             return axes, [], True
         has_kinks = self.design.has_hidden_states and bool(self.problem.model.nonnegative)
+        has_kinks &= not likelihood.sampling.sampler.is_summed
         reach = KINKED_REACH if has_kinks else SMOOTH_REACH
         reach, measured = reach if likelihood.smooth else JUMPY_REACH, []
         surface = straightest_surface(likelihood, self.space, theta, axes)
         axes = measure_axes(surface, np.zeros(len(point)), axes, reach)
-        copies = _SETS if self.problem.is_deterministic else 1
+        copies = _SETS if likelihood.sampling.is_noiseless(self.problem) else 1
         for number in range(_SETS // copies):
             likelihood.reseed(self.seed(1, number))
             if (found := measure_information(surface, axes, reach)) is not None:
@@ -86,7 +88,7 @@ class StandardErrors(Stage[WithScatter, Uncertainty, Uncertainty]):
 
     def run(self, given: WithScatter, index: int, workspace: Workspace) -> Uncertainty:
         names, theta = self.problem.uncertain_names, given.theta
-        likelihood = Likelihood(workspace, self._sampling(given.sampling), self.seed(0))
+        likelihood = likelihood_of(workspace, self._sampling(given.sampling), self.seed(0))
         edges = edges_reached(likelihood, theta)
         axes, measured, is_quadratic = self._measure(given, likelihood, list(edges))
         slopes = gradients(self.problem, self.space, theta)

@@ -19,10 +19,13 @@ from psml_core.plan.stages.base import AtEstimate, Findings, Matrix, Stage, erro
 from psml_core.plan.units import Failure, Unit
 from psml_core.problem.singularity import collapsed_column
 from psml_core.results import catalogue
+from psml_core.results.fields import Search
 
 # Log-likelihoods this close belong to the same optimum; this close, to a rival.
 _SAME, _RIVAL = 1.0, 2.0
 _TIED = 0.03
+# A sum over states is costly, and its surface has no noise to make false optima.
+_SUMMED_STARTS = 3
 # A rival that shorter steps leave this far behind was made by the long ones.
 _ARTEFACT = 10.0
 
@@ -36,22 +39,39 @@ class BestStart(Findings):
     estimate: Estimate
     # The ends of the starts that fit nearly as well.
     rivals: Matrix
+    searches: list[Search]
 
 
 class Starts(Stage[AtEstimate, Started | Failure, BestStart]):
-    name = "starts"
+    name, in_search = "starts", False
 
     def units(self) -> int:
         steps, _ = self.design.step_counts(
             sampling_of(self.job, self.problem, self.design).stepping
         )
-        return affordable_starts(self.problem, steps, budget_of(self.job.method))
+        return self.job.method.starts or affordable_starts(
+            self.problem, steps, budget_of(self.job.method)
+        )
+
+    def units_at(self, given: AtEstimate) -> int:
+        units = super().units_at(given)
+        return (
+            min(units, _SUMMED_STARTS)
+            if given.sampling.sampler.is_summed and not self.job.method.starts
+            else units
+        )
 
     def fits(self) -> float:
         return 1
 
     def run(self, given: AtEstimate, index: int, workspace: Workspace) -> Started:
-        return Started(optimum=rough_fit(workspace, *self._from(given, index)))
+        return Started(
+            optimum=rough_fit(
+                workspace,
+                *self._from(given, index),
+                budget_of(self.job.method) / 2 / self.units_at(given),
+            )
+        )
 
     def check_start(self, given: AtEstimate, workspace: Workspace) -> None:
         errors = []
@@ -69,7 +89,7 @@ class Starts(Stage[AtEstimate, Started | Failure, BestStart]):
 
     def collect(self, given: AtEstimate, units: Iterable[Started | Failure]) -> BestStart:
         units = list(units)
-        optima = [unit.optimum for unit in units if isinstance(unit, Started)]
+        everything = optima = [unit.optimum for unit in units if isinstance(unit, Started)]
         for unit in units:
             if isinstance(unit, Failure) and not (unit.bad_start and optima):
                 raise error_of(unit)
@@ -85,10 +105,26 @@ class Starts(Stage[AtEstimate, Started | Failure, BestStart]):
             rivals[0] if rivals[0] is optima[0] and rivals[0].loglik > best.loglik - _TIED else best
         )
         margin, warnings = _SAME + 3 * best.loglik_se, []
-        if sum(s.loglik + 3 * s.loglik_se > best.loglik - margin for s in optima) == 1:
+        searches = [
+            Search(
+                start=self.problem.estimated(s.start),
+                end=self.problem.estimated(s.theta),
+                loglik=s.loglik if s.loglik > -1e299 else None,
+                loglik_se=s.loglik_se,
+                agrees=s in optima and s.loglik + 3 * s.loglik_se > best.loglik - margin,
+            )
+            for s in sorted(everything, key=lambda optimum: -optimum.loglik)
+        ]
+        if sum(search.agrees for search in searches) == 1:
             cause = f"Only one of {len(units)} starts reached this optimum"
             if len(units) == 1:
                 cause = "The budget allowed for one start only"
             warnings.append(catalogue.LONE_OPTIMUM(cause=cause))
         estimate, ends = Estimate(theta=best.theta), [s.theta for s in rivals]
-        return BestStart(sampling=best.sampling, estimate=estimate, rivals=ends, warnings=warnings)
+        return BestStart(
+            sampling=best.sampling,
+            estimate=estimate,
+            rivals=ends,
+            searches=searches,
+            warnings=warnings,
+        )

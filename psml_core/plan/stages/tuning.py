@@ -27,7 +27,7 @@ from psml_core.inference.settings import budget_of, is_fitted
 from psml_core.inference.steps.control import steps_for
 from psml_core.inference.steps.error import StepError
 from psml_core.inference.steps.layout import lay_steps
-from psml_core.likelihood.loglik import Likelihood
+from psml_core.likelihood.loglik import likelihood_of
 from psml_core.likelihood.steps.linearization import doubling_levels
 from psml_core.likelihood.workspace import Sampling, Workspace
 from psml_core.plan.stages.base import AtEstimate, Matrix, Stage
@@ -54,7 +54,7 @@ class Tuned(Reviewed):
 
 
 class Tuning(Stage[AfterStarts, Tuned, Tuned]):
-    name = "tuning"
+    name, in_search = "tuning", False
 
     @property
     def _is_fit(self) -> bool:
@@ -112,7 +112,7 @@ class Tuning(Stage[AfterStarts, Tuned, Tuned]):
         if method.lays_steps:  # Afresh: the cuts so far suited the way here.
             uncut = replace(sampling, stepping=replace(sampling.stepping, cuts=()))
             sampling, _ = self._lay(workspace, uncut, given.theta, may_cut=True)
-        paths = 1 if self.problem.is_deterministic else method.paths or FEWEST_PATHS
+        paths = 1 if sampling.is_noiseless(self.problem) else method.paths or FEWEST_PATHS
         first = replace(pilot(sampling), paths=paths)
         sampling, accuracy = tune(
             workspace, method, first, budget, self._goal, attempt, pilot, lay_again
@@ -142,6 +142,8 @@ class Tuning(Stage[AfterStarts, Tuned, Tuned]):
             _RUNS + _RUNS_PER_PARAMETER * len(self.problem.free) * self._is_fit,
             self._goal.purpose,
         )
+        if sampling.sampler.is_summed:  # It has no steps of its own to lay.
+            return sampling, StepError(0.0, "the changes of the rates over time")
         if may_cut or sampling.stepping.is_euler:
             return steps_for(workspace, self.job.method, sampling, theta, purpose, runs)
         return sampling, lay_steps(workspace, sampling, theta, purpose, most_steps=0)[1]
@@ -165,7 +167,7 @@ class Tuning(Stage[AfterStarts, Tuned, Tuned]):
         errors = np.sqrt(best.variances)
         if self._far_rival(rivals, best, errors) is None:
             return []
-        likelihood = Likelihood(workspace, sampling, self.seed(4))
+        likelihood = likelihood_of(workspace, sampling, self.seed(4))
         if likelihood.smooth:  # The optimiser's curvature makes a curved ridge look short.
             errors = np.fmax(
                 errors, ridge_errors(likelihood, self.space, best.theta, best.curvature)

@@ -1,4 +1,4 @@
-"""A job's covariate table may be a data set, and a saved model has defaults."""
+"""A second data set for a job, the progress of a search, and a saved model's defaults."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -14,4 +14,6 @@ def upgrade() -> None:
         "CONSTRAINT fk_jobs_covariates_id REFERENCES datasets (id)"
     )
     op.create_index(op.f("ix_jobs_covariates_id"), "jobs", ["covariates_id"], unique=False)
+    op.add_column("jobs", sa.Column("cpu_seconds_left", sa.Double(), nullable=True))
+    op.add_column("jobs", sa.Column("best_loglik", sa.Double(), nullable=True))
     op.add_column("models", sa.Column("defaults", sa.Text(), nullable=False, server_default="{}"))

@@ -1,0 +1,116 @@
+"""Newton's method on a particle filter's scores, one for each row.
+
+Their outer products stand in for the Hessian, so an iteration's cost is linear in the parameters.
+The steps are noisy, and the answer is the mean of the later ones.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from psml_core.arrays import Floats
+from psml_core.inference.search.newton import bounded_step
+from psml_core.inference.search.scores import SeparateFilters, SharedAncestry, Slope
+from psml_core.inference.search.space import SearchSpace
+from psml_core.inference.search.surrogate import Surrogate
+from psml_core.likelihood.neighbours import Neighbours
+from psml_core.likelihood.noise import Seed, child
+from psml_core.likelihood.workspace import Sampling, Workspace
+
+# What is taken off the log-likelihood, as a function of the parameters.
+Cost = Callable[[Floats], float]
+
+FEWEST_PATHS = 32
+# Shared ancestry serves if two passes' scores have this much in common.
+_AGREEMENT, _TRIAL_PATHS = 0.06, 128
+# The gain in log-likelihood that a climb may leave.
+_ARRIVED = 2.0
+
+
+@dataclass(frozen=True)
+class Climbed:
+    point: Floats
+    information: Floats
+    # The log-likelihood at each iteration.
+    trace: list[float]
+    converged: bool
+
+
+def climb(
+    workspace: Workspace,
+    sampling: Sampling,
+    space: SearchSpace,
+    point: Floats,
+    information: Floats | None,
+    work: float,
+    is_final: bool,
+    seed: Seed,
+    cost: Cost | None = None,
+    fixes_paths: bool = False,
+) -> Climbed:
+    """It takes no more than `work`, which with the number of its iterations decides its paths."""
+    limit, sets = workspace.tally.work + work, len(point) + 1
+    trial = Neighbours(workspace, replace(sampling, paths=_TRIAL_PATHS))
+    may_share = not workspace.data.model.jumps
+    if may_share and work > 20 * trial.work(sets):
+        may_share = (
+            SharedAncestry(space, information).agreement(trial, point, child(seed, 0)) > _AGREEMENT
+        )
+    if not may_share and information is None:
+        information = Surrogate(workspace, sampling.stepping, space).information(point)
+        information = _tempered(information)
+    scores = (SharedAncestry if may_share else SeparateFilters)(space, information)
+    each = trial.work(scores.sets) / _TRIAL_PATHS
+    paths = (limit - workspace.tally.work) / each / scores.iterations[is_final]
+    paths = sampling.paths if fixes_paths else max(int(paths) // 8 * 8, FEWEST_PATHS)
+    neighbours = Neighbours(workspace, replace(sampling, paths=paths))
+    points, slopes, spent = [point], list[Slope](), neighbours.work(scores.sets)
+    while workspace.tally.work + spent <= limit:
+        before = workspace.tally.work
+        slope = scores.measure(neighbours, points[-1], child(seed, 1, len(points)))
+        slopes.append(slope := slope if cost is None else _with_cost(slope, cost, space))
+        step = bounded_step(slope.stiffness, scores.rate * slope.gradient, space, slope.point)
+        points.append(slope.point + step)
+        spent = workspace.tally.work - before
+        if len(slopes) >= scores.iterations[is_final] and not fixes_paths:
+            break
+    later = len(points) - max(round(len(slopes) * (0.7 if is_final else 0.4)), 1)
+    end = np.mean(points[later:], axis=0)
+    found = scores.information(first=max(later - 1, 0))
+    return Climbed(
+        end, found, [s.loglik for s in slopes], _has_arrived(slopes[later - 1 :], space, end)
+    )
+
+
+def _tempered(information: Floats) -> Floats:
+    """A surrogate that misleads can be sure of anything."""
+    values, vectors = np.linalg.eigh(information)
+    return np.asarray(vectors * values.clip(0, 1e6) @ vectors.T)
+
+
+def _with_cost(slope: Slope, cost: Cost, space: SearchSpace) -> Slope:
+    """A cost is half the square of a smooth miss, so its slope gives its curvature."""
+    sides = (
+        np.clip(slope.point + x * np.eye(len(slope.point)), space.lower, space.upper)
+        for x in (1e-5, -1e-5)
+    )
+    high, low = ([cost(theta) for theta in space.thetas(side)] for side in sides)
+    rise, here = (
+        np.nan_to_num(np.subtract(high, low) / 2e-5, posinf=0, neginf=0),
+        cost(space.thetas(slope.point)),
+    )
+    bend = np.outer(rise, rise) / (2 * here) if 0 < here < np.inf else 0
+    return replace(slope, gradient=slope.gradient - rise, stiffness=slope.stiffness + bend)
+
+
+def _has_arrived(slopes: list[Slope], space: SearchSpace, end: Floats) -> bool:
+    """Whether the later gradients promise little more than their noise would."""
+    if len(slopes) < 2:
+        return False
+    stiffness = np.mean([slope.stiffness for slope in slopes], axis=0)
+    gradients = np.array([slope.gradient for slope in slopes])
+    mean = gradients.mean(axis=0)
+    step = bounded_step(stiffness, mean, space, end)
+    noise = np.trace(np.linalg.solve(stiffness, np.atleast_2d(np.cov(gradients.T)))) / len(slopes)
+    return bool(mean @ step - step @ stiffness @ step / 2 - noise / 2 < _ARRIVED)

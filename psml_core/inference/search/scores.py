@@ -1,0 +1,161 @@
+"""Two ways to measure each row's score with a particle filter."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from psml_core.arrays import Floats
+from psml_core.inference.search.newton import LONGEST_MOVE
+from psml_core.inference.search.space import SearchSpace
+from psml_core.likelihood.neighbours import Neighbours
+from psml_core.likelihood.noise import Seed, child, generator
+
+
+@dataclass(frozen=True)
+class Slope:
+    """Measured at `point`. A step takes `stiffness` for the information."""
+
+    point: Floats
+    loglik: float
+    gradient: Floats
+    stiffness: Floats
+
+
+class Scores(ABC):
+    """A way to measure slopes, which learns the information as it goes."""
+
+    # The share of Newton's step that is taken, and the iterations of an early climb and a final
+    # one.
+    rate: float
+    iterations: tuple[int, int]
+
+    def __init__(self, space: SearchSpace, information: Floats | None) -> None:
+        self._space, self._size = space, len(space.lower)
+        self._information = 400 * np.eye(self._size) if information is None else information
+        self.sets = self._size + 1
+        self._rows: Floats | float = 0.0
+        self._weight = 0.0
+        self._history: list[Floats] = []
+
+    @abstractmethod
+    def measure(self, neighbours: Neighbours, point: Floats, seed: Seed) -> Slope: ...
+
+    @abstractmethod
+    def information(self, first: int) -> Floats:
+        """From the iterations that begin with this one."""
+
+    def _smoothed(self, rows: Floats, kept: float) -> tuple[Floats, float]:
+        """The scores of recent iterations, averaged and centred; and the latest one's share."""
+        self._weight = kept * self._weight + 1 - kept
+        share = (1 - kept) / self._weight
+        self._rows = self._rows + share * (rows - self._rows)
+        return _centred(np.asarray(self._rows)), share
+
+
+def _centred(rows: Floats) -> Floats:
+    return np.asarray(rows - rows.mean(axis=1, keepdims=True))
+
+
+class SharedAncestry(Scores):
+    """Derivatives along the paths, from neighbours that share one ancestry."""
+
+    rate, iterations = 0.5, (45, 25)
+    # In standard errors; and what keeps a flat direction's axis finite.
+    _REACH, _RIDGE = 0.01, 0.5
+
+    def agreement(self, neighbours: Neighbours, point: Floats, seed: Seed) -> float:
+        one, other = (
+            _centred(self._by_row(neighbours, point, child(seed, n))[2]) for n in range(2)
+        )
+        whitening = np.linalg.inv(one @ one.T + other @ other.T + self._RIDGE * np.eye(self._size))
+        return float(2 * np.trace(whitening @ one @ other.T) / self._size)
+
+    def measure(self, neighbours: Neighbours, point: Floats, seed: Seed) -> Slope:
+        point, loglik, rows = self._by_row(neighbours, point, seed)
+        self._history.append(rows)
+        smoothed, _ = self._smoothed(rows, 0.7)
+        self._information = smoothed @ smoothed.T
+        return Slope(
+            point, loglik, rows.sum(axis=1), self._information + self._RIDGE * np.eye(self._size)
+        )
+
+    def information(self, first: int) -> Floats:
+        if not self._history:
+            return self._information
+        rows = _centred(np.mean(self._history[first:], axis=0))
+        return rows @ rows.T
+
+    def _by_row(
+        self, neighbours: Neighbours, point: Floats, seed: Seed
+    ) -> tuple[Floats, float, Floats]:
+        space, (values, vectors) = self._space, np.linalg.eigh(self._information)
+        signs = generator(child(seed, 3)).choice([-1, 1], self._size)
+        moves = (self._REACH * signs * vectors / np.sqrt(values.clip(0) + self._RIDGE)).T
+        margin = np.abs(moves).max(axis=0)
+        point = point.clip(space.lower + margin, space.upper - margin)
+        logliks = neighbours.logliks(
+            space.thetas(np.vstack([point, point + moves])), seed, True
+        ).clip(-1e6)
+        return point, float(logliks[0].sum()), np.linalg.solve(moves, logliks[1:] - logliks[0])
+
+
+class SeparateFilters(Scores):
+    """Wide central differences between filters of their own, for jumps and for chaos.
+
+    Noise would inflate the outer products, and so shorten the differences until they saw only
+    noise. So the products give the information's shape, and the falls along its axes give its size.
+    """
+
+    rate, iterations = 0.6, (6, 6)
+    _REACH = 3.5
+    # One filter that lost a row says little of the slope.
+    _OUTLIER = 8.0
+
+    def __init__(self, space: SearchSpace, information: Floats | None) -> None:
+        super().__init__(space, information)
+        self.sets = 2 * self._size + 1
+        self._noise: Floats | float = 0.0
+
+    def measure(self, neighbours: Neighbours, point: Floats, seed: Seed) -> Slope:
+        space, size, reach = self._space, self._size, self._REACH
+        values, vectors = np.linalg.eigh(self._information)
+        roots = np.maximum(
+            np.sqrt(values.clip(0)), reach * np.abs(vectors).max(axis=0) / LONGEST_MOVE
+        )
+        axes, to_axes = vectors / roots, (vectors * roots).T
+        high, low = (
+            np.clip(point + side * reach * axes.T, space.lower, space.upper) for side in (1, -1)
+        )
+        logliks = neighbours.logliks(space.thetas(np.vstack([point, high, low])), seed, False).clip(
+            -1e6
+        )
+        usual = np.median(logliks, axis=0)
+        centre, above, below = np.split(
+            logliks.clip(usual - self._OUTLIER, usual + self._OUTLIER), [1, size + 1]
+        )
+        rows = np.linalg.lstsq((high - low) @ to_axes.T, above - below, rcond=0.05)[0]
+        middles = (above + below) / 2
+        top = (
+            centre.sum() + np.sort(middles.sum(axis=1))[-max(size // 6, 1) :].mean() * (size > 5)
+        ) / (1 + (size > 5))
+        bends = 2 * (top - middles.sum(axis=1)) / reach**2
+
+        smoothed, share = self._smoothed(to_axes.T @ rows, 0.6)
+        noise = np.var([*middles, *[centre[0]] * (size < 3)], axis=0, ddof=1) / reach**2
+        self._noise, smoothed = (1 - share) ** 2 * self._noise + share**2 * noise, axes.T @ smoothed
+        signal = np.nan_to_num(1 - size * self._noise / (smoothed * smoothed).sum(axis=0)).clip(
+            0.05
+        )
+        products = smoothed * signal @ smoothed.T
+        lengths = np.sqrt(np.diag(products)) + 1e-9
+        factors = np.sqrt(((bends.clip(0) + lengths**2) / 2).clip(0.1, 50)) / lengths
+        along = 0.35 * np.eye(size) + 0.65 * products * np.outer(factors, factors)
+        self._information = to_axes.T @ along @ to_axes
+        self._history.append(self._information)
+        # A curved ridge falls away faster than the scores show, and a full step would jump across.
+        along += np.diag((bends - np.diag(along)).clip(0) / 2)
+        return Slope(point, float(top), to_axes.T @ rows.sum(axis=1), to_axes.T @ along @ to_axes)
+
+    def information(self, first: int) -> Floats:
+        return np.asarray(np.mean(self._history[first:] or [self._information], axis=0))

@@ -1,0 +1,52 @@
+"""A log-likelihood as a function of the parameters, for fixed random numbers."""
+
+from abc import ABC, abstractmethod
+
+from psml_core.arrays import Floats
+from psml_core.likelihood.noise import Seed, child
+from psml_core.likelihood.workspace import Sampling, Tally
+from psml_core.problem.grid import Grid
+from psml_core.problem.problem import Problem
+
+
+class Likelihood(ABC):
+    """For one thread only."""
+
+    data: Problem
+    sampling: Sampling
+    grid: Grid
+    tally: Tally
+    # The parameters, then ρ: what `evaluate` reads.
+    arguments: Floats
+    smooth: bool
+    # Of one evaluation, in kernel instructions.
+    work: float
+
+    @abstractmethod
+    def evaluate(self) -> tuple[float, float]:
+        """The log-likelihood and the summed cv of the weights, at `arguments`."""
+
+    @abstractmethod
+    def reseed(self, seed: Seed) -> None: ...
+
+    @abstractmethod
+    def by_gap(self, column: int) -> Floats:
+        """One of REPORT_COLUMNS from the last evaluation, up to the first gap with no weight."""
+
+    @abstractmethod
+    def arrived(self) -> Floats:
+        """Paths by states, at the end of the last gap that was crossed."""
+
+    def at(self, theta: Floats) -> float:
+        self.arguments[:-1], self.arguments[-1] = theta, self.sampling.rho
+        return self.evaluate()[0]
+
+    def repeated(self, theta: Floats, repeats: int, seed: Seed) -> list[float]:
+        """The log-likelihood with fresh random numbers each time."""
+        if self.sampling.is_noiseless(self.data):
+            return [self.at(theta)] * repeats
+        values = []
+        for repeat in range(repeats):
+            self.reseed(child(seed, repeat))
+            values.append(self.at(theta))
+        return values

@@ -1,0 +1,253 @@
+"""The filter that carries a probability for each state."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from psml_core.arrays import Floats, Integers
+from psml_core.codegen.call import bound
+from psml_core.likelihood.base import Likelihood
+from psml_core.likelihood.buffers import LOG_RHO, RHO
+from psml_core.likelihood.filter import (
+    LARGEST,
+    PATHS_LOST,
+    RELATIVE_MEAN,
+    REPORT_COLUMNS,
+    STEPS_OUTSIDE,
+)
+from psml_core.likelihood.noise import Seed
+from psml_core.likelihood.summed.generator import Generator
+from psml_core.likelihood.summed.lattice import LEFT_OUT, Lattice
+from psml_core.likelihood.summed.uniformization import uniformize
+from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.problem.grid import LENGTH, STEP_FIELDS, step_keys
+
+# What may leave a gap's set, as a share of its likelihood. A set that must grow does so until a
+# hundredth of that does, so that it seldom changes between near parameters.
+_TOLERANCE, _MARGIN = 1e-5, 0.01
+# States times moves times ticks: the usual limit for one gap.
+MOST_TERMS = 2e8
+_MOST_STATES = 200_000
+# In kernel instructions: for each of those, and NumPy's for each step and each of its rates.
+_WORK_PER_TERM, _WORK_PER_STEP, _WORK_PER_RATE = 3, 4e5, 60
+_LENGTH = STEP_FIELDS.index(LENGTH)
+
+
+@dataclass(frozen=True)
+class _Crossing:
+    """Each state's probability after a gap, and how much of it passed through the state at all."""
+
+    probabilities: Floats
+    passed: Floats
+    # The states that were left out, and how much went to each.
+    missed: Integers
+    losses: Floats
+    negative: float
+
+
+class SummedLikelihood(Likelihood):
+    """Where a set would grow too large the value is a lower bound, and `PATHS_LOST` says so.
+
+    Shorter steps also lower the tolerance, so the usual measure of their error covers both.
+    """
+
+    def __init__(
+        self, workspace: Workspace, sampling: Sampling, most_terms: float = MOST_TERMS
+    ) -> None:
+        design, data = workspace.design, workspace.data
+        self.data, self.sampling, self.grid = data, sampling, design.grid(sampling.stepping)
+        self.tally, self._checkpoint, self._most_terms = (
+            workspace.tally,
+            workspace.checkpoint,
+            most_terms,
+        )
+        self._design, scheme = design, design.scheme(sampling.stepping, design.equations)
+        self._inputs, self._table = design.inputs(data, sampling.stepping, scheme, restarts=False)
+        self.arguments, self.smooth, self.work = self._inputs.theta[:LOG_RHO], True, 0.0
+        self._generator, self._keys = Generator(data, scheme), step_keys(data)
+        self._tolerance = max(_TOLERANCE / sampling.stepping.substeps**4, 1e-11)
+        self._events = [self._keys.index(change.key) for change in data.model.changes]
+        # The steps' columns that the rates read, apart from what the table holds.
+        self._varying = [i for i, key in enumerate(self._keys) if key in data.covariates.names]
+        self._boxes = self._make_boxes()
+        self._lattices: dict[int, Lattice] = {}
+        self._likelihoods = np.full(len(self.grid.ends), 0.01)
+        self._report = np.zeros((len(self.grid.ends), len(REPORT_COLUMNS)))
+        self._states = np.zeros((1, len(data.model.states)), dtype=np.int64)
+
+    def reseed(self, seed: Seed) -> None:
+        pass
+
+    def by_gap(self, column: int) -> Floats:
+        return self._report[:, column]
+
+    def arrived(self) -> Floats:
+        return self._states.astype(float)
+
+    def evaluate(self) -> tuple[float, float]:
+        generator, theta, before = self._generator, self._inputs.theta, self.tally.work
+        self.tally.evaluations += 1
+        self.tally.work += self._table.update(theta)
+        self._named = self.data.named(theta[:RHO])
+        starts, loglik, chances = self.data.initial.states(self._named), 0.0, np.ones(1)
+        self._report[:] = 0
+        for gap, origin in enumerate(self._inputs.origin):
+            if origin >= 0:
+                start, chances = (
+                    starts[origin, None],
+                    np.ones(1) * (np.abs(starts[origin]) < 1e15).all(),
+                )
+                self._states = (
+                    np.nan_to_num(start).clip(-1e15, 1e15).astype(np.int64) * generator.kept
+                )
+            self._states, chances = self._filtered(gap, self._states * ~generator.counters, chances)
+            if (loglik := loglik + self._report[gap, LARGEST]) == -math.inf:
+                break
+        self.work = self.tally.work - before
+        return float(loglik), 0.0
+
+    def _filtered(self, gap: int, states: Integers, chances: Floats) -> tuple[Integers, Floats]:
+        """The states that can follow a gap, and their probabilities given its row."""
+        generator, report, allowed, depth = self._generator, self._report[gap], self._tolerance, 1
+        known, box = self._lattices.get(gap), self._boxes[gap]
+        lattice = known or Lattice.of(states, generator.moves(states), box)
+        best: tuple[Lattice, _Crossing, Floats] | None = None
+        while True:
+            self._checkpoint()
+            found = self._cross(gap, lattice, states, chances)
+            if found is None:
+                if known is not None and lattice is known:  # It suited other parameters.
+                    del self._lattices[gap]
+                    return self._filtered(gap, states, chances)
+                report[PATHS_LOST] = max(report[PATHS_LOST], 1e-3)
+                break
+            weights = generator.log_probabilities(
+                lattice.states, self._inputs.theta, self._inputs.rows[gap]
+            )
+            largest = weights.max()
+            joint = (
+                found.probabilities * np.exp(weights - largest)
+                if largest > -np.inf
+                else 0 * found.probabilities
+            )
+            likelihood, lost = joint.sum(), found.losses.sum()
+            report[[LARGEST, RELATIVE_MEAN, STEPS_OUTSIDE]] = (
+                largest + np.log(likelihood),
+                1,
+                found.negative,
+            )
+            report[PATHS_LOST] = lost / (lost + likelihood + 1e-300)
+            best = lattice, found, joint
+            is_short = 1e-200 < likelihood < _MARGIN * self._likelihoods[gap]
+            self._likelihoods[gap] = (
+                likelihood
+                if is_short or likelihood > self._likelihoods[gap]
+                else self._likelihoods[gap]
+            )
+            if is_short:  # So unlikely a row may take more jumps than were counted.
+                continue
+            if not lost > allowed * likelihood or len(lattice.states) > _MOST_STATES:
+                break
+            allowed = _MARGIN * self._tolerance
+            frontier = found.missed[found.losses > allowed * likelihood / len(found.losses)]
+            grown = lattice.beyond(frontier, generator.steps, depth := min(depth + 1, 8))
+            lattice = Lattice.of(grown, generator.moves(grown), box)
+        if best is None or not best[2].sum() > 0:
+            report[LARGEST] = -np.inf
+            return states, chances
+        lattice, found, joint = best
+        self._lattices[gap] = self._pruned(lattice, found, joint.sum())
+        kept = joint > _MARGIN**2 * self._tolerance * joint.sum() / len(joint)
+        return lattice.states[kept], joint[kept] / joint.sum()
+
+    def _pruned(self, lattice: Lattice, found: _Crossing, likelihood: float) -> Lattice:
+        needed = found.passed > _MARGIN * self._tolerance * likelihood / len(found.passed)
+        if needed.mean() > 0.7 or not needed.any():
+            return lattice
+        return Lattice.of(
+            lattice.states[needed], self._generator.moves(lattice.states[needed]), lattice.box
+        )
+
+    def _cross(
+        self, gap: int, lattice: Lattice, states: Integers, chances: Floats
+    ) -> _Crossing | None:
+        """None if that would take too long, or a rate is not a number."""
+        inputs, size = self._inputs, len(lattice.states)
+        probabilities, missed, losses = _placed(lattice, states, chances)
+        passed, leaks, negative = probabilities.copy(), np.zeros(lattice.targets.shape), 0.0
+        for step, length in self._runs(gap):
+            values = self._named | dict(zip(self._keys, inputs.steps[step], strict=True))
+            if inputs.steps[step, self._events].any():
+                moved = self._generator.after_events(lattice.states, values)
+                probabilities, gone, amounts = _placed(lattice, moved, probabilities)
+                missed, losses = np.vstack([missed, gone]), np.append(losses, amounts)
+                passed += probabilities
+            rates, are_negative = self._generator.rates(lattice.states, values, inputs.table[step])
+            self.tally.work += _WORK_PER_STEP + _WORK_PER_RATE * rates.size
+            leaving = rates.sum(axis=1)
+            if not (mean := leaving.max() * length) * rates.size < self._most_terms:
+                return None
+            if mean > 0:
+                visits, chances = np.zeros(size), rates / leaving.max()
+                tail = _MARGIN * self._tolerance * self._likelihoods[gap]
+                arguments = (
+                    np.take_along_axis(chances, lattice.sources, axis=0) * lattice.has_source,
+                    1 - leaving / leaving.max(),
+                    lattice.sources,
+                    mean,
+                    tail,
+                    probabilities,
+                    visits,
+                    np.empty((2, size)),
+                )
+                self.tally.work += (
+                    _WORK_PER_TERM * rates.size * bound(uniformize, *arguments)(*arguments)
+                )
+                leaks += visits[:, None] * chances
+                passed += visits * leaving / leaving.max() + probabilities
+            negative += float(probabilities @ are_negative.any(axis=1))
+        rows, moves = np.nonzero((lattice.targets == LEFT_OUT) & (leaks > 0))
+        missed = np.vstack([missed, lattice.states[rows] + lattice.moves[moves]])
+        return _Crossing(
+            probabilities, passed, missed, np.append(losses, leaks[rows, moves]), negative
+        )
+
+    def _runs(self, gap: int) -> list[tuple[int, float]]:
+        """The first step and the length of each run of steps with the same rates."""
+        first, stop = self._inputs.first_step[gap : gap + 2]
+        steps = self._inputs.steps[first:stop]
+        if len(steps) == 1:
+            return [(first, steps[0, _LENGTH])]
+        settings = np.hstack([steps[:, self._varying], self._inputs.table[first:stop]])
+        is_new = ~np.isclose(settings[1:], settings[:-1], 1e-12, 0).all(axis=1) | steps[
+            1:, self._events
+        ].any(axis=1)
+        edges = [0, *(np.flatnonzero(is_new) + 1), len(steps)]
+        return [(first + a, steps[a:b, _LENGTH].sum()) for a, b in pairwise(edges)]
+
+    def _make_boxes(self) -> Floats:
+        """Gaps by both ends by states. A count that moves one way cannot pass its next value."""
+        data, steps, model = self.data, self._generator.steps, self.data.model
+        boxes = np.tile([[0], [np.inf]], (len(self.grid.ends), 1, len(model.states)))
+        boxes[:, 0, [state not in model.jumping for state in model.states]] = -np.inf
+        changed = {s for change in model.changes for s in (*change.added, *change.replaced)}
+        for o, values in zip(data.observations, data.measured[self.grid.ends].T, strict=True):
+            if o.state is None or o.accumulates or model.states[o.state] in changed:
+                continue
+            half = o.error.resolution / 2
+            if (steps[:, o.state] >= 0).all():
+                boxes[:, 1, o.state] = np.fmin(boxes[:, 1, o.state], values + half)
+            elif (steps[:, o.state] <= 0).all() and not o.increment:
+                boxes[:, 0, o.state] = np.fmax(boxes[:, 0, o.state], values - half)
+        return boxes
+
+
+def _placed(lattice: Lattice, states: Integers, chances: Floats) -> tuple[Floats, Integers, Floats]:
+    """As a probability for each of the lattice's states; and those left out, with theirs."""
+    places = lattice.find(states)
+    found = np.bincount(places[places >= 0], chances[places >= 0], len(lattice.states)).astype(
+        float
+    )
+    return found, states[places == LEFT_OUT], chances[places == LEFT_OUT]
