@@ -162,3 +162,10 @@ def cholesky(
             for k in range(j + 1, i + 1):
                 rest[i][k] = rest[i][k] - factor * rest[k][j]
     return Triangle(rows, reciprocals)
+
+
+def fastest(rates: Matrix) -> Vector:
+    """For each row, roughly the fastest rate it takes part in, whatever the rows' units."""
+    return [
+        total(sqrt(abs(x * rates[j][i])) for j, x in enumerate(row)) for i, row in enumerate(rates)
+    ]

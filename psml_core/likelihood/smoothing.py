@@ -5,6 +5,7 @@ ahead say little, and the guide has already allowed for them.
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -42,7 +43,7 @@ def _smooth(stretch: list[FilteredGap]) -> list[WeightedSample]:
             weights = stretch[source].sample.weights
             for between in reversed(stretch[gap:source]):
                 weights = _handed_back(between, weights)
-        samples.append(WeightedSample(arrival.sample.states, weights))
+        samples.append(replace(arrival.sample, weights=weights))
     return samples[::-1]
 
 

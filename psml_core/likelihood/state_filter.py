@@ -19,10 +19,12 @@ class WeightedSample:
 
     states: Floats
     weights: Floats
+    # Whether these are all the states, with their probabilities.
+    is_exact: bool = False
 
     @property
     def effective_size(self) -> float:
-        return float(1 / (self.weights @ self.weights))
+        return math.inf if self.is_exact else float(1 / (self.weights @ self.weights))
 
     def choose(self, count: int, rng: np.random.Generator) -> Integers:
         """Systematic resampling."""

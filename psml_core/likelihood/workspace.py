@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 from psml_core.likelihood.design import Design
 from psml_core.likelihood.samplers import SAMPLERS
@@ -56,3 +57,5 @@ class Workspace:
     data: Problem
     checkpoint: Checkpoint = keep_going
     tally: Tally = field(default_factory=Tally)
+    # What one likelihood has learnt that saves the next one work.
+    memo: dict[Any, Any] = field(default_factory=dict)

@@ -353,6 +353,12 @@ NOISY_SCORES = _caution(
     "The scores behind the standard error of {names} are noisy: it may be off by {share:.0%}.",
     'Use the kind "profile", or a larger method.budget.',
 )
+WIDE_SCORES = _caution(
+    "rough_standard_errors",
+    "The filter's noise called for wide differences, so along a curved ridge the standard errors "
+    "may be too small.",
+    'Use the kind "profile" for an interval to publish.',
+)
 NOISY_CURVATURE = _caution(
     "rough_standard_errors",
     "The curvature behind the standard error of {names} is noisy: it may be off by {share:.0%}.",

@@ -60,7 +60,7 @@ def test_warnings_come_only_from_the_catalogue():
 def test_each_stage_is_given_what_it_needs(kind, method):
     plan = plan_for(ou_frame(9), model="ou", kind=kind, method={"name": method})
     given = {name: field.annotation for name, field in AtEstimate.model_fields.items()}
-    for stage in stages_of(plan.job, plan.problem):
+    for stage in stages_of(plan.job, plan.problem, plan.design):
         needs, _, gives = stage.types()
         for name, field in needs.model_fields.items():
             if name in given or (field.is_required() and name != "usage"):

@@ -32,8 +32,8 @@ _ARRIVED = 2.0
 class Climbed:
     point: Floats
     information: Floats
-    # The log-likelihood at each iteration.
-    trace: list[float]
+    # How many standard errors the last differences spanned.
+    reach: float
     converged: bool
 
 
@@ -77,10 +77,8 @@ def climb(
             break
     later = len(points) - max(round(len(slopes) * (0.7 if is_final else 0.4)), 1)
     end = np.mean(points[later:], axis=0)
-    found = scores.information(first=max(later - 1, 0))
-    return Climbed(
-        end, found, [s.loglik for s in slopes], _has_arrived(slopes[later - 1 :], space, end)
-    )
+    found = scores.settled_information(first=len(slopes) // 3) if is_final else scores.information
+    return Climbed(end, found, scores.reach, _has_arrived(slopes[later - 1 :], space, end))
 
 
 def _tempered(information: Floats) -> Floats:

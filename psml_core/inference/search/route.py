@@ -6,7 +6,6 @@ import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.errors import FitError
-from psml_core.inference.auto.pilot import try_sampler
 from psml_core.inference.steps.layout import at_switches
 from psml_core.likelihood.design import Design
 from psml_core.likelihood.filter import CV, PATHS_LOST
@@ -71,7 +70,10 @@ def search_sampling(
         return replace(sampling, name=_forward_samplers(problem)[0], is_searched=True)
     if sampling.sampler.is_guided and sampling.sampler.suits_rough_fits(problem):
         smooth = replace(sampling, paths=16, resample=False)
-        if try_sampler(workspace, smooth, theta, 3, child(seed, 1)).variance < _SMOOTH_VARIANCE:
+        values = PathLikelihood(workspace, smooth, seed, reused=False).repeated(
+            theta, 3, child(seed, 1)
+        )
+        if np.var(values, ddof=1) < _SMOOTH_VARIANCE:
             return None
     for name in _forward_samplers(problem):
         found = replace(sampling, name=name, paths=_PILOT_PATHS, resample=True, is_searched=True)

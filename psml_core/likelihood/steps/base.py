@@ -4,11 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from psml_core.codegen.expr import ZERO, Expr, sqrt, total, where
+from psml_core.codegen.expr import ZERO, Expr, where
 from psml_core.codegen.jit import Kernel
 from psml_core.codegen.matrix import (
     Matrix,
@@ -16,6 +15,7 @@ from psml_core.codegen.matrix import (
     Vector,
     add,
     cholesky,
+    fastest,
     identity,
     multiply,
     plus,
@@ -25,16 +25,14 @@ from psml_core.codegen.matrix import (
 )
 from psml_core.codegen.routine import Routine
 from psml_core.likelihood.equations import Equations
-
-if TYPE_CHECKING:
-    from psml_core.likelihood.steps.table import Tabulation
+from psml_core.likelihood.steps.table import Tabulation
 
 
 class Scheme(ABC):
     """Steps in terms of `equations`, and their kernels. Only `noisy` states move at random."""
 
     # What fills the buffer `table`; Euler's chain has none.
-    tabulation: "Tabulation | None" = None
+    tabulation: Tabulation | None = None
 
     def __init__(self, equations: Equations, noisy: Collection[str]) -> None:
         self.equations, self.silent = equations, _silent_pivots(equations, noisy)
@@ -71,13 +69,6 @@ def _silent_pivots(equations: Equations, noisy: Collection[str]) -> list[int]:
         changes /= np.where(sizes > 0, sizes, 1)
     ranks = [np.linalg.matrix_rank(changes[: j + 1]) for j in range(equations.size)]
     return [j for j, added in enumerate(np.diff(ranks, prepend=0)) if not added]
-
-
-def fastest(rates: Matrix) -> Vector:
-    """In a form that the states' units do not change."""
-    return [
-        total(sqrt(abs(x * rates[j][i])) for j, x in enumerate(row)) for i, row in enumerate(rates)
-    ]
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,7 @@ from psml_core.codegen.matrix import (
     Vector,
     add,
     cholesky,
+    fastest,
     pack,
     plus,
     scaled,
@@ -43,7 +44,7 @@ from psml_core.codegen.matrix import (
 from psml_core.codegen.routine import Buffer
 from psml_core.likelihood.equations import Equations
 from psml_core.likelihood.steps import draws
-from psml_core.likelihood.steps.base import Scheme, Step, fastest
+from psml_core.likelihood.steps.base import Scheme, Step
 from psml_core.likelihood.steps.table import Tabulation
 from psml_core.model.model import Model
 from psml_core.problem.grid import LENGTH

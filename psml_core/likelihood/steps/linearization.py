@@ -34,6 +34,7 @@ from psml_core.codegen.matrix import (
     add,
     diagonal,
     dot,
+    fastest,
     identity,
     inverse,
     minus,
@@ -46,7 +47,6 @@ from psml_core.codegen.matrix import (
     transpose,
     unpack,
 )
-from psml_core.likelihood.steps.base import fastest
 from psml_core.model.forcing import Forcing, separate_forcing
 from psml_core.model.model import Model
 from psml_core.problem.grid import LENGTH

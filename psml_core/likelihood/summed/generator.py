@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from psml_core.arrays import Flags, Floats, Integers
+from psml_core.arrays import Floats, Integers
 from psml_core.codegen.call import bound, call_kernel, compiled, row_address
 from psml_core.codegen.expr import evaluate, lift, symbols, total, where
-from psml_core.codegen.routine import Buffer, Routine
+from psml_core.codegen.routine import LANES, Buffer, Routine
 from psml_core.likelihood.buffers import CellBuffers
-from psml_core.likelihood.design import packed
 from psml_core.likelihood.last_step import log_probability
 from psml_core.likelihood.steps.base import Scheme
 from psml_core.likelihood.steps.jump import sources_of
+from psml_core.likelihood.summed.lattice import Lattice
 from psml_core.likelihood.summed.uniformization import burst_rates
 from psml_core.problem.problem import Problem
 
@@ -22,9 +22,9 @@ _LARGEST_BURST, _LARGEST_BIRTH = 400, 120
 
 
 class Generator:
-    """States that nothing reads are held at zero, and so is a counter at each gap's start."""
+    """Counters start each gap at zero. Unless it `keeps_all`, unread states stay there."""
 
-    def __init__(self, problem: Problem, scheme: Scheme) -> None:
+    def __init__(self, problem: Problem, scheme: Scheme, keeps_all: bool) -> None:
         model = self._model = problem.model
         assert scheme.tabulation is not None
         self._formulas = scheme.tabulation.formulas[: 2 * len(model.reactions)]
@@ -33,7 +33,7 @@ class Generator:
         taken = {s for r in model.reactions for s, change in r.change.items() if change < 0}
         read = model.reads | taken | symbols(x for o in problem.observations for x in o.formulas)
         read |= set(model.states) - set(model.own_states)
-        self.kept = np.array([state in read for state in model.states])
+        self.kept = np.array([keeps_all or state in read for state in model.states])
         counted = symbols(
             o.counted for o in problem.observations if o.counted is not None and not o.accumulates
         )
@@ -61,33 +61,27 @@ class Generator:
             for reaction, source in zip(model.reactions, self._sources, strict=True)
         ]
 
-    def rates(
-        self, states: Integers, step: Mapping[Any, float], table: Floats
-    ) -> tuple[Floats, Flags]:
-        """States by moves; and which were below zero, and taken as zero."""
-        model, counts = (
-            self._model,
-            dict(zip(self._model.states, states.T.astype(float), strict=True)),
-        )
+    def rates(self, lattice: Lattice, step: Mapping[Any, float], table: Floats) -> Floats:
+        """States by moves. A rate that was written may be below zero."""
+        model, counts = self._model, dict(zip(self._model.states, lattice.counts, strict=True))
         found = evaluate(
             self._formulas, {**step, **dict(zip(self._columns, table, strict=True)), **counts}
         )
-        columns, reactions = [], zip(self._sources, self.steps, self._bursts(states), strict=True)
-        for k, (source, change, most) in enumerate(reactions):
-            is_possible = (states + change >= 0).all(axis=1)
-            rate = np.where(is_possible, found[k], 0)
-            members = 1.0 if source is None else counts[source]
+        rates, first = np.empty(lattice.targets.shape), 0
+        for k, (source, most) in enumerate(
+            zip(self._sources, self._bursts(lattice.states), strict=True)
+        ):
+            rate = np.where(lattice.is_possible[:, first], found[k], 0)
+            members = None if source is None else counts[source]
             if model.reactions[k].noise.equals(0):
-                columns.append((rate * members)[:, None])
+                rates[:, first] = rate if members is None else rate * members
             else:
                 variance = np.maximum(found[len(self.steps) + k] ** 2, 1e-14) + 0 * rate
-                columns.append(
-                    _bursts(
-                        None if source is None else counts[source], rate.clip(0), variance, most
-                    )
+                rates[:, first : first + most] = _bursts(
+                    members, np.maximum(rate, 0), variance, most
                 )
-        rates = np.hstack(columns)
-        return rates.clip(0), rates < 0
+            first += most
+        return rates
 
     def after_events(self, states: Integers, step: Mapping[Any, float]) -> Integers:
         counts = dict(zip(self._model.states, states.T.astype(float), strict=True))
@@ -99,13 +93,12 @@ class Generator:
             * self.kept
         )
 
-    def log_probabilities(self, states: Integers, theta: Floats, row: Floats) -> Floats:
+    def log_probabilities(self, lattice: Lattice, theta: Floats, row: Floats) -> Floats:
         """Of a gap's row, given each state."""
-        paths = np.ascontiguousarray(packed(states.astype(float)))
-        found = np.empty(paths.shape[0] * paths.shape[2])
-        arguments = self._kernel.address, theta, row, paths, found
+        found = np.empty(len(lattice.packed) * LANES)
+        arguments = self._kernel.address, theta, row, lattice.packed, found
         bound(_score, *arguments)(*arguments)
-        return np.nan_to_num(found[: len(states)], nan=-np.inf, neginf=-np.inf)
+        return np.fmax(found[: len(lattice.states)], -np.inf)
 
 
 def _bursts(members: Floats | None, rate: Floats, variance: Floats, most: int) -> Floats:

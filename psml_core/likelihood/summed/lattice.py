@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from psml_core.arrays import Flags, Floats, Integers
+from psml_core.likelihood.design import packed
 
 # Where a move leads if not into the set: to a state that the data rule out, or to one left out.
 RULED_OUT, LEFT_OUT = -2, -1
@@ -47,12 +48,36 @@ class Lattice:
     def sources(self) -> Integers:
         return self.find(self.states[:, None] - self.moves).clip(0)
 
+    @cached_property
+    def inflows(self) -> Integers:
+        """Where each source's rate stands in a flattened array of states by moves."""
+        return self.sources * len(self.moves) + np.arange(len(self.moves))
+
+    @cached_property
+    def counts(self) -> Floats:
+        """By state, then for each of the set."""
+        return self.states.T.astype(float)
+
+    @cached_property
+    def packed(self) -> Floats:
+        return np.ascontiguousarray(packed(self.counts.T))
+
+    @cached_property
+    def is_possible(self) -> Flags:
+        """States by moves: whether it leaves no count below zero."""
+        return np.asarray((self.states[:, None] + self.moves >= 0).all(axis=2))
+
     def find(self, states: Integers) -> Integers:
         wanted = keys_of(states)
         places = np.searchsorted(self.keys, wanted).clip(max=len(self.keys) - 1)
         return np.where(
             self.keys[places] == wanted, places, np.where(self.admits(states), LEFT_OUT, RULED_OUT)
         )
+
+    def looked_up(self, values: Floats, states: Integers) -> Floats:
+        """From a value for each of the set; 0 for a state outside it."""
+        places = self.find(states)
+        return np.where(places >= 0, values[places.clip(0)], 0)
 
     def admits(self, states: Integers) -> Flags:
         return np.asarray(((self.box[0] <= states) & (states <= self.box[1])).all(axis=-1))

@@ -1,8 +1,10 @@
 """The filter that carries a probability for each state."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +31,8 @@ from psml_core.problem.grid import LENGTH, STEP_FIELDS, step_keys
 _TOLERANCE, _MARGIN = 1e-5, 0.01
 # States times moves times ticks: the usual limit for one gap.
 MOST_TERMS = 2e8
-_MOST_STATES = 200_000
+_HOPELESS = 40.0
+_MOST_STATES, _DEEPEST = 200_000, 8
 # In kernel instructions: for each of those, and NumPy's for each step and each of its rates.
 _WORK_PER_TERM, _WORK_PER_STEP, _WORK_PER_RATE = 3, 4e5, 60
 _LENGTH = STEP_FIELDS.index(LENGTH)
@@ -47,6 +50,17 @@ class _Crossing:
     negative: float
 
 
+class Weighed(NamedTuple):
+    """`weights` are the row's probabilities beside their largest; `mass` is the sum of `joint`."""
+
+    lattice: Lattice
+    crossing: _Crossing
+    weights: Floats
+    joint: Floats
+    mass: float
+    loglik: float
+
+
 class SummedLikelihood(Likelihood):
     """Where a set would grow too large the value is a lower bound, and `PATHS_LOST` says so.
 
@@ -54,7 +68,11 @@ class SummedLikelihood(Likelihood):
     """
 
     def __init__(
-        self, workspace: Workspace, sampling: Sampling, most_terms: float = MOST_TERMS
+        self,
+        workspace: Workspace,
+        sampling: Sampling,
+        most_terms: float = MOST_TERMS,
+        keeps_all: bool = False,
     ) -> None:
         design, data = workspace.design, workspace.data
         self.data, self.sampling, self.grid = data, sampling, design.grid(sampling.stepping)
@@ -66,14 +84,18 @@ class SummedLikelihood(Likelihood):
         self._design, scheme = design, design.scheme(sampling.stepping, design.equations)
         self._inputs, self._table = design.inputs(data, sampling.stepping, scheme, restarts=False)
         self.arguments, self.smooth, self.work = self._inputs.theta[:LOG_RHO], True, 0.0
-        self._generator, self._keys = Generator(data, scheme), step_keys(data)
+        self._generator, self._keys = Generator(data, scheme, keeps_all), step_keys(data)
         self._tolerance = max(_TOLERANCE / sampling.stepping.substeps**4, 1e-11)
         self._events = [self._keys.index(change.key) for change in data.model.changes]
         # The steps' columns that the rates read, apart from what the table holds.
         self._varying = [i for i, key in enumerate(self._keys) if key in data.covariates.names]
         self._boxes = self._make_boxes()
-        self._lattices: dict[int, Lattice] = {}
+        self._lattices: dict[int, Lattice] = workspace.memo.setdefault(
+            (design, keeps_all, data.values.tobytes()), {}
+        )
         self._likelihoods = np.full(len(self.grid.ends), 0.01)
+        # The running log-likelihood of the best evaluation so far.
+        self._best = np.full(len(self.grid.ends), -np.inf)
         self._report = np.zeros((len(self.grid.ends), len(REPORT_COLUMNS)))
         self._states = np.zeros((1, len(data.model.states)), dtype=np.int64)
 
@@ -105,62 +127,86 @@ class SummedLikelihood(Likelihood):
             self._states, chances = self._filtered(gap, self._states * ~generator.counters, chances)
             if (loglik := loglik + self._report[gap, LARGEST]) == -math.inf:
                 break
+            if loglik < self._best[gap] - _HOPELESS:
+                # Far from the data the sums are costliest, and an optimiser needs only the gist.
+                self.work = self.tally.work - before
+                return float(loglik + (self._best[-1] - self._best[gap]) - _HOPELESS), 0.0
+        if loglik > self._best[-1]:
+            self._best = np.cumsum(self._report[:, LARGEST])
         self.work = self.tally.work - before
         return float(loglik), 0.0
 
     def _filtered(self, gap: int, states: Integers, chances: Floats) -> tuple[Integers, Floats]:
         """The states that can follow a gap, and their probabilities given its row."""
-        generator, report, allowed, depth = self._generator, self._report[gap], self._tolerance, 1
-        known, box = self._lattices.get(gap), self._boxes[gap]
-        lattice = known or Lattice.of(states, generator.moves(states), box)
-        best: tuple[Lattice, _Crossing, Floats] | None = None
-        while True:
-            self._checkpoint()
-            found = self._cross(gap, lattice, states, chances)
-            if found is None:
-                if known is not None and lattice is known:  # It suited other parameters.
-                    del self._lattices[gap]
-                    return self._filtered(gap, states, chances)
-                report[PATHS_LOST] = max(report[PATHS_LOST], 1e-3)
-                break
-            weights = generator.log_probabilities(
-                lattice.states, self._inputs.theta, self._inputs.rows[gap]
-            )
-            largest = weights.max()
-            joint = (
-                found.probabilities * np.exp(weights - largest)
-                if largest > -np.inf
-                else 0 * found.probabilities
-            )
-            likelihood, lost = joint.sum(), found.losses.sum()
-            report[[LARGEST, RELATIVE_MEAN, STEPS_OUTSIDE]] = (
-                largest + np.log(likelihood),
-                1,
-                found.negative,
-            )
-            report[PATHS_LOST] = lost / (lost + likelihood + 1e-300)
-            best = lattice, found, joint
-            is_short = 1e-200 < likelihood < _MARGIN * self._likelihoods[gap]
-            self._likelihoods[gap] = (
-                likelihood
-                if is_short or likelihood > self._likelihoods[gap]
-                else self._likelihoods[gap]
-            )
-            if is_short:  # So unlikely a row may take more jumps than were counted.
-                continue
-            if not lost > allowed * likelihood or len(lattice.states) > _MOST_STATES:
-                break
-            allowed = _MARGIN * self._tolerance
-            frontier = found.missed[found.losses > allowed * likelihood / len(found.losses)]
-            grown = lattice.beyond(frontier, generator.steps, depth := min(depth + 1, 8))
-            lattice = Lattice.of(grown, generator.moves(grown), box)
-        if best is None or not best[2].sum() > 0:
-            report[LARGEST] = -np.inf
+        report, known = self._report[gap], self._lattices.pop(gap, None)
+        # A set that suited other parameters may be too large for these.
+        found = known and self._weighed(gap, known, states, chances)
+        found = found or self._weighed(gap, self._lattice(gap, states), states, chances)
+        if found is None:
+            report[[LARGEST, PATHS_LOST]] = -np.inf, 1
             return states, chances
-        lattice, found, joint = best
-        self._lattices[gap] = self._pruned(lattice, found, joint.sum())
-        kept = joint > _MARGIN**2 * self._tolerance * joint.sum() / len(joint)
-        return lattice.states[kept], joint[kept] / joint.sum()
+        found, report[PATHS_LOST] = self._grown(gap, found, states, chances)
+        report[[LARGEST, RELATIVE_MEAN, STEPS_OUTSIDE]] = found.loglik, 1, found.crossing.negative
+        if found.loglik == -np.inf:
+            return states, chances
+        self._keep(found)
+        self._lattices[gap] = self._pruned(found.lattice, found.crossing, found.mass)
+        kept = found.joint > _MARGIN**2 * self._tolerance * found.mass / len(found.joint)
+        return found.lattice.states[kept], found.joint[kept] / found.mass
+
+    def _grown(
+        self, gap: int, found: Weighed, states: Integers, chances: Floats
+    ) -> tuple[Weighed, float]:
+        """With a set that is large enough; and the share that may still be missing."""
+        allowed, depth = self._tolerance, 1
+        while (lost := found.crossing.losses.sum()) > allowed * found.mass:
+            self._checkpoint()
+            allowed, depth, losses = (
+                _MARGIN * self._tolerance,
+                min(2 * depth, _DEEPEST),
+                found.crossing.losses,
+            )
+            frontier = found.crossing.missed[losses > allowed * found.mass / len(losses)]
+            lattice = self._lattice(
+                gap, found.lattice.beyond(frontier, self._generator.steps, depth)
+            )
+            wider = (
+                self._weighed(gap, lattice, states, chances)
+                if len(lattice.states) <= _MOST_STATES
+                else None
+            )
+            if wider is None:
+                break
+            # What leaves may never come back to where the row would have it.
+            if depth == _DEEPEST and (gain := abs(np.expm1(wider.loglik - found.loglik))) < allowed:
+                return found, float(gain)
+            found = wider
+        return found, float(lost / (lost + found.mass + 1e-300))
+
+    def _keep(self, found: Weighed) -> None:
+        """Each gap's outcome, for a subclass."""
+
+    def _lattice(self, gap: int, states: Integers) -> Lattice:
+        return Lattice.of(states, self._generator.moves(states), self._boxes[gap])
+
+    def _weighed(
+        self, gap: int, lattice: Lattice, states: Integers, chances: Floats
+    ) -> Weighed | None:
+        weights = self._generator.log_probabilities(
+            lattice, self._inputs.theta, self._inputs.rows[gap]
+        )
+        largest = max(weights.max(), -1e300)
+        weights = np.exp(weights - largest)
+        while (crossing := self._cross(gap, lattice, states, chances)) is not None:
+            joint = crossing.probabilities * weights
+            mass, counted_for = float(joint.sum()), self._likelihoods[gap]
+            self._likelihoods[gap] = mass if mass > 1e-200 else counted_for
+            # A much less likely row may take more jumps than were counted.
+            if self._likelihoods[gap] >= _MARGIN * counted_for:
+                return Weighed(
+                    lattice, crossing, weights, joint, mass, float(largest + np.log(mass))
+                )
+        return None
 
     def _pruned(self, lattice: Lattice, found: _Crossing, likelihood: float) -> Lattice:
         needed = found.passed > _MARGIN * self._tolerance * likelihood / len(found.passed)
@@ -174,45 +220,76 @@ class SummedLikelihood(Likelihood):
         self, gap: int, lattice: Lattice, states: Integers, chances: Floats
     ) -> _Crossing | None:
         """None if that would take too long, or a rate is not a number."""
-        inputs, size = self._inputs, len(lattice.states)
         probabilities, missed, losses = _placed(lattice, states, chances)
         passed, leaks, negative = probabilities.copy(), np.zeros(lattice.targets.shape), 0.0
-        for step, length in self._runs(gap):
-            values = self._named | dict(zip(self._keys, inputs.steps[step], strict=True))
-            if inputs.steps[step, self._events].any():
-                moved = self._generator.after_events(lattice.states, values)
+        for moved, rates, length in self._pieces(gap, lattice):
+            if moved is not None:
                 probabilities, gone, amounts = _placed(lattice, moved, probabilities)
                 missed, losses = np.vstack([missed, gone]), np.append(losses, amounts)
                 passed += probabilities
-            rates, are_negative = self._generator.rates(lattice.states, values, inputs.table[step])
-            self.tally.work += _WORK_PER_STEP + _WORK_PER_RATE * rates.size
-            leaving = rates.sum(axis=1)
-            if not (mean := leaving.max() * length) * rates.size < self._most_terms:
+            flows = np.maximum(rates, 0)
+            if (times := self._flow(gap, lattice, flows, length, probabilities)) is None:
                 return None
-            if mean > 0:
-                visits, chances = np.zeros(size), rates / leaving.max()
-                tail = _MARGIN * self._tolerance * self._likelihoods[gap]
-                arguments = (
-                    np.take_along_axis(chances, lattice.sources, axis=0) * lattice.has_source,
-                    1 - leaving / leaving.max(),
-                    lattice.sources,
-                    mean,
-                    tail,
-                    probabilities,
-                    visits,
-                    np.empty((2, size)),
-                )
-                self.tally.work += (
-                    _WORK_PER_TERM * rates.size * bound(uniformize, *arguments)(*arguments)
-                )
-                leaks += visits[:, None] * chances
-                passed += visits * leaving / leaving.max() + probabilities
-            negative += float(probabilities @ are_negative.any(axis=1))
+            leaks += times[:, None] * flows
+            passed += times * flows.sum(axis=1) + probabilities
+            negative += float(probabilities @ (rates < 0).any(axis=1))
         rows, moves = np.nonzero((lattice.targets == LEFT_OUT) & (leaks > 0))
         missed = np.vstack([missed, lattice.states[rows] + lattice.moves[moves]])
         return _Crossing(
             probabilities, passed, missed, np.append(losses, leaks[rows, moves]), negative
         )
+
+    def _pieces(
+        self, gap: int, lattice: Lattice
+    ) -> Iterator[tuple[Integers | None, Floats, float]]:
+        """For each stretch of a gap: the states after its events, its rates and its length."""
+        inputs, generator = self._inputs, self._generator
+        for step, length in self._runs(gap):
+            values = self._named | dict(zip(self._keys, inputs.steps[step], strict=True))
+            has_events = bool(self._events) and inputs.steps[step, self._events].any()
+            rates = generator.rates(lattice, values, inputs.table[step])
+            self.tally.work += _WORK_PER_STEP + _WORK_PER_RATE * rates.size
+            yield (
+                generator.after_events(lattice.states, values) if has_events else None,
+                rates,
+                length,
+            )
+
+    def _flow(
+        self,
+        gap: int,
+        lattice: Lattice,
+        rates: Floats,
+        length: float,
+        values: Floats,
+        backwards: bool = False,
+    ) -> Floats | None:
+        """Carry `values` across a stretch, in place; gives the time spent in each state."""
+        leaving, visits = rates.sum(axis=1), np.zeros(len(values))
+        if not (fastest := leaving.max()) * length * rates.size < self._most_terms:
+            return None
+        if fastest * length == 0:
+            return visits
+        if backwards:
+            links, others = rates * (lattice.targets >= 0), lattice.targets.clip(0)
+        else:
+            links, others = rates.take(lattice.inflows) * lattice.has_source, lattice.sources
+        tail, room = (
+            _MARGIN**2 * self._tolerance * self._likelihoods[gap],
+            np.empty((2, len(values))),
+        )
+        arguments = (
+            links / fastest,
+            1 - leaving / fastest,
+            others,
+            fastest * length,
+            tail,
+            values,
+            visits,
+            room,
+        )
+        self.tally.work += _WORK_PER_TERM * rates.size * bound(uniformize, *arguments)(*arguments)
+        return np.asarray(visits / fastest)
 
     def _runs(self, gap: int) -> list[tuple[int, float]]:
         """The first step and the length of each run of steps with the same rates."""

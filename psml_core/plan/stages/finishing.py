@@ -24,7 +24,7 @@ _WEAK = 0.5
 # What is added to the information, so that a flat direction has a finite error.
 _RIDGE = 0.01
 # In standard errors.
-_AT_BOUND, _NOISY = 0.1, 0.5
+_AT_BOUND, _NOISY, _WIDE = 0.1, 0.5, 2.0
 _ROUGH = 0.25
 # Log-likelihoods this close belong to the same optimum.
 _SAME = 3.0
@@ -33,6 +33,7 @@ _SAME = 3.0
 class Finished(Unit):
     runner: Runner
     converged: bool
+    reach: float
 
 
 class Searched(Findings):
@@ -58,7 +59,7 @@ class Finishing(Stage[Racing, Finished, Searched]):
     def run(self, given: Racing, index: int, workspace: Workspace) -> Finished:
         work = given.planned.climbs[-1]
         runner, end = climb_on(self, given.runners[0], work, True, workspace, self.seed(index))
-        return Finished(runner=runner, converged=end.converged)
+        return Finished(runner=runner, converged=end.converged, reach=end.reach)
 
     def collect(self, given: Racing, units: Iterable[Finished]) -> Searched:
         units, problem, space = list(units), self.problem, SearchSpace(self.problem, given.theta)
@@ -84,6 +85,8 @@ class Finishing(Stage[Racing, Finished, Searched]):
             *self._weak(space, point, np.sqrt(np.diag(covariance))),
             *self._doubts(each, noise, searches),
         ]
+        if max(unit.reach for unit in units) > _WIDE:
+            warnings.append(catalogue.WIDE_SCORES())
         return Searched(
             sampling=given.runners[0].sampling,
             estimate=Estimate(

@@ -25,6 +25,7 @@ from psml_core.likelihood.design import Design
 from psml_core.likelihood.noise import generator
 from psml_core.likelihood.simulation import Stepper
 from psml_core.likelihood.state_filter import StateFilter, WeightedSample
+from psml_core.likelihood.summed.states import SummedStates, state_filter_of
 from psml_core.likelihood.workspace import Sampling, Workspace
 from psml_core.plan.stages.base import AtEstimate, Findings, Matrix, Stage
 from psml_core.plan.units import Unit
@@ -74,8 +75,13 @@ class Forecasting(Stage[WithReplicates, Forecasted, Forecasted]):
         paths = state_paths(self.design, self.problem, sampling)
         if len(thetas) > 1:
             paths = min(paths, max(sampling.paths, _PATHS_FOR_A_REPLICATE))
-        state_filter = StateFilter(
-            workspace, replace(sampling, paths=paths), self.seed(), every_gap=False
+        state_filter = state_filter_of(
+            workspace,
+            given.sampling,
+            replace(sampling, paths=paths),
+            given.theta,
+            self.seed(),
+            every_gap=False,
         )
         design = Design(future, future.timeline.after_start)
         stepping, error = self._steps(given, replace(workspace, design=design), state_filter)
@@ -108,7 +114,9 @@ class Forecasting(Stage[WithReplicates, Forecasted, Forecasted]):
             warnings.append(catalogue.REPLICATES_RULED_OUT(count=ruled_out, replicates=len(thetas)))
         return Forecasted(forecast=forecast, warnings=warnings)
 
-    def _least_plausible(self, state_filter: StateFilter, given: WithReplicates) -> float:
+    def _least_plausible(
+        self, state_filter: StateFilter | SummedStates, given: WithReplicates
+    ) -> float:
         """A sound replicate falls short of the maximum by χ²/2, so hardly any is below this."""
         if not given.thetas:
             return -np.inf
@@ -122,7 +130,7 @@ class Forecasting(Stage[WithReplicates, Forecasted, Forecasted]):
         return float(min(logliks) - noise - quantile / 2)
 
     def _steps(
-        self, given: WithReplicates, ahead: Workspace, state_filter: StateFilter
+        self, given: WithReplicates, ahead: Workspace, state_filter: StateFilter | SummedStates
     ) -> tuple[Stepping, StepError]:
         """Laid from the filtered means, for the estimates and the most extreme replicates."""
         problem, future = self.problem, self._future

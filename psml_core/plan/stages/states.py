@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import ndtri
@@ -18,6 +18,7 @@ from psml_core.likelihood.noise import child, generator
 from psml_core.likelihood.simulation import Stepper
 from psml_core.likelihood.smoothing import smoothed_samples
 from psml_core.likelihood.state_filter import StateFilter, WeightedSample
+from psml_core.likelihood.summed.states import SummedStates, state_filter_of
 from psml_core.likelihood.workspace import Sampling, Workspace
 from psml_core.plan.stages.base import AtEstimate, Findings, Stage
 from psml_core.plan.stages.simulate import simulation_table
@@ -57,10 +58,15 @@ class HiddenStates(Stage[AtEstimate, Hidden | Failure, Findings]):
             warnings += step_warnings(method, STATES, error)
         paths = state_paths(self._every_row, problem, sampling)
         sampling = replace(sampling, paths=paths)
-        filtered, gaps, predictions = self._filter(workspace, sampling, theta)
+        filters = partial(
+            state_filter_of, workspace, given.sampling, sampling, theta, every_gap=True
+        )
+        filtered, gaps, predictions = self._filter(
+            workspace, filters(child(self.seed(0), 0)), sampling, theta
+        )
         smoothed, sizes = filtered, gaps[:, 1]
         if self._every_row.has_hidden_states:
-            smoothed, sizes = self._smooth(workspace, sampling, theta)
+            smoothed, sizes = self._smooth(filters(self.seed(1)), theta)
         shown, columns = ~problem.timeline.added, {}
         warnings += self._thin(np.minimum(sizes, gaps[:, 1]), paths)
         for c, observation in enumerate(problem.observations):
@@ -92,11 +98,14 @@ class HiddenStates(Stage[AtEstimate, Hidden | Failure, Findings]):
         return unit
 
     def _filter(
-        self, workspace: Workspace, sampling: Sampling, theta: Floats
+        self,
+        workspace: Workspace,
+        state_filter: StateFilter | SummedStates,
+        sampling: Sampling,
+        theta: Floats,
     ) -> tuple[Floats, Floats, Floats]:
         """By row: bands; log-likelihood and effective size; each column's median and quantile."""
         problem, rng = self.problem, generator(self.seed(0))
-        state_filter = StateFilter(workspace, sampling, child(self.seed(0), 0), every_gap=True)
         stepper = Stepper(workspace.design, problem, sampling.stepping, sampling.paths)
         bands, grid = self._at_starts(theta), state_filter.grid
         gaps = np.full((len(bands), 2), np.nan)
@@ -124,9 +133,8 @@ class HiddenStates(Stage[AtEstimate, Hidden | Failure, Findings]):
         return bands, gaps, predictions
 
     def _smooth(
-        self, workspace: Workspace, sampling: Sampling, theta: Floats
+        self, state_filter: StateFilter | SummedStates, theta: Floats
     ) -> tuple[Floats, Floats]:
-        state_filter = StateFilter(workspace, sampling, self.seed(1), every_gap=True)
         bands = self._at_starts(theta)
         sizes = np.full(len(bands), np.nan)
         samples = smoothed_samples(state_filter.arrivals(theta, smoothing=True))
@@ -147,7 +155,8 @@ class HiddenStates(Stage[AtEstimate, Hidden | Failure, Findings]):
         return band(as_seen(self.problem.model, sample.states), _LEVEL, sample.weights)
 
     def _thin(self, sizes: Floats, paths: int) -> list[Notice]:
-        row, timeline = int(np.nanargmin(sizes)), self.problem.timeline
+        sizes = np.where(np.isnan(sizes), np.inf, sizes)
+        row, timeline = int(np.argmin(sizes)), self.problem.timeline
         if sizes[row] >= _FEWEST_EFFECTIVE or (self.problem.is_deterministic and sizes[row]):
             return []
         when = timeline.when(row) + timeline.within(row)
