@@ -6,44 +6,43 @@ and each next one is (a - b k) / (k + 1) times the last. That covers Poisson's l
 
 
 def count_function(lanes: int) -> str:
-    """As LLVM IR. It runs until every lane is done, which a NaN or a vanished term is at once."""
+    """As LLVM IR. It runs until every lane is done, which a NaN or a vanished term is at once.
+
+    Each round takes two terms, since the test of all lanes costs as much as a term.
+    """
     vector, flags = f"<{lanes} x double>", f"<{lanes} x i1>"
+    one, tiny = (f"<{', '.join([f'double {x}'] * lanes)}>" for x in ("1.0", "0x39B0000000000000"))
 
-    def everywhere(value: str) -> str:
-        return f"<{', '.join([value] * lanes)}>"
+    def term(n: int) -> str:
+        return f"""
+%is.less.{n} = fcmp olt {vector} %term.{n}, {tiny}
+%left.{n} = select {flags} %is.less.{n}, {vector} zeroinitializer, {vector} %rest.{n}
+%goes.{n} = fcmp ogt {vector} %left.{n}, zeroinitializer
+%more.{n} = select {flags} %goes.{n}, {vector} {one}, {vector} zeroinitializer
+%k.{n + 1} = fadd {vector} %k.{n}, %more.{n}
+%inverse.{n} = fdiv double 1.0, %below.{n}
+%lane.{n} = insertelement {vector} poison, double %inverse.{n}, i32 0
+%share.{n} = shufflevector {vector} %lane.{n}, {vector} poison, <{lanes} x i32> zeroinitializer
+%ratio.{n} = fmul {vector} %above.{n}, %share.{n}
+%term.{n + 1} = fmul {vector} %term.{n}, %ratio.{n}
+%rest.{n + 1} = fsub {vector} %rest.{n}, %term.{n + 1}
+%above.{n + 1} = fsub {vector} %above.{n}, %b
+%below.{n + 1} = fadd double %below.{n}, 1.0"""
 
-    one, tiny = everywhere("double 1.0"), everywhere("double 0x39B0000000000000")
     return f"""
 define internal {vector} @count({vector} %u, {vector} %first, {vector} %a, {vector} %b) nounwind {{
 start:
-%rest.0 = fsub {vector} %u, %first
-br label %test
-test:
-%rest = phi {vector} [%rest.0, %start], [%rest.1, %next]
-%term = phi {vector} [%first, %start], [%term.1, %next]
-%above = phi {vector} [%a, %start], [%above.1, %next]
-%k = phi {vector} [zeroinitializer, %start], [%k.1, %next]
-%below = phi double [1.0, %start], [%below.1, %next]
-%went = phi {flags} [{everywhere("i1 true")}, %start], [%goes, %next]
-%short = fcmp ogt {vector} %rest, zeroinitializer
-%alive = fcmp ogt {vector} %term, {tiny}
-%both = and {flags} %short, %alive
-%goes = and {flags} %both, %went
-%bits = bitcast {flags} %goes to i{lanes}
+%rest = fsub {vector} %u, %first
+br label %round
+round:
+%rest.0 = phi {vector} [%rest, %start], [%rest.2, %round]
+%term.0 = phi {vector} [%first, %start], [%term.2, %round]
+%above.0 = phi {vector} [%a, %start], [%above.2, %round]
+%k.0 = phi {vector} [zeroinitializer, %start], [%k.2, %round]
+%below.0 = phi double [1.0, %start], [%below.2, %round]{term(0)}{term(1)}
+%bits = bitcast {flags} %goes.1 to i{lanes}
 %any = icmp ne i{lanes} %bits, 0
-br i1 %any, label %next, label %done
-next:
-%more = select {flags} %goes, {vector} {one}, {vector} zeroinitializer
-%k.1 = fadd {vector} %k, %more
-%inverse = fdiv double 1.0, %below
-%lane = insertelement {vector} poison, double %inverse, i32 0
-%share = shufflevector {vector} %lane, {vector} poison, <{lanes} x i32> zeroinitializer
-%ratio = fmul {vector} %above, %share
-%term.1 = fmul {vector} %term, %ratio
-%rest.1 = fsub {vector} %rest, %term.1
-%above.1 = fsub {vector} %above, %b
-%below.1 = fadd double %below, 1.0
-br label %test
+br i1 %any, label %round, label %done
 done:
-ret {vector} %k
+ret {vector} %k.2
 }}"""

@@ -13,6 +13,7 @@ from psml_core.codegen.expr import (
     Operand,
     apply,
     cubic_bump,
+    either,
     equal,
     floor,
     lift,
@@ -87,7 +88,7 @@ def _log1p(x: Expr) -> Expr:
 
 def _expm1(x: Expr) -> Expr:
     series = x * polynomial(x, [1 / math.factorial(n) for n in range(1, 15)])
-    return where(abs(x) < 0.4, series, _exp(x) - 1)
+    return either(abs(x) < 0.4, series, _exp(x) - 1)
 
 
 EXPANSIONS: dict[str, Callable[..., Expr]] = {

@@ -104,6 +104,8 @@ def searches(found: list[Search], result: ResultFields) -> Figure:
             floats([result.estimates[name]])[0], color=ORANGE, linewidth=1, label="estimate"
         )
         axes.set_xlabel(label(name))
+        axes.locator_params(axis="x", nbins=3)
+        axes.ticklabel_format(axis="x", scilimits=(-2, 4))
     for axes in panels:
         axes.set_yscale("symlog", linthresh=10)
         axes.set_ylim(1.5 * min(np.nanmin(heights) - best, -10), 3)

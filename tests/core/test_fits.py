@@ -279,8 +279,9 @@ def test_regenerated_random_numbers_are_the_kept_ones(monkeypatch):
 def test_every_built_in_is_an_ordinary_description(name):
     builtin = BUILTINS[name].model_dump(exclude_unset=True)
     job = {"dt": 0.05, "seed": 1, "initial": dict.fromkeys(builtin["model"]["states"], 20)}
-    frame = pd.DataFrame({"a": [5.0] * 4, "m": 0.1})
+    frame = pd.DataFrame({"a": [5.0] * 4, "m": 0.1, "dose": 1})
     by_name = psml_core.simulate(name, frame, **job)
-    described = psml_core.simulate(builtin["model"], frame, parameters=builtin["parameters"], **job)
+    job |= {key: builtin[key] for key in ("parameters", "events") if key in builtin}
+    described = psml_core.simulate(builtin["model"], frame, **job)
     assert numbers(by_name) == numbers(described)
     assert all(x[0] == 20 != x[-1] for x in by_name.simulations.states.values())

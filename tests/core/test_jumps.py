@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, linalg, optimize, stats
 
 import psml_core
+from psml_core.codegen.expr import evaluate, symbol
 from psml_core.likelihood.steps import draws
 from psml_core.likelihood.vector_noise import RUN, VectorNormals
 from tests.core.support import assert_agrees, at, codes, refusal, run_kernel
@@ -294,3 +295,10 @@ def test_small_counts_in_a_diffusion_and_negative_rates_in_jumps_are_pointed_out
 )
 def test_what_jumps_cannot_do_is_refused(model, job, message):
     assert message in refusal(psml_core.loglik, model, OUTBREAK, **JOB | job)
+
+
+def test_a_rare_event_is_skipped_only_where_it_could_not_fire():
+    z = np.linspace(-7, 7, 2001)
+    bound = evaluate([draws._below_tail(symbol("z"))], {"z": z})[0]
+    assert (bound <= stats.norm.sf(z)).all()
+    assert bound[z < 2].min() > 0.01

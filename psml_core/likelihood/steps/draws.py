@@ -52,9 +52,19 @@ def _count(mean: Expr, p: Expr, z: Expr) -> Expr:
     # The chance of none is q to the power of mean / p.
     ratio = p / (2 - p)
     per_mean = -2 / (2 - p) * polynomial(ratio * ratio, [1 / n for n in range(1, 19, 2)])
-    uniform, odds = where(is_small, _normal_cdf(z), 0), 1 / q
-    exact = apply("count", uniform, quick_exp(mean * per_mean), mean * odds, p * odds)
+    # Most draws of a rare event are plainly 0, and a pack of those needs no sum.
+    may_fire = where(is_small, mean, 0) > _below_tail(z)
+    small, odds = where(may_fire, mean, 0), where(may_fire, 1 / q, 0)
+    summed = apply("count", _normal_cdf(z), quick_exp(small * per_mean), small * odds, p * odds)
+    exact = apply("guarded", may_fire, summed)
     return either(is_small, exact, maximum(floor(mean + sd * z + skew + kurtosis), 0))
+
+
+def _below_tail(z: Expr) -> Expr:
+    """A little less than the normal's upper tail."""
+    share = minimum(maximum(1 - z * (1 / 4.2), 0), 1)
+    square = share * share
+    return 0.5 * square * square * share
 
 
 @cache
