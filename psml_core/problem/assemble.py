@@ -1,6 +1,6 @@
 """From a job and its tables to a Problem, refusing whatever does not fit together."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,14 +9,14 @@ from psml_core.codegen.expr import Expr, substitute, symbols
 from psml_core.data.panel import Panel
 from psml_core.errors import InputError, quote, suggest
 from psml_core.job.initial import formulas_of
-from psml_core.job.model import ModelSpec, ParameterSpec
+from psml_core.job.model import ModelSpec
 from psml_core.job.spec import Job, ObservationSpec
 from psml_core.model.build import build_model, declared_names
 from psml_core.model.builtins import Template, template_of
 from psml_core.model.definitions import Definitions
 from psml_core.model.model import Model
 from psml_core.model.observation import EXPECTED, Observation, read_observations
-from psml_core.model.parameters import Parameter, resolve_parameters
+from psml_core.model.parameters import resolve_parameters
 from psml_core.model.parser import TIME, check_name, parse
 from psml_core.problem.censoring import sides_of
 from psml_core.problem.covariates import read_covariates
@@ -40,8 +40,7 @@ def assemble(job: Job, panel: Panel, covariate_table: Panel | None = None) -> Pr
     template = template_of(job)
     job, spec = template.completed(job), template.model
     simulating, timeline = job.kind == "simulate", Timeline.of(panel)
-    scope = _scope(job, template, Sources(timeline, covariate_table))
-    model = build_model(spec, defined=scope.defined)
+    model, scope = _model_and_scope(job, template, Sources(timeline, covariate_table))
     schedule, changes = read_events(job.events or [], scope)
     model = replace(model, changes=changes)
     observations, inputs = _observations(job, model, scope, set(schedule.keys))
@@ -91,20 +90,21 @@ def assemble(job: Job, panel: Panel, covariate_table: Panel | None = None) -> Pr
     return with_totals(problem)
 
 
-def _scope(job: Job, template: Template, sources: Sources) -> Scope:
+def _model_and_scope(job: Job, template: Template, sources: Sources) -> tuple[Model, Scope]:
     spec = template.model
     declared = declared_names(spec, "model.")
     definitions = Definitions({"model.define": spec.define, "define": job.define})
-    parameters = _parameters(job, spec, definitions, template.parameters)
-    declared += [parameter.name for parameter in parameters]
+    names = _parameter_names(job, spec, definitions)
+    declared += names
     columns = [n for n in definitions.all_ingredients if n not in declared and sources.has(n)]
     defined = definitions.resolve(declared, [TIME, EXPECTED, *columns, *job.derived])
-    return Scope(spec.states, parameters, definitions, defined, sources)
+    # A slip in an equation is told before a missing start.
+    model = build_model(spec, defined=defined)
+    parameters = resolve_parameters(names, job.parameters, template.parameters)
+    return model, Scope(spec.states, parameters, definitions, defined, sources)
 
 
-def _parameters(
-    job: Job, model: ModelSpec, definitions: Definitions, defaults: Mapping[str, ParameterSpec]
-) -> list[Parameter]:
+def _parameter_names(job: Job, model: ModelSpec, definitions: Definitions) -> list[str]:
     """The model's, then those that only the job uses. A covariate given here is a constant."""
     formulas = [x for initial in job.initial.values() for x in formulas_of(initial)]
     formulas += job.derived.values()
@@ -122,8 +122,7 @@ def _parameters(
         if name not in known:
             candidates = [other for other in known if other not in model.states]
             raise InputError(f"nothing uses this name. {suggest(name, candidates)}", field)
-    names = [name for name in known if name in model.parameters or name in job.parameters]
-    return resolve_parameters(names, job.parameters, defaults)
+    return [name for name in known if name in model.parameters or name in job.parameters]
 
 
 def _observations(

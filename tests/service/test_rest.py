@@ -86,12 +86,12 @@ def test_a_job_keeps_the_saved_model_it_was_accepted_with(http):
 
 
 def test_a_saved_model_keeps_its_starts_and_bounds(http):
-    parameters = {"k": {"start": 0.1, "lower": 0, "upper": 0.11}, "sigma": {"fixed": 0.2}}
+    parameters = {"k": {"start": 0.1, "lower": 0, "upper": 0.11}, "s": {"fixed": 0.2}}
     saved = {"name": "bounded", "model": DECAY, "parameters": parameters}
     assert http.post("/v1/models", json=saved).status_code == 201
     assert http.get("/v1/models/bounded").json()["parameters"] == parameters
-    job_id = submit(http, ou_job(model="bounded", parameters={"sigma": {"start": 0.3}}))
-    expected = ou_job(model=DECAY, parameters=parameters | {"sigma": {"start": 0.3}})
+    job_id = submit(http, ou_job(model="bounded", parameters={"s": {"start": 0.3}}))
+    expected = ou_job(model=DECAY, parameters=parameters | {"s": {"start": 0.3}})
     assert numbers(result(http, job_id)) == local(expected)
     wrong = saved | {"name": "other", "parameters": {"k": {"start": -1, "lower": 0}}}
     assert "parameters.k" in problem(http.post("/v1/models", json=wrong), 422)

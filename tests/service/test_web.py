@@ -16,10 +16,11 @@ from playwright.sync_api import expect, sync_playwright
 
 from tests.service.harness import CSV, bootstrap_job, local, numbers, ou_job, result, submit
 
-pytestmark = pytest.mark.slow
-
 CHROMIUM = os.environ.get("PSML_TEST_CHROMIUM") or shutil.which("chromium")
-pytestmark = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed"),
+]
 
 ONE_BACKEND = True
 NAME = '<img src=x onerror="window.hit=1"> $5 & "more"'

@@ -25,7 +25,7 @@ from psml_core.likelihood.design import Design
 from psml_core.likelihood.noise import generator
 from psml_core.likelihood.simulation import Stepper
 from psml_core.likelihood.state_filter import StateFilter, WeightedSample
-from psml_core.likelihood.summed.states import SummedStates, state_filter_of
+from psml_core.likelihood.summed_states import SummedStates, state_filter_of
 from psml_core.likelihood.workspace import Sampling, Workspace
 from psml_core.plan.stages.base import AtEstimate, Findings, Matrix, Stage
 from psml_core.plan.units import Unit

@@ -18,7 +18,7 @@ from psml_core.likelihood.noise import child, generator
 from psml_core.likelihood.simulation import Stepper
 from psml_core.likelihood.smoothing import smoothed_samples
 from psml_core.likelihood.state_filter import StateFilter, WeightedSample
-from psml_core.likelihood.summed.states import SummedStates, state_filter_of
+from psml_core.likelihood.summed_states import SummedStates, state_filter_of
 from psml_core.likelihood.workspace import Sampling, Workspace
 from psml_core.plan.stages.base import AtEstimate, Findings, Stage
 from psml_core.plan.stages.simulate import simulation_table
