@@ -361,3 +361,29 @@ def test_schemathesis_finds_no_server_error(service, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "generated" in done.stdout
+
+
+def test_a_search_is_served_in_units_with_a_local_runs_numbers(http):
+    model = {
+        "states": ["N"],
+        "parameters": ["arrivals", "death"],
+        "dynamics": "jump",
+        "reactions": [
+            {"rate": "arrivals", "change": {"N": 1}},
+            {"rate": "death*N", "change": {"N": -1}},
+        ],
+    }
+    job = {
+        "model": model,
+        "data": {"csv": "y\n" + "".join(f"{40 + row * 7 % 23}\n" for row in range(110)), "dt": 1},
+        "observe": {"y": {"of": "N", "error": "poisson"}},
+        "initial": {"N": 50},
+        "parameters": {"arrivals": {"range": [5, 40], "lower": 0}, "death": {"fixed": 0.4}},
+        "method": {"substeps": 2, "starts": 3},
+        "seed": 1,
+    }
+    found = result(http, job_id := submit(http, job))
+    assert numbers(found) == local(job)
+    assert [len(search["trace"]) > 1 for search in found["searches"]] == [True, True, False]
+    progress = http.get(f"/v1/jobs/{job_id}").json()["progress"]
+    assert progress["best_loglik"] == pytest.approx(found["loglik"], abs=3)
