@@ -359,6 +359,12 @@ WIDE_SCORES = _caution(
     "may be too small.",
     'Use the kind "profile" for an interval to publish.',
 )
+FAR_ENDS = _serious(
+    "understated_errors",
+    "Starts that fit about as well ended many standard errors away in {names}, so those errors are "
+    "too small.",
+    'Use the kind "profile" for them.',
+)
 NOISY_CURVATURE = _caution(
     "rough_standard_errors",
     "The curvature behind the standard error of {names} is noisy: it may be off by {share:.0%}.",

@@ -17,7 +17,9 @@ from psml_core.inference.search.space import SearchSpace
 from psml_core.likelihood.neighbours import Neighbours
 from psml_core.likelihood.noise import Seed
 from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.plan.stages.finishing import understated
 from psml_core.problem.grid import Stepping
+from psml_core.results.fields import Search
 from tests.core.support import codes, noisy, numbers, one_state, plan_for, refusal
 
 TRUTH = {"k": 0.4, "mu": 2.0, "sigma": 0.6, "tau": 0.5}
@@ -222,3 +224,12 @@ def test_a_small_problem_draws_its_starts_from_the_ranges(monkeypatch):
     )
     wrong = {"parameters": PARAMETERS | {"k": {"range": [-1, 1], "lower": 0}}}
     assert "parameters.k.range: must rise" in refusal(psml_core.fit, MODEL, frame(), **JOB | wrong)
+
+
+def test_a_start_that_fits_as_well_far_away_shows_an_error_to_be_too_small():
+    def ended(a, b, loglik, agrees=True):
+        return Search(start={}, end={"a": a, "b": b}, loglik=loglik, loglik_se=0.1, agrees=agrees)
+
+    # On a quadratic surface a fall of 2 is two standard errors.
+    searches = [ended(0, 0, -10), ended(2, 20, -12), ended(50, 0, -11, agrees=False)]
+    assert understated(searches, ["a", "b"], np.zeros(2), np.ones(2)) == ["b"]

@@ -1,7 +1,7 @@
 """The end of a search: two climbs from the best, whose scores also give the standard errors."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -26,6 +26,8 @@ _RIDGE = 0.01
 # In standard errors.
 _AT_BOUND, _NOISY, _WIDE = 0.1, 0.5, 2.0
 _ROUGH = 0.25
+# How many times too small a standard error must be before another start's end shows it.
+_TOO_FAR = 2.5
 # Log-likelihoods this close belong to the same optimum.
 _SAME = 3.0
 
@@ -45,6 +47,19 @@ class Searched(Findings):
     monte_carlo_errors: dict[str, float | None]
     correlations: dict[str, dict[str, float | None]]
     searches: list[Search]
+
+
+def understated(
+    searches: list[Search], names: Sequence[str], estimates: Floats, errors: Floats
+) -> list[str]:
+    """The parameters in which an agreeing start ended much farther off than its fall allows."""
+    is_far = np.zeros(len(names), dtype=bool)
+    for search in searches:
+        if search.agrees and search.loglik is not None and searches[0].loglik is not None:
+            fall = max(searches[0].loglik - search.loglik, 0) + 1
+            offsets = np.array([search.end[name] for name in names]) - estimates
+            is_far |= np.abs(offsets) > _TOO_FAR * math.sqrt(2 * fall) * errors
+    return [name for name, far in zip(names, is_far, strict=True) if far]
 
 
 class Finishing(Stage[Racing, Finished, Searched]):
@@ -85,6 +100,9 @@ class Finishing(Stage[Racing, Finished, Searched]):
             *self._weak(space, point, np.sqrt(np.diag(covariance))),
             *self._doubts(each, noise, searches),
         ]
+        free = problem.free_names
+        if far := understated(searches, free, theta[problem.free], errors[: len(free)]):
+            warnings.append(catalogue.FAR_ENDS(names=", ".join(map(quote, far))))
         if max(unit.reach for unit in units) > _WIDE:
             warnings.append(catalogue.WIDE_SCORES())
         return Searched(
