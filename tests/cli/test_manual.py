@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from scipy.stats import chi2
 
 from psml_core import __version__
 
@@ -58,8 +59,13 @@ def test_the_cookbook_recovers_what_it_simulates(recipe):
     exec(SETUP + recipe, names := {})
     result = names["result"]
     assert "serious" not in {warning.severity for warning in result.warnings}
-    for name, spec in names["job"]["parameters"].items():
-        assert abs(result.estimates[name] - spec["start"]) < 3.5 * result.standard_errors[name]
+    truth = {name: spec["start"] for name, spec in names["job"]["parameters"].items()}
+    # The likelihood bends at every row in a change point, so that takes a likelihood ratio.
+    if "change" in truth:
+        exec(SETUP + recipe.replace("psml_core.fit(", "psml_core.loglik("), at_truth := {})
+        assert 0 < 2 * (result.loglik - at_truth["result"].loglik) < chi2.ppf(0.999, len(truth))
+    for name in truth.keys() - {"change"}:
+        assert abs(result.estimates[name] - truth[name]) < 3.5 * result.standard_errors[name]
 
 
 @pytest.mark.slow
