@@ -1,20 +1,19 @@
-"""Machine code on disk, each piece under a digest of all that it was built from.
+"""Machine code on disk, each piece in one file under a digest of all that it was built from.
 
-A cache that cannot be read or written costs only time.
+A piece is written whole or not at all, and checked as it is read. So a cache that is damaged,
+full, read-only or shared between machines costs only time.
 """
 
 import hashlib
 import os
+import secrets
 import shutil
-import tempfile
 from contextlib import suppress
-from functools import cache
+from dataclasses import dataclass
 from pathlib import Path
 
 import platformdirs
 
-# The least recently used beyond these are removed.
-KEPT_KERNELS, KEPT_LOOP_FOLDERS = 2000, 4
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
@@ -22,42 +21,47 @@ def cache_folder() -> Path:
     return Path(os.environ.get("PSML_CACHE_DIR") or platformdirs.user_cache_path("psml"))
 
 
-@cache
-def loops_folder() -> str:
-    """For numba, which notices a change only in the file that holds a function. Empty if none."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    digest = hashlib.sha256(b"\0".join(path.read_bytes() for path in sources))
-    folder = cache_folder() / "loops" / digest.hexdigest()[:24]
-    with suppress(OSError):
-        _make_room(folder.parent, KEPT_LOOP_FOLDERS, folder)
-        folder.mkdir(exist_ok=True)
-        os.utime(folder)
-        tempfile.TemporaryFile(dir=folder).close()
-        return str(folder) if sources else ""
-    return ""
+@dataclass(frozen=True)
+class Shelf:
+    """A folder of the cache. Beyond `most` pieces, those used least recently are removed.
+
+    A `recipe` names everything that the code depends on, the processor included.
+    """
+
+    name: str
+    most: int
+
+    def read(self, recipe: str) -> bytes | None:
+        """The code, if it is there and whole: damaged code would crash, or worse, not crash."""
+        content, path = b"", self._path(recipe)
+        with suppress(OSError):
+            content = path.read_bytes()
+            os.utime(path)
+        seal, code = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+        return code if _seal(path, code) == seal else None
+
+    def write(self, recipe: str, code: bytes) -> None:
+        path = self._path(recipe)
+        draft = path.with_name(f"draft-{secrets.token_hex(8)}")
+        with suppress(OSError):
+            _make_room(path.parent, self.most, path)
+            try:
+                draft.write_bytes(_seal(path, code) + code)
+                draft.replace(path)
+            finally:
+                draft.unlink(missing_ok=True)
+
+    def _path(self, recipe: str) -> Path:
+        return cache_folder() / self.name / hashlib.sha256(recipe.encode()).hexdigest()
 
 
-def read_kernel(recipe: str) -> bytes | None:
-    """The code, if it is there and whole: damaged code would crash, or worse, not crash."""
-    content, path = b"", _kernel_path(recipe)
-    with suppress(OSError):
-        content = path.read_bytes()
-        os.utime(path)
-    digest, code = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-    return code if hashlib.sha256(code).digest() == digest else None
+# The code that is generated for models; and our own loops, of which a release has under 100.
+KERNELS, LOOPS = Shelf("kernels", 2000), Shelf("loops", 400)
 
 
-def write_kernel(recipe: str, code: bytes) -> None:
-    path = _kernel_path(recipe)
-    with suppress(OSError):
-        _make_room(path.parent, KEPT_KERNELS, path)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(hashlib.sha256(code).digest() + code)
-        os.replace(file.name, path)
-
-
-def _kernel_path(recipe: str) -> Path:
-    return cache_folder() / "kernels" / hashlib.sha256(recipe.encode()).hexdigest()
+def _seal(path: Path, code: bytes) -> bytes:
+    """It covers the name too, so that sound code in the wrong file is not taken."""
+    return hashlib.sha256(path.name.encode() + code).digest()
 
 
 def _make_room(folder: Path, most: int, wanted: Path) -> None:

@@ -6,12 +6,12 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 from llvmlite import ir
-from numba import config, njit, typeof, types
+from numba import njit, typeof, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from psml_core.codegen.cache import loops_folder
 from psml_core.codegen.jit import compile_clock
+from psml_core.codegen.loop_cache import LoopCache
 from psml_core.codegen.routine import LANES
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -22,12 +22,9 @@ _ENTRY_POINTS: dict[object, Any] = {}
 def compiled(function: Function) -> Function:
     """For loops that allocate nothing, so that they need no reference counting."""
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-    # numba reads this setting as it decorates. Others' functions keep their own cache.
-    theirs, config.CACHE_DIR = config.CACHE_DIR, loops_folder()
-    try:
-        return cast(Function, njit(function, cache=bool(config.CACHE_DIR), **options))
-    finally:
-        config.CACHE_DIR = theirs
+    dispatcher: Any = njit(function, **options)
+    dispatcher._cache = LoopCache(function)
+    return cast(Function, dispatcher)
 
 
 def bound(function: Function, *example: object) -> Function:

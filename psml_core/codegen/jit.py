@@ -8,7 +8,7 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from psml_core.arrays import Floats
-from psml_core.codegen import cache
+from psml_core.codegen.cache import KERNELS
 from psml_core.codegen.emit import ENTRY_POINT, emit
 from psml_core.codegen.instructions import Block
 from psml_core.codegen.routine import Routine
@@ -33,11 +33,11 @@ class Kernel:
         self._listing, self._last_step_apart = emit(routine), routine.last_step_apart
         effort = 0 if sum(self._listing.instructions.values()) > _OPTIMISED_UP_TO else 3
         recipe = "\n".join([llvmlite.__version__, *_host(), str(effort), self._listing.text])
-        if (code := cache.read_kernel(recipe)) is None:
+        if (code := KERNELS.read(recipe)) is None:
             started = time.perf_counter()
             code = _machine(effort).emit_object(self._module())
             compile_clock.seconds += time.perf_counter() - started
-            cache.write_kernel(recipe, code)
+            KERNELS.write(recipe, code)
         link_special_functions(self._listing.text)
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))

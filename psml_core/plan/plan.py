@@ -5,6 +5,7 @@ So it does not matter where, in what order or how often units run: `psml run` an
 the same numbers, and a new kind of job needs no change to either.
 """
 
+import time
 from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +32,9 @@ from psml_core.report.shortcuts import Result
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+# Longer than warming up takes. In a shared cache the lock's holder may be a machine that has hung.
+_LOCK_SECONDS = 30.0
 
 
 class Plan(Pipeline):
@@ -109,9 +113,13 @@ def warm_up() -> None:
         # Without the lock, only time is lost.
         with suppress(OSError):
             cache_folder().mkdir(mode=0o700, parents=True, exist_ok=True)
-            fcntl.flock(
-                stack.enter_context((cache_folder() / "warm-up.lock").open("w")), fcntl.LOCK_EX
-            )
+            lock = stack.enter_context((cache_folder() / "warm-up.lock").open("w"))
+            deadline = time.monotonic() + _LOCK_SECONDS
+            while time.monotonic() < deadline:
+                with suppress(BlockingIOError):
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                time.sleep(0.05)
         _run_small_jobs()
 
 

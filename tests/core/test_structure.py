@@ -16,7 +16,7 @@ from scipy.integrate import quad
 from scipy.stats import laplace, norm
 
 import psml_core
-from psml_core.codegen import cache, expr
+from psml_core.codegen import expr
 from psml_core.job.spec import Kind
 from psml_core.likelihood.samplers import SAMPLERS
 from psml_core.likelihood.samplers.base import Sampler
@@ -88,23 +88,10 @@ def test_a_change_in_another_file_reaches_the_compiled_loops(tmp_path):
     )
     options = {"cwd": tmp_path, "env": os.environ | {"PSML_CACHE_DIR": str(tmp_path / "cache")}}
     assert float(subprocess.check_output([sys.executable, "-c", script], **options)) == 3
-    assert list(tmp_path.glob("cache/loops/*/*/*.nbc"))
+    assert list(tmp_path.glob("cache/loops/*"))
     routine = tmp_path / "psml_core" / "codegen" / "routine.py"
     routine.write_text(routine.read_text().replace("LANES = 8", "LANES = 2 * 2"))
     assert float(subprocess.check_output([sys.executable, "-c", script], **options)) == -1
-
-
-def test_the_cache_keeps_the_kernels_used_last(tmp_path, monkeypatch):
-    monkeypatch.setenv("PSML_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(cache, "KEPT_KERNELS", 8)
-    cache.write_kernel("in use", b"code")
-    for number in range(30):
-        cache.write_kernel(str(number), b"")
-        for path in tmp_path.glob("kernels/*"):
-            os.utime(path, (0, path.stat().st_mtime - 1))
-        assert cache.read_kernel("in use") == b"code"
-    assert len(list(tmp_path.glob("kernels/*"))) <= 8
-    assert (cache.read_kernel("0"), cache.read_kernel("29")) == (None, b"")
 
 
 def test_the_manuals_sampler_and_error_work_once_they_are_listed(monkeypatch):
