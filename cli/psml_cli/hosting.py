@@ -163,7 +163,9 @@ def _check_worker(settings: "Settings") -> None:
     with closing(Database(settings)) as database:
         require_current(database)
         if not processes.has_worker_on_this_host(database):
-            raise PsmlError("No worker of this release is alive on this host.")
+            raise PsmlError(
+                "No worker of this release is alive on this host, and in reach of the broker."
+            )
 
 
 def require_unix() -> None:

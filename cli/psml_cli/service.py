@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
 from http import HTTPStatus
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
@@ -16,7 +17,14 @@ from psml_cli.cores import cores
 from psml_cli.supervisor import Child, kept_alive
 from psml_core.errors import PsmlError, quote
 from psml_db.capacity import free_connections, keep_reserve
-from psml_db.database import API_CONNECTIONS, HELPERS, WORKER_CONNECTIONS, Database
+from psml_db.database import (
+    API_CONNECTIONS,
+    HELPERS,
+    WORKER_CONNECTIONS,
+    Database,
+    checkpoint,
+    sqlite_file,
+)
 from psml_db.migrate import migrate, require_current
 from psml_db.settings import Settings
 from psml_worker import broker
@@ -45,9 +53,12 @@ def running_service(settings: Settings, host: str, port: int, workers: int | Non
             workers = _affordable(database, workers, _SERVICE_CONNECTIONS)
         if settings.broker_url is None:
             path = stack.enter_context(_claimed_socket(settings.home))
-            adopt(Child("broker", _broker_command(path), {}, ()))
+            adopt(
+                Child("broker", _broker_command(path), {}, (), partial(_has_socket, settings.home))
+            )
             _wait_until(path.exists, children)
         broker.ping(broker.make_app(settings))
+        stack.callback(_leave_one_file, settings)
         if workers:
             adopt(_component(settings, "worker", workers))
         adopt(_component(settings, "api", listener.fileno(), [listener.fileno()]))
@@ -70,6 +81,17 @@ def running_worker(settings: Settings, workers: int | None) -> Iterator[None]:
             yield
     finally:
         child.stop()
+        _leave_one_file(settings)
+
+
+def _leave_one_file(settings: Settings) -> None:
+    """People copy a stopped service's SQLite file alone, so it must hold everything."""
+    file = sqlite_file(settings)
+    if file is None or not file.exists():
+        return
+    with closing(Database(settings, 1)) as database:
+        if not checkpoint(database):
+            logger.warning("%s-wal still holds recent changes. Keep it beside the database.", file)
 
 
 def _affordable(database: Database, workers: int | None, others: int) -> int:
@@ -134,6 +156,14 @@ def _claimed_socket(home: Path) -> Iterator[Path]:
             yield path
         finally:
             shutil.rmtree(path.parent, ignore_errors=True)
+
+
+def _has_socket(home: Path) -> bool:
+    """A cleaner of the temporary folder may take it. Asking makes its folder again."""
+    try:
+        return broker.embedded_socket(home).exists()
+    except (OSError, PsmlError):
+        return False
 
 
 def _broker_command(path: Path) -> list[str]:

@@ -5,10 +5,11 @@ import os
 import signal
 import subprocess
 import threading
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-_GRACE_SECONDS = 8.0
+_GRACE_SECONDS, _START_SECONDS = 8.0, 3.0
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 logger = logging.getLogger(__name__)
@@ -38,18 +39,27 @@ def stopped_by_signals() -> Iterator[list[int]]:
 
 
 class Child:
-    """A command in a process group of its own, out of reach of the terminal's Ctrl-C."""
+    """A command in a process group of its own, out of reach of the terminal's Ctrl-C.
+
+    `is_reachable` says whether it can still be of use, once it has had time to start.
+    """
 
     def __init__(
-        self, name: str, command: Sequence[str], environment: dict[str, str], fds: Sequence[int]
+        self,
+        name: str,
+        command: Sequence[str],
+        environment: dict[str, str],
+        fds: Sequence[int],
+        is_reachable: Callable[[], bool] = lambda: True,
     ) -> None:
-        self.name = name
+        self.name, self._is_reachable = name, is_reachable
         self._command = command
         self._environment = {**os.environ, **environment}
         self._fds = fds
         self.start()
 
     def start(self) -> None:
+        self._started_at = time.monotonic()
         # The guard kills the group when its input closes, which happens even if we are killed.
         self._guard = subprocess.Popen(
             ["/bin/sh", "-c", "read line; kill -s KILL 0"], stdin=subprocess.PIPE, process_group=0
@@ -62,6 +72,13 @@ class Child:
             pass_fds=self._fds,
             process_group=self._guard.pid,
         )
+
+    def fault(self) -> str | None:
+        """Why it must be started again."""
+        is_reachable = self._is_reachable() or time.monotonic() < self._started_at + _START_SECONDS
+        if (code := self.process.poll()) is not None:
+            return f"ended with code {code}"
+        return None if is_reachable else "can no longer be reached"
 
     def stop(self) -> None:
         self.process.terminate()
@@ -81,8 +98,8 @@ def kept_alive(children: Sequence[Child]) -> Iterator[None]:
     def watch() -> None:
         while not done.wait(1.0):
             for child in children:
-                if (code := child.process.poll()) is not None:
-                    logger.warning("The %s ended with code %d; restarting it.", child.name, code)
+                if fault := child.fault():
+                    logger.warning("The %s %s; restarting it.", child.name, fault)
                     child.stop()
                     child.start()
 

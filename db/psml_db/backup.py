@@ -6,9 +6,10 @@ Every table that is written is read back, and its digest compared with the sourc
 import hashlib
 import os
 import shutil
+import sqlite3
 import tempfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -82,16 +83,14 @@ def back_up(settings: Settings, path: Path) -> dict[str, Contents]:
             with closing(_file_database(settings, draft)) as written:
                 _verify(written, path)
             draft.chmod(0o600)
-            with draft.open("rb") as content:
-                os.fsync(content.fileno())
-            draft.rename(path)
+            _move_durably(draft, path)
     return found
 
 
 def restore(settings: Settings, path: Path) -> dict[str, Contents]:
     """Into an empty database, at this release's schema. The backup itself is only read."""
     with _explained("restore"), tempfile.TemporaryDirectory(prefix="psml-restore-") as folder:
-        shutil.copyfile(path, copy := Path(folder, "backup"))
+        _copy_sqlite(path, copy := Path(folder, "backup"))
         with closing(_file_database(settings, copy)) as source:
             _verify(source, path)
             migrate(source)
@@ -107,6 +106,38 @@ def restore(settings: Settings, path: Path) -> dict[str, Contents]:
                         sequence = func.pg_get_serial_sequence("users", "id")
                         writing.execute(select(func.setval(sequence, func.max(tables.users.c.id))))
     return found
+
+
+def _move_durably(draft: Path, path: Path) -> None:
+    # Windows flushes only a handle that may write (FlushFileBuffers needs GENERIC_WRITE).
+    with draft.open("r+b") as content:
+        os.fsync(content.fileno())
+    draft.rename(path)
+    # The new name is part of the folder. Windows and some file systems cannot flush one.
+    with suppress(OSError):
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def _copy_sqlite(path: Path, copy: Path) -> None:
+    """Copy all that SQLite would show of a file, with the commits that are only in its log."""
+    path = path.resolve()  # SQLite keeps its logs beside a link's target.
+    if Path(f"{path}-shm").exists():
+        # It may be open, and then only SQLite can read it as of one moment.
+        with (
+            closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as source,
+            closing(sqlite3.connect(copy)) as target,
+        ):
+            source.backup(target)
+        return
+    # Opening it would leave files beside it, and would fail in a folder that is read-only.
+    shutil.copyfile(path, copy)
+    for log in ("-wal", "-journal"):
+        with suppress(FileNotFoundError):
+            shutil.copyfile(f"{path}{log}", f"{copy}{log}")
 
 
 def _require_unused(database: Database) -> None:
@@ -208,6 +239,8 @@ def _explained(action: str) -> Iterator[None]:
         yield
     except DBAPIError as error:
         raise PsmlError(f"Cannot {action}: {error.orig}") from None
+    except sqlite3.Error as error:
+        raise PsmlError(f"Cannot {action}: {error}") from None
     except OSError as error:
         raise PsmlError(
             f"Cannot {action}: {error.strerror}: {quote(error.filename, 300)}."

@@ -7,7 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from sqlalchemy import URL, Connection, Engine, create_engine, event, func, make_url, select
-from sqlalchemy.exc import ArgumentError, InterfaceError, InternalError, OperationalError
+from sqlalchemy.exc import (
+    ArgumentError,
+    DBAPIError,
+    InterfaceError,
+    InternalError,
+    OperationalError,
+)
 from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 
 from psml_core.errors import InputError, PsmlError
@@ -21,8 +27,8 @@ MIGRATION_LOCK = 0x70736D6C01
 DISPATCH_LOCK = 0x70736D6C02
 # For the API's threads; and for a worker process and its heartbeat.
 API_CONNECTIONS, WORKER_CONNECTIONS = 8, 2
-# The API's helper processes, for small requests and for large ones. Each has one connection.
-HELPERS = {"small": 6, "large": 2}
+# The API's helper processes in each of their lanes. Each has one connection.
+HELPERS = {"small": 6, "large": 2, "light": 2, "preview": 4}
 
 
 class Database:
@@ -59,6 +65,16 @@ class Database:
         with self.read() as connection:
             connection.execute(select(1))
 
+    def round_trip_seconds(self) -> float:
+        """The least of a few, since a busy machine only ever adds to it."""
+        times = []
+        with self.read() as connection:
+            for _ in range(5):
+                started = time.perf_counter()
+                connection.execute(select(1))
+                times.append(time.perf_counter() - started)
+        return min(times)
+
     def close(self) -> None:
         self.engine.dispose()
 
@@ -76,6 +92,16 @@ def take_lock(connection: Connection, key: int) -> None:
     """Wait for other holders, and hold until the commit. SQLite has one writer anyway."""
     if connection.dialect.name == "postgresql":
         connection.execute(select(func.pg_advisory_xact_lock(key)))
+
+
+def checkpoint(database: Database) -> bool:
+    """Move SQLite's write-ahead log into its file. False if some of it had to stay behind."""
+    try:
+        with database.read() as connection:
+            is_busy, *_ = connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").one()
+    except DBAPIError:
+        return False
+    return not is_busy
 
 
 def sqlite_file(settings: Settings) -> Path | None:
@@ -142,7 +168,7 @@ def _postgresql_engine(url: URL, connections: int) -> Engine:
         "tcp_user_timeout": 15_000,
     }
     try:
-        return create_engine(
+        engine = create_engine(
             url,
             hide_parameters=True,
             pool_pre_ping=True,
@@ -156,3 +182,15 @@ def _postgresql_engine(url: URL, connections: int) -> Engine:
             "PostgreSQL's driver is missing. Install libpq, and psml with its extra: "
             'pip install ".[postgresql]".'
         ) from None
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: Any, _record: object) -> None:
+        # Likewise the server would keep a vanished machine's connections, and any lock that one
+        # held in mid-statement.
+        connection.execute(
+            "SET tcp_keepalives_idle = 5; SET tcp_keepalives_interval = 2; "
+            "SET tcp_keepalives_count = 3; SET tcp_user_timeout = 15000"
+        )
+        connection.commit()
+
+    return engine

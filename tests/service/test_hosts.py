@@ -211,7 +211,7 @@ def test_more_workers_than_the_server_has_connections_for_are_refused(tmp_path):
         environment = inherited_environment() | found.environment() | {"PSML_HOME": str(tmp_path)}
         command = [*PSML, "serve", "--port", "0", "--workers", "3"]
         done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=100)
-    assert "needs 29 connections" in done.stderr
+    assert "needs 35 connections" in done.stderr
     assert done.returncode == 1
 
 

@@ -1,6 +1,11 @@
 """`psml backup` and `psml restore`."""
 
+import fcntl
+import json
+import os
+import shutil
 import sqlite3
+import stat
 import subprocess
 from contextlib import closing
 from pathlib import Path
@@ -10,7 +15,7 @@ import pytest
 from psml_core.errors import PsmlError
 from psml_db import datasets, jobs, users
 from psml_db.backup import back_up, restore
-from psml_db.database import Database
+from psml_db.database import Database, checkpoint
 from psml_db.migrate import migrate
 from tests.service.harness import CSV, PSML, Service, inherited_environment, ou_job, result, submit
 from tests.service.rigging import RiggedJob, rigged_service
@@ -109,3 +114,69 @@ def test_the_first_releases_database_is_backed_up_as_it_is_and_restored_whole(se
         assert stored
         for user, job, content in stored:
             assert jobs.result(database, user, job).startswith(content[:-1] + ',"verdict":')
+
+
+def users_restored_from(file, settings):
+    restore(settings, file)
+    with closing(Database(settings)) as database:
+        return [user.name for user in users.everyone(database)]
+
+
+@pytest.mark.parametrize("left", ["open", "linked", "-wal", "-wal -shm"])
+def test_what_is_only_in_sqlites_log_is_restored(settings, tmp_path, left):
+    """While it is open; or as a crash, or a copy of its folder, leaves it."""
+    with scratch_settings("sqlite", tmp_path / "old") as old, closing(Database(old)) as database:
+        migrate(database)
+        users.add(database, "ann")
+        assert checkpoint(database)
+        users.add(database, "only-in-the-log")
+        assert b"only-in-the-log" not in subprocess.check_output(["cat", database.file])
+        (folder := tmp_path / "copy").mkdir()
+        file = database.file if left == "open" else folder / "psml.sqlite"
+        if left == "linked":
+            file.symlink_to(database.file)
+        elif left != "open":
+            for suffix in ("", *left.split()):
+                shutil.copyfile(f"{database.file}{suffix}", f"{file}{suffix}")
+        before = {path: path.read_bytes() for path in folder.glob("*") if "-shm" not in path.name}
+        assert users_restored_from(file, settings) == ["ann", "only-in-the-log"]
+        assert before == {x: x.read_bytes() for x in folder.glob("*") if "-shm" not in x.name}
+
+
+def test_a_change_that_a_crash_cut_short_is_not_restored(backup, tmp_path):
+    """Without the write-ahead log, the file is changed first and a journal undoes that."""
+    with closing(sqlite3.connect(backup)) as connection:
+        connection.execute("PRAGMA cache_size = 1")
+        connection.execute("UPDATE users SET name = 'never committed'")
+        connection.execute("UPDATE datasets SET content = zeroblob(999999)")
+        for suffix in ("", "-journal"):
+            shutil.copyfile(f"{backup}{suffix}", tmp_path / f"crashed{suffix}")
+    assert b"never committed" in (tmp_path / "crashed").read_bytes()
+    with scratch_settings("sqlite", tmp_path / "new") as fresh:
+        assert users_restored_from(tmp_path / "crashed", fresh) == ["ann"]
+
+
+@pytest.mark.slow
+def test_a_stopped_services_file_holds_everything_by_itself(tmp_path):
+    with scratch_settings("sqlite", tmp_path) as old:
+        with Service(old, workers=1) as service, service.client() as http:
+            published = result(http, job_id := submit(http, ou_job()))
+        shutil.copyfile(old.home / "psml.sqlite", tmp_path / "alone")
+    with scratch_settings("sqlite", tmp_path / "new") as fresh:
+        assert "jobs: 1." in psml(fresh, "restore", tmp_path / "alone").stderr
+        with closing(Database(fresh)) as database:
+            assert json.loads(jobs.result(database, 1, job_id)) == published
+
+
+def test_a_backup_is_flushed_through_a_handle_that_may_write(database, tmp_path, monkeypatch):
+    """Windows refuses any other."""
+    modes = []
+
+    def fsync(handle):
+        if stat.S_ISREG(os.fstat(handle).st_mode):
+            modes.append(fcntl.fcntl(handle, fcntl.F_GETFL) & os.O_ACCMODE)
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    users.add(database, "ann")
+    back_up(database.settings, tmp_path / "backup")
+    assert modes == [os.O_RDWR]

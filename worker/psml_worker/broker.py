@@ -33,7 +33,7 @@ def embedded_socket(home: Path) -> Path:
         parent = "/tmp"
     digest = hashlib.sha256(os.fsencode(home)).hexdigest()[:12]
     folder = Path(parent, f"psml-{os.getuid()}-{digest}")
-    folder.mkdir(mode=0o700, exist_ok=True)
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     found = folder.lstat()
     if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.getuid() or found.st_mode & 0o077:
         raise PsmlError(f"{folder} is not a private folder of yours. Remove it, or set TMPDIR.")
@@ -74,6 +74,8 @@ def make_app(settings: Settings) -> Celery:
             "ack_emulation": False,
             "socket_timeout": 5,
             "socket_connect_timeout": 5,
+            # A wait for a task that is this much overdue is given up, with its connection.
+            "health_check_interval": 3,
         },
         # A busy worker must not sit on a task that an idle one could run.
         worker_prefetch_multiplier=1,
