@@ -88,11 +88,24 @@ def _draw_panel(axes: Axes, panel: Panel, ticks: int) -> None:
     axes.set_xscale("log" if panel.x.log else "linear")
     axes.set_yscale("log" if panel.y.log else "linear")
     for mark in panel.marks:
-        _draw_mark(axes, mark)
+        if not _is_off_the_axis(panel, mark):
+            _draw_mark(axes, mark)
     axes.autoscale_view()
-    axes.set(title=panel.title, xlim=panel.x.span, ylim=panel.y.span)
+    axes.set(title=panel.title, xlim=_span(panel.x), ylim=_span(panel.y))
     _draw_axis(axes.xaxis, panel.x, ticks)
     _draw_axis(axes.yaxis, panel.y, 5)
+
+
+def _is_off_the_axis(panel: Panel, mark: Mark) -> bool:
+    """A log axis has no place for a rule at zero or below."""
+    rules = (panel.x, mark.x, mark.y), (panel.y, mark.y, mark.x)
+    return any(
+        axis.log and along is None and at is not None and at[0] <= 0 for axis, at, along in rules
+    )
+
+
+def _span(axis: Axis) -> tuple[float, float] | None:
+    return None if axis.log and axis.span and min(axis.span) <= 0 else axis.span
 
 
 def _draw_mark(axes: Axes, mark: Mark) -> None:

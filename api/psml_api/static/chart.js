@@ -170,7 +170,10 @@ function laidOut(chart, width, { isLog, compact }) {
     };
     if (panel.title)
       layout.annotations.push({ text: plain(panel.title), showarrow: false, ...over });
+    // A log axis has no place for a rule at zero, and Plotly would stretch it in search of one.
+    const isOff = (key, at) => at && at[0] <= 0 && layout[`${key}axis${id}`].type === "log";
     for (const mark of panel.marks) {
+      if (!(mark.x && mark.y) && (isOff("x", mark.x) || isOff("y", mark.y))) continue;
       const entry = { name: plain(mark.label), legendgroup: mark.label };
       entry.showlegend = !listed.has(mark.label);
       listed.add(mark.label);
