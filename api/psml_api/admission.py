@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from fastapi import Response
 
-from psml_api.helpers import weigh
+from psml_api.helpers.lanes import weigh
 from psml_api.views import JobStatus
 from psml_core.errors import InputError, quote, suggest
 from psml_core.job.data import DataSpec
@@ -21,7 +21,7 @@ from psml_core.version import __version__
 from psml_db import contents, datasets, models
 from psml_db.contents import JobInputs
 from psml_db.database import Database
-from psml_db.errors import ConflictError, NotFoundError
+from psml_db.errors import NotFoundError
 from psml_db.jobs import JobRecord
 from psml_db.submissions import Idempotency
 
@@ -67,6 +67,16 @@ def admit(database: Database, user_id: int, job: Job) -> "Plan":
 
 
 def table_file(database: Database, user_id: int, table: DataSpec | None, field: str) -> File | None:
+    if (dataset := dataset_of(database, user_id, table, field)) is None:
+        return None
+    weigh(dataset.size)
+    return File(*datasets.read(database, user_id, dataset.id))
+
+
+def dataset_of(
+    database: Database, user_id: int, table: DataSpec | None, field: str
+) -> datasets.Dataset | None:
+    """The user's data set that a job's table names, if it names one."""
     table = table or DataSpec()
     if table.path is not None:
         raise InputError(
@@ -75,21 +85,15 @@ def table_file(database: Database, user_id: int, table: DataSpec | None, field: 
             f"{field}.path",
         )
     _require_unicode(table.csv or "", f"{field}.csv")
-    if table.dataset is None:
-        return None
     try:
-        weigh(datasets.get(database, user_id, table.dataset).size)
-        return File(*datasets.read(database, user_id, table.dataset))
+        return None if table.dataset is None else datasets.get(database, user_id, table.dataset)
     except NotFoundError as error:
         raise InputError(str(error), f"{field}.dataset") from None
 
 
-def require_this_release(job: JobRecord) -> None:
-    if job.version != __version__:
-        raise ConflictError(
-            f"The job's numbers are from psml {job.version} and this is {__version__}, "
-            "whose numbers may differ. Submit the job afresh."
-        )
+def is_of_this_release(job: JobRecord) -> bool:
+    """Only then can its stored stage be gone on from: one result never mixes two releases."""
+    return job.version == __version__
 
 
 def with_saved_model(database: Database, user_id: int, job: Job) -> Job:

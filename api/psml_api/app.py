@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, closing
+from contextlib import aclosing, asynccontextmanager
 
 from anyio import Semaphore
 from fastapi import APIRouter, Depends, FastAPI
@@ -10,9 +10,9 @@ from fastapi_offline import FastAPIOffline
 
 from psml_api import metrics, problems, web
 from psml_api.dependencies import TRANSFERS_EACH, authenticate
-from psml_api.helpers import Helpers
+from psml_api.helpers.pool import Pool
 from psml_api.openapi import add_schemas
-from psml_api.page import drafts, welcome, worked_examples
+from psml_api.page import drafts, previews, welcome, worked_examples
 from psml_api.page import results as page_results
 from psml_api.rate_limit import RateLimit
 from psml_api.routes import (
@@ -32,11 +32,11 @@ from psml_db.database import Database
 
 
 def make_app(database: Database) -> FastAPI:
-    helpers = Helpers(database.settings)
+    helpers = Pool(database.settings)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        with closing(helpers):
+        async with aclosing(helpers):
             yield
 
     app: FastAPI = FastAPIOffline(
@@ -50,6 +50,8 @@ def make_app(database: Database) -> FastAPI:
     )
     app.state.database, app.state.helpers = database, helpers
     app.state.transfers = defaultdict(lambda: Semaphore(TRANSFERS_EACH))
+    # By user: the means to end their preview that is under way.
+    app.state.previews = {}
     # When a write last found the disk full, unless something was deleted since.
     app.state.full_at = None
     app.state.rate_limit = RateLimit(database.settings.requests_per_minute)
@@ -63,7 +65,7 @@ def make_app(database: Database) -> FastAPI:
             responses=problems.documented(401, 422, 429, 503, 507),
         )
     page = APIRouter(prefix="/page", include_in_schema=False)
-    for part in (drafts, page_results, worked_examples):
+    for part in (drafts, previews, page_results, worked_examples):
         page.include_router(part.router, dependencies=[Depends(authenticate)])
     page.include_router(welcome.router)
     app.include_router(page)

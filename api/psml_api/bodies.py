@@ -4,18 +4,18 @@ A large body waits on disk, and each user has only a few under way, so memory do
 the number of requests.
 """
 
-import tempfile
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, BinaryIO
 
 from fastapi import Depends, HTTPException, Request
 
+from psml_api import scratch
 from psml_api.dependencies import Db, Transfer
-from psml_api.helpers import weigh
+from psml_api.helpers.lanes import weigh
 from psml_core import limits
+from psml_core.errors import InputError
 from psml_core.job.files import parse_request
 from psml_db import quotas
 
@@ -30,14 +30,22 @@ class Body:
 
     media_type: str
     size: int
-    content: bytes | Path
+    content: bytes | BinaryIO
 
     def read(self) -> bytes:
         weigh(self.size)
-        return self.content.read_bytes() if isinstance(self.content, Path) else self.content
+        if isinstance(self.content, bytes):
+            return self.content
+        self.content.seek(0)
+        return self.content.read()
 
     def json(self) -> Any:
         return parse_request(self.read())
+
+    def json_object(self) -> dict[str, Any]:
+        if not isinstance(found := self.json(), dict):
+            raise InputError("a job is an object with named keys.")
+        return found
 
     def settings(self) -> Any:
         """Where an empty body stands for the defaults."""
@@ -85,12 +93,12 @@ async def _received(
                 raise too_large
             held += chunk
             if size > _SMALL_BYTES:
-                file = file or stack.enter_context(tempfile.NamedTemporaryFile(prefix="psml-body-"))
+                file = file or stack.enter_context(scratch.temporary_file())
                 file.write(held)
                 file.flush()
                 held.clear()
         media_type = request.headers.get("content-type", "")
-        yield Body(media_type, size, bytes(held) if file is None else Path(file.name))
+        yield Body(media_type, size, bytes(held) if file is None else file)
 
 
 JobBody = Annotated[Body, Depends(_job)]

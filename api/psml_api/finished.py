@@ -1,7 +1,7 @@
 """Stored results, read back in a helper."""
 
 from psml_api.admission import stored_inputs
-from psml_api.helpers import weigh
+from psml_api.helpers.lanes import weigh
 from psml_core.job.spec import Job
 from psml_core.report.shortcuts import Result
 from psml_db import contents, jobs
@@ -10,9 +10,19 @@ from psml_db.database import Database
 _MOST_WITH_CURVES = 6
 
 
+def weighed(database: Database, user_id: int, job_id: str) -> jobs.JobRecord:
+    """The user's job, for work that is about to load what it holds."""
+    job = jobs.get(database, user_id, job_id)
+    weigh(contents.stored_size(database, job.id))
+    return job
+
+
+def result_text(database: Database, user_id: int, job_id: str) -> str:
+    return jobs.result(database, user_id, weighed(database, user_id, job_id).id)
+
+
 def stored_result(database: Database, user_id: int, job_id: str) -> Result:
-    weigh(contents.stored_size(database, jobs.get(database, user_id, job_id).id))
-    return Result.model_validate_json(jobs.result(database, user_id, job_id))
+    return Result.model_validate_json(result_text(database, user_id, job_id))
 
 
 def job_with_paths(database: Database, job_id: str) -> Job:

@@ -76,7 +76,7 @@ async def _translate(request: Request, error: Exception) -> Response:
             field = next(part for part in reversed(first["loc"]) if isinstance(part, str))
             return _problem(422, f"{field}: {first['msg']}.", field)
         case ClientDisconnect():
-            return _problem(400, "The request ended before its body did.")
+            return _problem(400, "The request ended before it was answered.")
     if is_disk_full(error):
         logger.error("the disk is full: %s", error)
         request.app.state.full_at = time.monotonic()

@@ -1,17 +1,18 @@
 """A bootstrap's replicates as a table."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 from psml_core.plan.units import Failure, Replicate
 from psml_core.report.tables import Cell, csv_chunks
 
 
-def chunks(names: list[str], replicates: Iterable[Replicate | Failure]) -> Iterator[str]:
+def lines(names: list[str], replicates: Iterable[Replicate | Failure], done: int) -> str:
+    """Those that follow the first `done` replicates. The headings come before the very first."""
     number, converged, failure = (
         _unlike(names, own) for own in ("replicate", "converged", "failure")
     )
-    rows = ([row, *_cells(names, replicate)] for row, replicate in enumerate(replicates, 1))
-    return csv_chunks([number, *names, converged, failure], rows)
+    rows = ([row, *_cells(names, replicate)] for row, replicate in enumerate(replicates, done + 1))
+    return "".join(csv_chunks(None if done else [number, *names, converged, failure], rows))
 
 
 def _cells(names: list[str], replicate: Replicate | Failure) -> list[Cell]:

@@ -1,8 +1,8 @@
 """Serve the API on a socket that is already listening."""
 
-import os
 import socket
 import tempfile
+from contextlib import suppress
 
 import uvicorn
 
@@ -10,13 +10,11 @@ from psml_api.app import make_app
 from psml_db.database import Database
 from psml_db.settings import Settings
 
-_LONGEST_FOLDER = 60
-
 
 def serve(settings: Settings, listener: socket.socket) -> None:
-    # The helpers' socket is in this folder, and a socket's path ends at about 100 bytes.
-    if len(os.fsencode(tempfile.gettempdir())) > _LONGEST_FOLDER:
-        tempfile.tempdir = "/tmp"
+    # Python chooses the temporary folder once. Later, a cleaner might have it choose another disk.
+    with suppress(OSError):
+        tempfile.gettempdir()
     config = uvicorn.Config(
         make_app(Database(settings)), log_config=None, access_log=False, timeout_graceful_shutdown=3
     )

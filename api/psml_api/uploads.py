@@ -39,8 +39,11 @@ async def _only_file(media_type: str, content: bytes) -> tuple[str | None, bytes
         yield content
 
     headers = Headers({"content-type": media_type})
+    parser = MultiPartParser(headers, chunks(), max_files=1, max_fields=10)
+    # It is in memory already, and the temporary folder may be gone.
+    parser.spool_max_size = len(content) + 1
     try:
-        form = await MultiPartParser(headers, chunks(), max_files=1, max_fields=10).parse()
+        form = await parser.parse()
     except (MultiPartException, ValueError) as error:
         raise InputError(f"not a valid multipart body with one file: {error}") from None
     try:

@@ -129,10 +129,11 @@ class NewToken(BaseModel):
 
 class Health(BaseModel):
     status: Literal["ok", "degraded"] = Field(
-        description="While degraded, jobs are kept but do not run, or the disk is full."
+        description="While degraded, jobs are kept but do not run, or some are not accepted."
     )
     database: Literal["ok", "full"]
     broker: Literal["ok", "unreachable", "unknown"]
+    temporary_folder: Literal["ok", "unusable"]
     dispatchers: int
     workers: int
     version: str

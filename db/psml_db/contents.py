@@ -90,21 +90,26 @@ def all_outputs(
 
 def read_outputs(database: Database, job_id: str, stage_number: int) -> Iterator[JsonValue]:
     """The outputs of units 0, 1, 2 and so on, up to the first that is unfinished."""
+    unit = 0
+    while found := some_outputs(database, job_id, stage_number, unit):
+        unit += len(found)
+        yield from found
+
+
+def some_outputs(database: Database, job_id: str, stage_number: int, first: int) -> list[JsonValue]:
+    """The next few batches' outputs, from unit 0 or from where the last few ended."""
     query = (
         select(outputs.c.first_unit, outputs.c.content)
         .where(outputs.c.job_id == job_id, outputs.c.stage_number == stage_number)
+        .where(outputs.c.first_unit >= first)
         .order_by(outputs.c.first_unit)
         .limit(_ROWS_AT_ONCE)
     )
-    unit = 0
-    while True:
-        with database.read() as connection:
-            rows = connection.execute(query.where(outputs.c.first_unit >= unit)).all()
-        for first_unit, content in rows:
-            if first_unit != unit:
-                return
-            found = json.loads(content)
-            unit += len(found)
-            yield from found
-        if len(rows) < _ROWS_AT_ONCE:
-            return
+    found: list[JsonValue] = []
+    with database.read() as connection:
+        rows = connection.execute(query).all()
+    for first_unit, content in rows:
+        if first_unit != first + len(found):
+            break
+        found += json.loads(content)
+    return found

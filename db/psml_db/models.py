@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sqlalchemy import ColumnElement, and_, delete, insert, select
+from sqlalchemy import ColumnElement, and_, delete, func, insert, select
 from sqlalchemy.exc import IntegrityError
 
 from psml_core.errors import quote
@@ -45,6 +45,13 @@ def page(database: Database, user_id: int, limit: int, offset: int) -> list[Mode
     query = _SELECT.where(models.c.user_id == user_id).order_by(models.c.name)
     with database.read() as connection:
         return [Model(*row) for row in connection.execute(query.limit(limit).offset(offset))]
+
+
+def stored_size(database: Database, user_id: int) -> int:
+    """Of all the user's models, in bytes."""
+    query = select(func.sum(models.c.size)).where(models.c.user_id == user_id)
+    with database.read() as connection:
+        return int(connection.scalar(query) or 0)
 
 
 def names(database: Database, user_id: int) -> list[str]:

@@ -26,6 +26,7 @@ class Settings(BaseSettings):
     lease_seconds: float = Field(15.0, ge=1, le=3600)
     unit_seconds: float = Field(6 * 3600.0, gt=0, le=1e8)
     unit_memory_mib: int = Field(4096, ge=1)
+    preview_seconds: float = Field(5.0, gt=0, le=3600)
     # For each user.
     quota_jobs: int = Field(1000, ge=1)
     quota_units: int = Field(5_000_000, ge=1)

@@ -1,8 +1,9 @@
 """A table's rows, split into series and put in order of time."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from psml_core.data.table import Cell, Table
 from psml_core.errors import InputError, quote
 from psml_core.job.data import DataSpec
 from psml_core.results import catalogue
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -47,16 +50,41 @@ class Panel:
         return None if index is None else self.table.columns[index]
 
     def numbers(self, name: str, field: str) -> Floats:
-        index = self.table.require(name, field)
-        return read_numbers(self.table, index, self.spec, field)[self.order]
+        return self._once(Panel._numbers, name, field).copy()
 
     def limited(self, name: str, field: str) -> tuple[Floats, list[str]]:
         """See `read_limited`."""
-        numbers, signs = read_limited(self.table, self.table.require(name, field), self.spec, field)
-        return numbers[self.order], signs and [signs[row] for row in self.order]
+        numbers, signs = self._once(Panel._limited, name, field)
+        return numbers.copy(), signs
 
     def grouping(self, name: str, field: str) -> Grouping:
         """By a column that is the same in all of a series' rows, or in all that have it."""
+        return self._once(Panel._grouping, name, field)
+
+    def unused_copy(self) -> "Panel":
+        """For another job. Reading a column adds to its table's notes and warnings."""
+        table = replace(self.table, notes=[*self.table.notes], warnings=[*self.table.warnings])
+        return replace(self, table=table)
+
+    def _once(self, read: Callable[["Panel", str, str], T], name: str, field: str) -> T:
+        """A preview joins the same panel to a job again at each move of a slider."""
+        if (read, name) not in self._columns_read:
+            self._columns_read[read, name] = read(self, name, field)
+        return cast(T, self._columns_read[read, name])
+
+    @cached_property
+    def _columns_read(self) -> dict[object, object]:
+        return {}
+
+    def _numbers(self, name: str, field: str) -> Floats:
+        index = self.table.require(name, field)
+        return read_numbers(self.table, index, self.spec, field)[self.order]
+
+    def _limited(self, name: str, field: str) -> tuple[Floats, list[str]]:
+        numbers, signs = read_limited(self.table, self.table.require(name, field), self.spec, field)
+        return numbers[self.order], signs and [signs[row] for row in self.order]
+
+    def _grouping(self, name: str, field: str) -> Grouping:
         index = self.table.require(name, field)
         labels, numbers = numbered(self.table, name, [as_text(x) for x in self.table.cells(index)])
         numbers = numbers[self.order]

@@ -1,6 +1,7 @@
 """A first look at a table, before there is a job: its first rows, and what its columns may be."""
 
 import re
+from collections.abc import Container
 from dataclasses import replace
 from itertools import takewhile
 
@@ -81,9 +82,13 @@ def _unit_of(table: Table, column: str | None, spec: DataSpec) -> TimeUnit | Non
     return "years" if days > 700 else "days" if days > 2 else "hours"
 
 
-def numeric_columns(table: Table, spec: DataSpec) -> dict[str, Floats]:
+def numeric_columns(
+    table: Table, spec: DataSpec, among: Container[str] | None = None
+) -> dict[str, Floats]:
     found = {}
     for index, column in enumerate(table.columns):
+        if among is not None and column not in among:
+            continue
         try:
             values, _ = read_limited(table, index, spec, "data")
         except InputError:

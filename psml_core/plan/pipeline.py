@@ -19,6 +19,7 @@ from psml_core.likelihood.design import Design
 from psml_core.likelihood.workspace import Checkpoint, Workspace, keep_going
 from psml_core.plan.conclusion import conclude
 from psml_core.plan.stages.base import AnyStage, AtEstimate, Findings
+from psml_core.plan.stages.bootstrap import DataSteps
 from psml_core.plan.stages.profile import Brackets
 from psml_core.plan.stages.repeats import DEFAULT_REPEATS
 from psml_core.plan.units import Failure, StageStart, Unit, Usage
@@ -111,6 +112,16 @@ class Pipeline:
         following = self.advance(last, units)
         assert isinstance(following, StageStart)
         return following
+
+    def adopted(self, replicates: StageStart) -> StageStart:
+        """An earlier release's stage of replicates, in a form that serves only to sum them up.
+
+        Every release has stored the estimate and the warnings so far under these names.
+        """
+        context = self.first_stage().context
+        context |= {key: replicates.context[key] for key in ("estimate", "warnings")}
+        steps = DataSteps(data_stepping=self._sampling.stepping, data_step_error=None)
+        return replicates.model_copy(update={"context": steps.model_dump(mode="json") | context})
 
     def _open(self, start: StageStart) -> tuple[AnyStage, Any]:
         stage = self._stages[start.name]

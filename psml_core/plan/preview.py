@@ -1,26 +1,27 @@
 """A job before it is fitted: its data, under simulations at the starting values.
 
-The work is bounded, so that it can follow a slider.
+The rows, steps and paths are bounded, and so is the size of what is compiled. The web page also
+bounds the time, and shows the last of `better_charts` that was ready by then.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 
-from psml_core.arrays import Flags, Floats, nullable
+from psml_core.arrays import Flags, Floats, Integers, nullable
 from psml_core.data.covariate_table import read_covariate_table
 from psml_core.data.frames import with_covariate_text
 from psml_core.data.panel import Panel
 from psml_core.data.preview import numeric_columns
 from psml_core.inference.bands import as_seen
 from psml_core.inference.curves import Ensemble, simulated
-from psml_core.inference.settings import STEP_WORK, sampling_of
+from psml_core.inference.settings import SIMULATION_SUBSTEPS, STEP_WORK, sampling_of, unit_stepping
 from psml_core.inference.steps.error import SIMULATION
 from psml_core.inference.steps.layout import lay_steps
 from psml_core.job.arguments import AnyJob, load_job
-from psml_core.job.files import File, read_covariate_file, read_data_file
+from psml_core.job.files import read_covariate_file, read_data_file
 from psml_core.job.spec import Job
 from psml_core.likelihood.design import Design
 from psml_core.likelihood.noise import Seed, child, generator
@@ -29,6 +30,7 @@ from psml_core.plan.pipeline import computing
 from psml_core.plan.plan import read_panel
 from psml_core.problem.assemble import assemble
 from psml_core.problem.problem import Problem
+from psml_core.problem.selection import select
 from psml_core.problem.timeline import Timeline
 from psml_core.report import time_charts
 from psml_core.report.charts import Chart
@@ -38,12 +40,30 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
+T = TypeVar("T")
+
 _PANELS, _PATHS, _INDIVIDUALS, _LINES = 6, 256, 48, 12
-# In all panels: the rows that are simulated, and the points of a curve that are kept.
-_ROWS, _POINTS = 20_000, 1500
 # In kernel instructions.
 _WORK = 3e8
 _KEPT_DESIGNS = 8
+# Steps that follow the model take time to compile, as the cube of the states. Above the first
+# number that is over a second, so Euler's steps give a first picture; above the second, the only.
+_STATES_FOR_A_SKETCH, _STATES_FOR_EULER = 5, 12
+_TOO_LONG = "The steps are too long for these values"
+_UNCHECKED = "The steps were not checked, and may be too long"
+
+
+@dataclass(frozen=True)
+class Size:
+    """In all panels: the most rows that are simulated, points of a curve, and rows times paths."""
+
+    rows: int
+    points: int
+    path_rows: int
+
+
+# For a file or a notebook; and for following a slider, at about the cost of a short series.
+STILL, LIVE = Size(20_000, 1500, 1_000_000), Size(1000, 500, 64_000)
 
 
 def preview_job(job: AnyJob, data: "DataFrame | None" = None) -> "Figure":
@@ -51,64 +71,113 @@ def preview_job(job: AnyJob, data: "DataFrame | None" = None) -> "Figure":
 
     job, folder = load_job(with_covariate_text(job))
     panel = read_panel(job.data, read_data_file(job, folder) if data is None else data, None)
-    return draw(preview_chart(job, problem_of(job, panel, read_covariate_file(job, folder))))
-
-
-def problem_of(job: Job, panel: Panel, covariates: File | None) -> Problem:
-    """It need not have anything to estimate yet."""
+    spec, file = job.covariates, read_covariate_file(job, folder)
     with np.errstate(all="ignore"):
-        table = read_covariate_table(job.covariates, covariates, panel) if job.covariates else None
-        kind = job.kind if job.kind in ("simulate", "study") else "loglik"
-        return assemble(job.model_copy(update={"kind": kind}), panel, table)
+        table = read_covariate_table(spec, file, panel) if spec else None
+    return draw(preview_chart(job, problem_of(job, panel, table)))
 
 
-def data_chart(panel: Panel, columns: Sequence[str]) -> Chart | None:
+def problem_of(job: Job, panel: Panel, covariates: Panel | None) -> Problem:
+    """It need not have anything to estimate yet."""
+    kind = job.kind if job.kind in ("simulate", "study") else "loglik"
+    with np.errstate(all="ignore"):
+        return assemble(job.model_copy(update={"kind": kind}), panel, covariates)
+
+
+def data_chart(panel: Panel, columns: Sequence[str], size: Size) -> Chart | None:
     """Without a model: those of `columns` that hold numbers, or else the first that do."""
-    numeric = numeric_columns(panel.table, panel.spec)
-    for name in filter(None, (panel.spec.time, panel.spec.series)):
-        numeric.pop(panel.find(name) or "", None)
-    varying = [name for name, values in numeric.items() if np.nanmin(values) < np.nanmax(values)]
-    names = [name for name in map(panel.find, columns) if name in numeric] or varying[:_PANELS]
+    found = filter(None, map(panel.find, columns))
+    numeric = numeric_columns(panel.table, panel.spec, set(found))
+    if not (names := [name for name in map(panel.find, columns) if name in numeric]):
+        numeric = numeric_columns(panel.table, panel.spec)
+        for name in filter(None, (panel.spec.time, panel.spec.series)):
+            numeric.pop(panel.find(name) or "", None)
+        names = [name for name, x in numeric.items() if np.nanmin(x) < np.nanmax(x)][:_PANELS]
     if not names:
         return None
     timeline = Timeline.of(panel)
     values = {name: numeric[name][panel.order][timeline.source] for name in names}
-    shown = timeline.series < _series_shown(len(names))
-    found = Preview(data=_data(timeline, values, shown), note=_note(timeline, shown))
-    return time_charts.preview(found, time_charts.View(panel.spec))
+    shown = np.flatnonzero(timeline.series < _series_shown(len(names)))
+    data, note = _data(timeline, values, shown, size)
+    return time_charts.preview(Preview(data=data, note=note), time_charts.View(panel.spec))
+
+
+class Recent(Generic[T]):
+    """The last few things that were made, by their keys."""
+
+    def __init__(self, most: int) -> None:
+        self._most, self._kept = most, dict[object, T]()
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._kept
+
+    def get(self, key: object, make: Callable[[], T]) -> T:
+        self._kept[key] = found = self._kept.pop(key) if key in self._kept else make()
+        if len(self._kept) > self._most:
+            del self._kept[next(iter(self._kept))]
+        return found
 
 
 class Designs:
     """Those of the last few previews. Writing kernels takes longer than running them."""
 
     def __init__(self) -> None:
-        self._kept: dict[object, Design] = {}
+        self._recent = Recent[Design](_KEPT_DESIGNS)
 
     def of(self, job: Job, problem: Problem) -> Design:
-        """A table that the job names must not have changed."""
-        kinds = tuple((p.name, p.fixed, p.start == 0) for p in problem.pooled.parameters)
-        key = job.model_dump_json(exclude={"parameters"}), kinds, str(problem.model.square_root)
-        self._kept[key] = design = self._kept.pop(key, None) or Design(problem)
-        if len(self._kept) > _KEPT_DESIGNS:
-            del self._kept[next(iter(self._kept))]
-        return design.at_rows_of(problem)
+        """For its kernels alone. A table that the job names must not have changed."""
+        return self._recent.get(_key(job, problem), lambda: Design(problem))
+
+    def has(self, job: Job, problem: Problem) -> bool:
+        return _key(job, problem) in self._recent
 
 
-def preview_chart(job: Job, problem: Problem, designs: Designs | None = None) -> Chart:
-    """The job's seed, or 0, fixes the noise, so that paths move smoothly with the parameters."""
+def _key(job: Job, problem: Problem) -> object:
+    """All that the kernels depend on."""
+    kinds = tuple((p.name, p.fixed, p.start == 0) for p in problem.pooled.parameters)
+    return job.model_dump_json(exclude={"parameters"}), kinds, str(problem.model.square_root)
+
+
+def better_charts(
+    job: Job, problem: Problem, designs: Designs, is_sketch: bool = False
+) -> Iterator[Chart]:
+    """For the web page. Each takes longer than the one before."""
+    is_slow = _STATES_FOR_A_SKETCH < len(problem.model.states) <= _STATES_FOR_EULER
+    if job.method.lays_steps and is_slow and not (is_sketch or designs.has(job, problem)):
+        yield preview_chart(job, problem, designs, LIVE, is_sketch=True)
+    yield preview_chart(job, problem, designs, LIVE, is_sketch)
+
+
+def preview_chart(
+    job: Job,
+    problem: Problem,
+    designs: Designs | None = None,
+    size: Size = STILL,
+    is_sketch: bool = False,
+) -> Chart:
+    """The job's seed, or 0, fixes the noise, so that paths move smoothly with the parameters.
+
+    A sketch takes Euler's steps, which compile quickly, and does not check them.
+    """
     timeline, columns = problem.timeline, [o.column for o in problem.observations]
     count = min(_series_shown(len(columns or problem.model.states)), len(timeline.firsts))
-    place = np.arange(len(timeline.time)) - timeline.firsts[timeline.series]
-    shown = (timeline.series < count) & (place < _ROWS // count)
-    kept = shown & timeline.up_to_last(
-        np.any(problem.scored, axis=1) | np.full(len(shown), job.kind == "simulate")
+    series, most_rows = np.arange(count), size.rows // count
+    rows, part = timeline.rows_of(series, most_rows), select(problem, series, most_rows)
+    kept = timeline.up_to_last(np.any(problem.scored, axis=1) | (job.kind == "simulate"))[rows]
+    design = (designs or Designs()).of(job, problem).at_rows_of(part)
+    first = sampling_of(job.model_copy(update={"kind": "simulate"}), part, design)
+    is_sketch = job.method.lays_steps and (
+        is_sketch or len(problem.model.states) > _STATES_FOR_EULER
     )
-    design = (designs or Designs()).of(job, problem)
+    if is_sketch:
+        first = replace(first, stepping=unit_stepping(part).refined(SIMULATION_SUBSTEPS))
     with computing("preview"):
-        tables, bands, errors = zip(*_each_series(job, problem, design, kept, count), strict=True)
-    notes = [_note(timeline, shown), "The steps are too long for these values" * any(errors)]
+        each = _each_series(job, Workspace(design, part), first, kept, size)
+        tables, bands, doubts = zip(*each, strict=True)
+    data, note = _data(timeline, dict(zip(columns, problem.values.T, strict=True)), rows, size)
+    notes = dict.fromkeys([note, _UNCHECKED * is_sketch, *doubts])
     found = Preview(
-        data=_data(timeline, dict(zip(columns, problem.values.T, strict=True)), shown),
+        data=data,
         simulations=joined(tables),
         band=joined(bands),
         note=". ".join(filter(None, notes)),
@@ -117,39 +186,41 @@ def preview_chart(job: Job, problem: Problem, designs: Designs | None = None) ->
 
 
 def _each_series(
-    job: Job, problem: Problem, design: Design, kept: Flags, count: int
-) -> Iterator[tuple[Simulations, Fitted, bool]]:
-    """Its simulations and band, and whether its steps' error is serious."""
-    seed, population = Seed(job.seed or 0), problem.population
-    whole, thetas = Workspace(design, problem.pooled), np.tile(problem.start, (count, 1, 1))
-    if population is not None:
-        thetas = population.draws(problem.start, _INDIVIDUALS, generator(child(seed, 0)))
-    first = sampling_of(job.model_copy(update={"kind": "simulate"}), problem, design)
-    # For 16 paths.
-    most = _WORK / (STEP_WORK * len(problem.model.states) * count)
+    job: Job, whole: Workspace, first: Sampling, kept: Flags, size: Size
+) -> Iterator[tuple[Simulations, Fitted, str]]:
+    """Its simulations and band, and any doubt about its steps."""
+    problem, seed = whole.data, Seed(job.seed or 0)
+    count, states = len(problem.timeline.firsts), len(problem.model.states)
+    thetas = np.tile(problem.start, (count, 1, 1))
+    if problem.population is not None:
+        thetas = problem.population.draws(problem.start, _INDIVIDUALS, generator(child(seed, 0)))
+    # Steps for 16 paths. One that is linearised multiplies matrices, and counts as `weight`.
+    most = _WORK / (STEP_WORK * states * count)
+    weight = 1 if first.stepping.is_euler else max(states / 4, 1) ** 2
+    most_paths = min(size.path_rows / max(kept.sum(), 1), _PATHS)
     for series in range(count):
-        part, sampling = whole.of_series(np.array([series]), first)
+        part, sampling = whole.pooled.of_series(np.array([series]), first)
         own, rows = thetas[series], kept[problem.timeline.rows_of(np.array([series]))]
         part = replace(part, design=part.design.up_to(rows))
-        sampling, is_rough = _affordable(part, sampling, np.median(own, axis=0), most)
+        sampling, doubt = _affordable(part, sampling, np.median(own, axis=0), most, weight)
         steps = part.design.step_counts(sampling.stepping)[0]
-        paths = int(np.clip(16 * most / steps, 8, _PATHS))
+        paths = int(np.clip(16 * most / (weight * steps), 8, most_paths))
         own = own[: max(paths // 8, 2)] if len(own) > 1 else own
         found = simulated(part, sampling.stepping, own, paths, rows, child(seed, 1, series))
-        yield *_thinned(found, _POINTS // count, child(seed, 2)), is_rough
+        yield *_thinned(found, size.points // count, child(seed, 2)), doubt
 
 
 def _affordable(
-    workspace: Workspace, sampling: Sampling, theta: Floats, most: float
-) -> tuple[Sampling, bool]:
-    stepping, is_rough = sampling.stepping, False
-    if (excess := workspace.design.step_counts(stepping)[0] / most) > 1:
-        stepping, is_rough = stepping.refined(max(1 / excess, 1 / stepping.substeps)), True
+    workspace: Workspace, sampling: Sampling, theta: Floats, most: float, weight: float
+) -> tuple[Sampling, str]:
+    stepping, doubt = sampling.stepping, ""
+    if (excess := weight * workspace.design.step_counts(stepping)[0] / most) > 1:
+        stepping, doubt = stepping.refined(max(1 / excess, 1 / stepping.substeps)), _UNCHECKED
         stepping = replace(stepping, max_step=None)
     elif not stepping.is_euler:
         stepping, error = lay_steps(workspace, sampling, theta, SIMULATION, most / 50)
-        is_rough = error.size > SIMULATION.serious
-    return replace(sampling, stepping=stepping), is_rough
+        doubt = _TOO_LONG if error.size > SIMULATION.serious else ""
+    return replace(sampling, stepping=stepping), doubt
 
 
 def _thinned(found: Ensemble, points: int, seed: Seed) -> tuple[Simulations, Fitted]:
@@ -182,17 +253,18 @@ def _series_shown(quantities: int) -> int:
     return min(max(_PANELS // quantities, 1), 4)
 
 
-def _data(timeline: Timeline, columns: dict[str, Floats], shown: Flags) -> Simulations:
-    rows = shown & ~timeline.added
-    rows &= (np.cumsum(rows) - 1) % -(-rows.sum() // (4 * _POINTS)) == 0
+def _data(
+    timeline: Timeline, columns: dict[str, Floats], shown: Integers, size: Size
+) -> tuple[Simulations, str]:
+    """Of the rows that are `shown`, few enough to draw; and a note of what is left out."""
+    count, measured = int(timeline.series[shown[-1]]) + 1, shown[~timeline.added[shown]]
+    every, rows = -(-len(measured) // (4 * size.points)), np.zeros(len(timeline.time), dtype=bool)
+    rows[measured[::every]] = True
     values = {name: nullable(column[rows]) for name, column in columns.items()}
-    return Simulations(**timeline.labels(rows), repeat=[], states={}, observations=values)
-
-
-def _note(timeline: Timeline, shown: Flags) -> str:
-    count, every = int(timeline.series[shown].max()) + 1, -(-shown.sum() // (4 * _POINTS))
-    notes = [f"The first {count} of {len(timeline.firsts):,} series"] * (
-        count < len(timeline.firsts)
-    )
-    notes += [f"The first {shown.sum():,} rows"] * bool((~shown & (timeline.series < count)).any())
-    return ". ".join(notes + [f"One row in {every}"] * int(every > 1))
+    notes = [
+        f"The first {count} of {len(timeline.firsts):,} series" * (count < len(timeline.firsts)),
+        f"The first {len(shown):,} rows" * int(len(shown) < timeline.offsets[count]),
+        f"One row in {every}" * (every > 1),
+    ]
+    table = Simulations(**timeline.labels(rows), repeat=[], states={}, observations=values)
+    return table, ". ".join(filter(None, notes))

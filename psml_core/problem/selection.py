@@ -10,11 +10,13 @@ from psml_core.problem.schedule import Event
 from psml_core.problem.timeline import Timeline
 
 
-def select(problem: Problem, series: Integers) -> Problem:
-    """`series` are in order."""
-    old, rows = problem.timeline, problem.timeline.rows_of(series)
+def select(problem: Problem, series: Integers, most_rows: int | None = None) -> Problem:
+    """`series` are in order. Each is cut short after `most_rows`."""
+    old, rows = problem.timeline, problem.timeline.rows_of(series, most_rows)
     covariates, initial, population = problem.covariates, problem.initial, problem.population
-    offsets = np.append(0, np.cumsum(old.offsets[series + 1] - old.offsets[series]))
+    offsets = np.append(
+        0, np.cumsum((old.offsets[series + 1] - old.offsets[series]).clip(0, most_rows))
+    )
     curves = {name: replace(c, series=c.series[series]) for name, c in covariates.curves.items()}
     inputs = {name: column[series] for name, column in initial.inputs.items()}
     events = tuple(_triggered_in(event, series) for event in problem.schedule.events)

@@ -64,8 +64,9 @@ class Timeline:
         """Each series' number in the panel."""
         return np.arange(len(self.firsts)) if self.chosen is None else self.chosen
 
-    def rows_of(self, series: Integers) -> Integers:
-        return np.concatenate([np.arange(*self.offsets[s : s + 2]) for s in series])
+    def rows_of(self, series: Integers, most: int | None = None) -> Integers:
+        """Of each of these series, up to its first `most`."""
+        return np.concatenate([np.arange(*self.offsets[s : s + 2])[:most] for s in series])
 
     @cached_property
     def previous(self) -> Integers:

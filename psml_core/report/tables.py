@@ -96,10 +96,11 @@ def table_csv(columns: Columns) -> Iterator[str]:
     return csv_chunks(list(columns), zip(*columns.values(), strict=True))
 
 
-def csv_chunks(headings: Sequence[str], rows: Iterable[Sequence[Cell]]) -> Iterator[str]:
+def csv_chunks(headings: Sequence[str] | None, rows: Iterable[Sequence[Cell]]) -> Iterator[str]:
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerow(map(as_text, headings))
+    if headings is not None:
+        writer.writerow(map(as_text, headings))
     for row in rows:
         writer.writerow(as_text(cell) if isinstance(cell, str) else cell for cell in row)
         if buffer.tell() > _CHUNK_CHARACTERS:

@@ -1,11 +1,16 @@
 """The fitted curve and the preview, against closed forms."""
 
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import psml_core
+from psml_core.codegen import jit
+from psml_core.codegen.routine import LANES
 from psml_core.job.spec import parse_job
+from psml_core.likelihood.simulation import Unsteered
 from psml_core.plan.plan import read_panel
 from psml_core.plan.preview import Designs, preview_chart, problem_of
 from tests.core.support import at, noisy, one_state, refusal
@@ -124,10 +129,55 @@ def test_a_preview_of_a_wild_model_still_shows_the_data(drift):
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 
-def test_a_preview_of_a_long_series_is_bounded():
-    frame = pd.DataFrame({"t": np.arange(50_000), "X": np.arange(50_000) % 7})
-    figure = psml_core.preview("ou", frame, time="t")
-    assert figure.get_supxlabel() == "The first 20,000 rows. One row in 4"
+@pytest.fixture
+def work(monkeypatch):
+    """The instructions that are compiled, and the steps that paths take, while a test runs."""
+    tally, emit, run = Counter(), jit.emit, Unsteered.run
+
+    def counted_emit(routine):
+        listing = emit(routine)
+        tally["compiled"] += sum(listing.instructions.values())
+        return listing
+
+    def counted_run(self, theta, normals, first, stop):
+        steps = self.grid.first_step[stop] - self.grid.first_step[first]
+        tally["path steps"] += steps * self.packs * LANES
+        return run(self, theta, normals, first, stop)
+
+    monkeypatch.setattr(jit, "emit", counted_emit)
+    monkeypatch.setattr(Unsteered, "run", counted_run)
+    return tally
+
+
+def test_a_previews_work_stops_growing_with_the_rows(work):
+    def work_for(rows):
+        work.clear()
+        frame = pd.DataFrame({"t": np.arange(rows), "X": np.arange(rows) % 7})
+        return psml_core.preview("ou", frame, time="t").get_supxlabel(), work["path steps"]
+
+    note, steps = work_for(200_000)
+    assert note == "The first 20,000 rows. One row in 4"
+    assert 20_000 < steps == work_for(20_000)[1] < 2e6
+
+
+def ring(count):
+    """Each state flows into the next, and the first starts with everything."""
+    states = [f"X{n}" for n in range(count)]
+    drift = {x: f"{states[n - 1]} - {x}" for n, x in enumerate(states)}
+    initial = dict.fromkeys(states, 0) | {"X0": 1}
+    observe = {"y": {"of": "X1", "error": "normal", "sd": 0.1}}
+    return {"states": states, "drift": drift}, {"initial": initial, "observe": observe, "time": "t"}
+
+
+def test_a_large_models_preview_compiles_little_and_says_that_its_steps_are_unchecked(work):
+    model, job = ring(21)
+    figure = psml_core.preview(model, pd.DataFrame({"t": range(5000), "y": 0.1}), **job)
+    assert figure.get_supxlabel() == "The steps were not checked, and may be too long"
+    assert 0 < work["compiled"] < 50 * 21
+    assert 0 < work["path steps"] < 2e6
+    figure = psml_core.preview(model, pd.DataFrame({"t": range(6), "y": 0.1}), **job)
+    t, y = figure.axes[0].lines[0].get_xydata()[:-1].T
+    assert y == pytest.approx(t * np.exp(-t), abs=0.005)
 
 
 @pytest.mark.parametrize("fixed", [False, True])

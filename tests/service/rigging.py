@@ -16,13 +16,14 @@ from tests.service.harness import Service, bootstrap_job, local, numbers, result
 REPLICATES = 70
 
 
-def rigged_service(settings, workers=2, **environment):
+def rigging(folder):
+    """The environment in which processes follow the cues in `folder`."""
     paths = [str(Path(__file__).with_name("sabotage")), os.environ.get("PYTHONPATH")]
-    rigging = {
-        "PYTHONPATH": os.pathsep.join(filter(None, paths)),
-        "SABOTAGE_FOLDER": str(settings.home),
-    }
-    return Service(settings, workers, **rigging, **environment)
+    return {"PYTHONPATH": os.pathsep.join(filter(None, paths)), "SABOTAGE_FOLDER": str(folder)}
+
+
+def rigged_service(settings, workers=2, **environment):
+    return Service(settings, workers, **rigging(settings.home), **environment)
 
 
 class RiggedJob:

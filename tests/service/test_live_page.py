@@ -1,5 +1,6 @@
 """The live model, the examples, job files, figures and first contact, in headless Chromium."""
 
+import json
 import re
 import tomllib
 from pathlib import Path
@@ -10,8 +11,11 @@ import pytest
 from playwright.sync_api import expect
 
 import psml_core
+from psml_api.page.charts import encoded
 from psml_cli.template import job_template
 from psml_core.examples import FOLDER
+from psml_core.report.canvas import draw
+from psml_core.report.charts import BLUE, INK, Axis, Chart, Panel
 from tests.service.browsing import (
     COLUMN,
     MARKS,
@@ -249,3 +253,52 @@ def test_nothing_that_was_typed_is_lost_or_changed_in_silence(page, service):
     unfold(page, "Worked examples")
     with page.expect_event("dialog"):
         page.get_by_role("link", name="Yeast in a flask").click()
+
+
+DRAWN_RANGE = """async ([chart, isLog]) => {
+    const { Figure } = await import("./static/chart.js");
+    const figure = Object.assign(new Figure("Rules"), { isLog });
+    document.querySelector("main").append(figure.element);
+    await figure.draw(chart);
+    return [figure.plot._fullLayout.xaxis.range, figure.plot.layout.shapes.length];
+}"""
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("span", [None, (0, 10)])
+def test_a_rule_at_zero_does_not_stretch_a_log_axis(page, service, span):
+    panel = Panel(Axis("sd", log=True, span=span), Axis("replicates"))
+    panel.upright(0, INK, "estimate")
+    panel.upright(1, INK, "interval")
+    panel.band([0.01, 1, 10], [0, 0, 0], [1, 3, 2], BLUE)
+    chart = Chart([panel], scales="x")
+    [axes] = draw(chart).axes
+    assert np.log10(axes.get_xlim()) == pytest.approx([-2, 1], abs=0.3)
+    assert [text.get_text() for text in axes.figure.legends[0].texts] == ["interval"]
+    sign_in(page, service, service.new_token())
+    expect(page.get_by_role("heading", name="Jobs")).to_be_visible()
+    sent = json.loads(encoded({"chart": chart}))["chart"]
+    assert page.evaluate(DRAWN_RANGE, [sent, None]) == [pytest.approx([-2, 1], abs=0.3), 1]
+    assert page.evaluate(DRAWN_RANGE, [sent, False])[1] == 2
+
+
+def test_a_slow_preview_is_abandoned_for_a_newer_one_and_a_stopped_one_says_so(page, service):
+    sign_in(page, service, service.new_token(), "#example/yeast")
+    settled(page)
+    waiting, failed = [], []
+    page.route("**/page/preview*", lambda route: waiting.append(route))
+    page.on("requestfailed", failed.append)
+
+    def move_slider(place, requests):
+        page.locator("[type=range]").first.fill(str(place))
+        until(lambda: page.wait_for_timeout(50) or len(waiting) == requests, 30)
+
+    move_slider(90, 1)
+    move_slider(95, 2)
+    assert failed == [waiting[0].request]
+    waiting[1].fulfill(json=waiting[1].fetch().json() | {"stopped": "It was stopped."})
+    expect(page.locator("aside")).to_contain_text("It was stopped.")
+    move_slider(99, 3)
+    assert [one.request.url.rpartition("=")[2] for one in waiting] == ["false", "false", "true"]
+    waiting[2].continue_()
+    expect(page.locator("aside")).to_contain_text("The steps were not checked")

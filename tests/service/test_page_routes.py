@@ -5,6 +5,11 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from psml_api.page import live
+from psml_core.codegen import jit
+from psml_core.data import panel
+from psml_db import datasets, users
+from psml_db.keys import new_id
 from tests.service.harness import CSV, ou_job, problem, result, status, submit
 
 ONE_BACKEND = True
@@ -65,6 +70,62 @@ def test_a_preview_reads_no_path_and_queues_nothing(http):
     assert "reads no paths" in found["fault"]["message"]
     assert "at most 20" in problem(http.post("/page/typeset", json={"formulas": ["a"] * 21}), 422)
     assert http.get("/v1/jobs").json()["items"] == []
+
+
+def view_of(database, user, draft):
+    *_, last = live.better_views(database, user, draft, is_sketch=False)
+    return last
+
+
+def stored(database, content):
+    user = users.authenticate(database, users.add(database, new_id())).id
+    return user, {"dataset": datasets.add(database, user, "d.csv", content)[0].id, "time": "t"}
+
+
+def test_a_sliders_move_reads_no_cell_and_compiles_nothing(database, monkeypatch):
+    rows = "".join(f"{t},{t % 7}.5,{t % 3}\n" for t in range(60_000))
+    user, data = stored(database, f"t,X,u\n{rows}".encode())
+    second = {"dataset": datasets.add(database, user, "w.csv", b"t,w\n0,1\n60000,1\n")[0].id}
+    model = {"states": ["X"], "parameters": ["k"], "covariates": ["u", "w"]}
+    model |= {"drift": {"X": "k*w + 0*u"}}
+    draft = {"model": model, "data": data, "covariates": second, "initial": {"X": 0}}
+    draft["observe"] = {"X": {"error": "normal", "sd": 1}}
+
+    def slope_at(k):
+        view = view_of(database, user, draft | {"parameters": {"k": {"start": k}}})
+        assert view["chart"].note == "The first 1,000 rows"
+        line = view["chart"].panels[0].marks[1]
+        return line.y[100] / line.x[100]
+
+    assert slope_at(2) == pytest.approx(2)
+    for module, name in [(datasets, "read"), (panel, "read_numbers"), (panel, "read_limited")]:
+        monkeypatch.delattr(module, name)
+    monkeypatch.delattr(jit, "emit")
+    assert slope_at(3) == pytest.approx(3)
+
+
+def test_a_remembered_table_serves_only_its_owner_and_keeps_no_warning(database):
+    user, data = stored(database, b"t,X,Y\n0,1,1\n1,2,-999\n2,1,3\n")
+    drafts = [{"model": "ou", "data": data, "observe": {y: {"of": "X"}}} for y in "YXY"]
+    codes = [[w["code"] for w in view_of(database, user, x)["warnings"]] for x in drafts]
+    assert codes == [["missing_marker"], [], ["missing_marker"]]
+    datasets.remove(database, user, data["dataset"])
+    for asker in (user, stored(database, b"t\n")[0]):
+        view = view_of(database, asker, drafts[0])
+        assert (view["chart"], view["fault"]["field"]) == (None, "data.dataset")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_of_a_large_file_only_the_first_lines_are_read(database, monkeypatch, encoding, end):
+    monkeypatch.setattr(live, "_MOST_BYTES", 1001)
+    text = end.join(["t,X", *(f"{t},{t}.125" for t in range(999))])
+    user, data = stored(database, text.encode(encoding))
+    view = view_of(database, user, {"model": "ou", "data": data})
+    dots = view["chart"].panels[0].marks[-1]
+    assert "reads only the first" in view["remark"]
+    assert 20 < len(dots.x) < 120
+    assert (dots.y - dots.x == 0.125).all()
 
 
 @settings(

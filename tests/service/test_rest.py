@@ -6,9 +6,11 @@ import json
 import os
 import random
 import shlex
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from urllib.parse import quote
 
 import httpx
 import numpy as np
@@ -337,7 +339,7 @@ def test_the_replicates_table_gives_the_intervals(service):
 
 def test_text_stays_text_in_a_spreadsheet():
     replicates = [Replicate(estimates={"=A1": -1.5}, converged=True), Failure(failure=' @x,"y"')]
-    table = list(csv.reader(io.StringIO("".join(replicates_csv.chunks(["=A1"], replicates)))))
+    table = list(csv.reader(io.StringIO(replicates_csv.lines(["=A1"], replicates, 0))))
     assert (table[0][1], table[1][1], table[2][3]) == ("'=A1", "-1.5", '\' @x,"y"')
 
 
@@ -397,3 +399,24 @@ def test_a_search_is_served_in_units_with_a_local_runs_numbers(http):
     assert [len(search["trace"]) > 1 for search in found["searches"]] == [True, True, False]
     progress = http.get(f"/v1/jobs/{job_id}").json()["progress"]
     assert progress["best_loglik"] == pytest.approx(found["loglik"], abs=3)
+
+
+@pytest.mark.parametrize(
+    ("name", "plain"),
+    [
+        ("herd 2 (1983).csv", "herd 2 (1983).csv"),
+        ("Köln Ω.csv", "Koln _.csv"),
+        ("../.bashrc", "_._.bashrc"),
+        ('a"; filename="b%0a\\', "a__ filename__b_0a_"),
+        ("-rf", "_rf"),
+    ],
+)
+def test_a_download_has_a_plain_name_beside_its_own(http, tmp_path, name, plain):
+    place = http.post("/v1/datasets", content=CSV, params={"name": name}).headers["location"]
+    disposition = http.get(f"{place}/content").headers["content-disposition"]
+    assert disposition == f"attachment; filename=\"{plain}\"; filename*=UTF-8''{quote(name, '')}"
+    if shutil.which("curl"):
+        token = f"Authorization: {http.headers['Authorization']}"
+        command = ["curl", "-sOJ", "--noproxy", "*", "-H", token, f"{http.base_url}{place}/content"]
+        subprocess.run(command, cwd=tmp_path, check=True)
+        assert (tmp_path / plain).read_text() == CSV

@@ -4,7 +4,12 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
+from fastapi import Response
 from pydantic_core import to_json
+
+
+def with_charts(content: dict[str, Any]) -> Response:
+    return Response(encoded(content), media_type="application/json")
 
 
 def encoded(content: dict[str, Any]) -> bytes:

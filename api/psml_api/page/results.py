@@ -4,7 +4,7 @@ from fastapi import APIRouter, Response
 
 from psml_api.dependencies import Key, Transfer
 from psml_api.finished import job_with_paths, results_by_name, stored_result
-from psml_api.helpers import Apart
+from psml_api.helpers.apart import Apart
 from psml_api.routes.results import JobIds, Series
 from psml_core.report.pages import comparison_fragment, report_article
 from psml_core.report.shortcuts import in_order
@@ -18,16 +18,16 @@ router = APIRouter()
 
 @router.get("/jobs/{id}")
 async def view_result(apart: Apart, id: Key, _: Transfer, series: Series = None) -> Response:
-    return Response(await apart(_result, id, series), media_type="application/json")
+    return await apart.answer(_result, id, series)
 
 
-def _result(database: Database, user_id: int, job_id: str, series: list[str] | None) -> bytes:
-    from psml_api.page.charts import encoded
+def _result(database: Database, user_id: int, job_id: str, series: list[str] | None) -> Response:
+    from psml_api.page.charts import with_charts
     from psml_core.report.figures import charts_of
 
     result, job = stored_result(database, user_id, job_id), job_with_paths(database, job_id)
     charts, table = charts_of(result, job, series), result.forecast or result.simulations
-    return encoded(
+    return with_charts(
         {
             "markup": report_article(result, job, dict.fromkeys(charts)),
             "charts": charts,
@@ -39,11 +39,11 @@ def _result(database: Database, user_id: int, job_id: str, series: list[str] | N
 
 @router.get("/comparison")
 async def view_comparison(apart: Apart, job: JobIds, _: Transfer) -> Response:
-    return Response(await apart(_comparison, job), media_type="application/json")
+    return await apart.answer(_comparison, job)
 
 
-def _comparison(database: Database, user_id: int, job_ids: list[str]) -> bytes:
-    from psml_api.page.charts import encoded
+def _comparison(database: Database, user_id: int, job_ids: list[str]) -> Response:
+    from psml_api.page.charts import with_charts
     from psml_core.report.figures import comparison_charts
 
     found = [jobs.get(database, user_id, job_id) for job_id in dict.fromkeys(job_ids)]
@@ -53,4 +53,4 @@ def _comparison(database: Database, user_id: int, job_ids: list[str]) -> bytes:
     results = dict(zip(names, results_by_name(database, user_id, job_ids).values(), strict=True))
     ranking = rank(results)
     charts = comparison_charts(ordered := in_order(ranking, results))
-    return encoded({"markup": comparison_fragment(ranking, ordered, charts), "charts": charts})
+    return with_charts({"markup": comparison_fragment(ranking, ordered, charts), "charts": charts})

@@ -4,13 +4,16 @@ import logging
 
 from fastapi import APIRouter, Depends
 
-from psml_api.bodies import SmallBody
+from psml_api.bodies import Body, SmallBody
 from psml_api.dependencies import Db, Key, Paging, UserId, require_admin
+from psml_api.helpers.apart import Apart
+from psml_api.helpers.lanes import READING
 from psml_api.openapi import json_body
 from psml_api.problems import documented
 from psml_api.views import Account, NewToken, Page
 from psml_core.job.schema import Spec, Text, validate
 from psml_db import jobs, monitoring, users
+from psml_db.database import Database
 
 router = APIRouter(
     tags=["admin"],
@@ -49,8 +52,12 @@ def list_users(database: Db, paging: Paging) -> Page[Account]:
     responses=documented(413),
     openapi_extra=json_body(NewUser, {"name": "ann"}),
 )
-def add_user(database: Db, admin_id: UserId, body: SmallBody) -> NewToken:
+async def add_user(apart: Apart, body: SmallBody) -> NewToken:
     """Make a user, and answer with their first token."""
+    return await apart.value(_add_user, body, lanes=READING)
+
+
+def _add_user(database: Database, admin_id: int, body: Body) -> NewToken:
     new = validate(NewUser, body.json())
     token = users.add(database, new.name, new.admin)
     logger.info("user %d added the user %r", admin_id, new.name)

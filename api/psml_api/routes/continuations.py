@@ -1,12 +1,16 @@
-"""New jobs that go on from a finished one, redoing nothing and giving a fresh job's numbers."""
+"""New jobs that go on from a finished one, and give a fresh job's numbers.
+
+Nothing is redone, unless an earlier release finished it. Then the new job begins at the beginning,
+with the stored job's data and seed.
+"""
 
 from fastapi import APIRouter, Response
 from pydantic import Field
 
-from psml_api.admission import accepted, once_for, plan_of, require_this_release, stored_inputs
+from psml_api.admission import accepted, is_of_this_release, once_for, plan_of, stored_inputs
 from psml_api.bodies import Body, SmallBody
 from psml_api.dependencies import IdempotencyKey, Key, UserId
-from psml_api.helpers import Apart
+from psml_api.helpers.apart import Apart
 from psml_api.openapi import json_body
 from psml_api.problems import documented
 from psml_api.views import JobStatus
@@ -35,7 +39,7 @@ async def extend_bootstrap(
     key: IdempotencyKey = None,
 ) -> JobStatus:
     """Queue a bootstrap that starts with a finished one's fit and replicates."""
-    return accepted(await apart(_extend, id, body, key), user_id, response)
+    return accepted(await apart.value(_extend, id, body, key), user_id, response)
 
 
 def _extend(
@@ -53,6 +57,8 @@ def _extend(
     inputs = stored_inputs(database, source.id)
     longer = inputs.job.bootstrap.model_copy(update={"replicates": total})
     plan = plan_of(inputs._replace(job=inputs.job.model_copy(update={"bootstrap": longer})))
+    if not is_of_this_release(source):
+        return submissions.add(database, user_id, plan.job, plan.first_stage(), once, source.id)
     stage = contents.read_stage(database, source.id, source.stage_number)
     stage = stage.model_copy(update={"units": total})
     return submissions.extend(database, user_id, source.id, plan.job, stage, once)
@@ -68,7 +74,7 @@ async def add_profile(
     key: IdempotencyKey = None,
 ) -> JobStatus:
     """Queue the profiles of a finished fit or bootstrap."""
-    return accepted(await apart(_go_on, id, "profile", body, key), user_id, response)
+    return accepted(await apart.value(_go_on, id, "profile", body, key), user_id, response)
 
 
 @router.post("/forecast", status_code=202, openapi_extra=json_body(ForecastSpec, {"horizon": 5}))
@@ -81,7 +87,7 @@ async def add_forecast(
     key: IdempotencyKey = None,
 ) -> JobStatus:
     """Queue a forecast from a finished fit or, with parameter uncertainty, from a bootstrap."""
-    return accepted(await apart(_go_on, id, "forecast", body, key), user_id, response)
+    return accepted(await apart.value(_go_on, id, "forecast", body, key), user_id, response)
 
 
 def _go_on(
@@ -93,6 +99,8 @@ def _go_on(
     source = _source(database, user_id, source_id, "fit", "bootstrap")
     inputs = stored_inputs(database, source.id)
     plan = plan_of(inputs._replace(job=_as_kind(inputs.job, kind, body.settings())))
+    if not is_of_this_release(source):
+        return submissions.add(database, user_id, plan.job, plan.first_stage(), once, source.id)
     last = contents.read_stage(database, source.id, source.stage_number)
     outputs = contents.all_outputs(database, source.id, source.stage_number, last.units)
     return submissions.add(
@@ -114,5 +122,4 @@ def _source(database: Database, user_id: int, job_id: str, *kinds: str) -> jobs.
         raise ConflictError(f"The job's kind is {job.kind}; this needs a {' or a '.join(kinds)}.")
     if job.status != "succeeded":
         raise ConflictError(f"The job is {job.status}; this needs one that succeeded.")
-    require_this_release(job)
     return job

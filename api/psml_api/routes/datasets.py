@@ -7,7 +7,8 @@ from fastapi import APIRouter, Query, Response
 from psml_api.bodies import Body, SmallBody, UploadBody
 from psml_api.dependencies import Db, Deleting, Key, Paging, Transfer, UserId
 from psml_api.downloads import BYTES, described, download
-from psml_api.helpers import Apart, weigh
+from psml_api.helpers.apart import Apart, as_json
+from psml_api.helpers.lanes import READING, weigh, weigh_items
 from psml_api.openapi import file_body, json_body
 from psml_api.problems import documented
 from psml_api.uploads import uploaded_file
@@ -25,32 +26,41 @@ from psml_db.keys import storable
 router = APIRouter(prefix="/datasets", tags=["data sets"])
 
 
-@router.post("", status_code=201, responses=documented(413, 415), openapi_extra=file_body())
+@router.post(
+    "",
+    status_code=201,
+    response_model=UploadedDataset,
+    responses=documented(413, 415),
+    openapi_extra=file_body(),
+)
 async def upload_dataset(
     apart: Apart,
     body: UploadBody,
-    response: Response,
     name: Annotated[Key | None, Query(description="The file's name, for messages.")] = None,
-) -> UploadedDataset:
+) -> Response:
     """Store a text table or an xlsx file. A job names it by its id, in `data.dataset`.
 
     Bytes that you have stored already give that data set again.
     """
-    dataset = await apart(_store, body, name)
-    response.headers["Location"] = f"/v1/datasets/{dataset.id}"
-    return dataset
+    return await apart.stored(_store, body, name)
 
 
-def _store(database: Database, user_id: int, body: Body, name: str | None) -> UploadedDataset:
+def _store(database: Database, user_id: int, body: Body, name: str | None) -> Response:
     shape = _shape(upload := uploaded_file(body, name))
     stored, is_existing = datasets.add(database, user_id, *upload)
-    return UploadedDataset(**vars(stored), **shape, existing=is_existing)
+    dataset = UploadedDataset(**vars(stored), **shape, existing=is_existing)
+    return as_json(dataset, 201, f"/v1/datasets/{dataset.id}")
 
 
-@router.get("")
-def list_datasets(database: Db, user_id: UserId, paging: Paging) -> Page[Dataset]:
-    found = datasets.page(database, user_id, paging.limit, paging.offset)
-    return Page(items=[Dataset(**vars(dataset)) for dataset in found])
+@router.get("", response_model=Page[Dataset])
+async def list_datasets(apart: Apart, paging: Paging) -> Response:
+    return await apart.answer(_list, paging.limit, paging.offset, lanes=READING)
+
+
+def _list(database: Database, user_id: int, limit: int, offset: int) -> Response:
+    found = datasets.page(database, user_id, limit, offset)
+    weigh_items(len(found))
+    return as_json(Page(items=[Dataset(**vars(dataset)) for dataset in found]))
 
 
 @router.get("/{id}", responses=documented(404))
@@ -59,33 +69,42 @@ def read_dataset(database: Db, user_id: UserId, id: Key) -> Dataset:
 
 
 @router.get("/{id}/content", response_class=Response, responses=described(BYTES) | documented(404))
-def download_dataset(database: Db, user_id: UserId, id: Key, _: Transfer) -> Response:
+async def download_dataset(apart: Apart, id: Key, _: Transfer) -> Response:
     """The file, byte for byte."""
-    name, content = datasets.read(database, user_id, id)
+    return await apart.answer(_content, id, lanes=READING)
+
+
+def _content(database: Database, user_id: int, dataset_id: str) -> Response:
+    name, content = _file(database, user_id, dataset_id)
     return download(name, BYTES, content)
 
 
 @router.post(
     "/{id}/preview",
+    response_model=Preview,
     responses=documented(404, 413),
     openapi_extra=json_body(DataSpec, {"decimal": ","}),
 )
-async def preview_dataset(apart: Apart, id: Key, body: SmallBody) -> Preview:
+async def preview_dataset(apart: Apart, id: Key, body: SmallBody) -> Response:
     """How the file is read, with the reading options of a job's `data`."""
-    return await apart(_preview, id, body)
+    return await apart.answer(_preview, id, body)
 
 
-def _preview(database: Database, user_id: int, dataset_id: str, body: Body) -> Preview:
-    weigh(datasets.get(database, user_id, dataset_id).size)
-    name, content = datasets.read(database, user_id, dataset_id)
+def _preview(database: Database, user_id: int, dataset_id: str, body: Body) -> Response:
+    name, content = _file(database, user_id, dataset_id)
     spec = validate(DataSpec, body.settings(), "data")
-    return preview(read_table(content, name, spec), spec)
+    return as_json(preview(read_table(content, name, spec), spec))
 
 
 @router.delete("/{id}", status_code=204, responses=documented(404))
 def delete_dataset(database: Db, user_id: UserId, id: Key, delete: Deleting) -> None:
     """Jobs that were already accepted keep their data."""
     delete(lambda: datasets.remove(database, user_id, id))
+
+
+def _file(database: Database, user_id: int, dataset_id: str) -> tuple[str, bytes]:
+    weigh(datasets.get(database, user_id, dataset_id).size)
+    return datasets.read(database, user_id, dataset_id)
 
 
 def _shape(upload: File) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from psml_api import scratch
 from psml_api.dependencies import Db, require_admin
 from psml_api.problems import documented
 from psml_api.views import Health
@@ -34,10 +35,13 @@ def check_health(
     live = monitoring.liveness(database)
     full_at = request.app.state.full_at
     is_full = has_no_space(database) or bool(full_at and time.monotonic() - full_at < _FULL_SECONDS)
+    has_scratch = scratch.is_usable()
+    is_well = live.broker_is_up and live.workers and has_scratch and not is_full
     health = Health(
-        status="ok" if live.broker_is_up and live.workers and not is_full else "degraded",
+        status="ok" if is_well else "degraded",
         database="full" if is_full else "ok",
         broker=_BROKER[live.broker_is_up],
+        temporary_folder="ok" if has_scratch else "unusable",
         dispatchers=live.dispatchers,
         workers=live.workers,
         version=__version__,
@@ -45,7 +49,8 @@ def check_health(
     if strict and health.status != "ok":
         raise HTTPException(
             503,
-            f"Jobs are not running. Database: {health.database}; broker: {health.broker}; "
+            f"The service is degraded. Database: {health.database}; broker: {health.broker}; "
+            f"temporary folder: {health.temporary_folder}; "
             f"dispatchers: {health.dispatchers}; workers: {health.workers}.",
         )
     return health

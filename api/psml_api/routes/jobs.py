@@ -9,7 +9,9 @@ from psml_api.admission import accepted, admit, once_for
 from psml_api.bodies import Body, JobBody
 from psml_api.dependencies import Db, Deleting, IdempotencyKey, Key, Paging, Transfer, UserId
 from psml_api.downloads import BYTES, described, download
-from psml_api.helpers import Apart
+from psml_api.finished import weighed
+from psml_api.helpers.apart import Apart, as_json
+from psml_api.helpers.lanes import READING, weigh_items
 from psml_api.openapi import json_body
 from psml_api.problems import documented
 from psml_api.views import JobStatus, Page, Status
@@ -38,7 +40,7 @@ async def submit_job(
     apart: Apart, user_id: UserId, body: JobBody, response: Response, key: IdempotencyKey = None
 ) -> JobStatus:
     """Check a job and queue it. A refusal names the field, row or expression at fault."""
-    return accepted(await apart(_submit, body, key), user_id, response)
+    return accepted(await apart.value(_submit, body, key), user_id, response)
 
 
 def _submit(database: Database, user_id: int, body: Body, key: str | None) -> jobs.JobRecord:
@@ -50,30 +52,37 @@ def _submit(database: Database, user_id: int, body: Body, key: str | None) -> jo
     return submissions.add(database, user_id, plan.job, plan.first_stage(), once, model_name=named)
 
 
-@router.post("/check", responses=documented(413), openapi_extra=_BODY)
-async def check_job(apart: Apart, body: JobBody) -> dict[str, Any]:
+@router.post(
+    "/check", response_model=dict[str, Any], responses=documented(413), openapi_extra=_BODY
+)
+async def check_job(apart: Apart, body: JobBody) -> Response:
     """Make the checks of a submission and show what was understood, without queueing."""
-    return await apart(_check, body)
+    return await apart.answer(_check, body)
 
 
-def _check(database: Database, user_id: int, body: Body) -> dict[str, Any]:
-    return admit(database, user_id, parse_job(body.json())).summary()
+def _check(database: Database, user_id: int, body: Body) -> Response:
+    return as_json(admit(database, user_id, parse_job(body.json())).summary())
 
 
-@router.get("/jobs")
-def list_jobs(
-    database: Db,
-    user_id: UserId,
+@router.get("/jobs", response_model=Page[JobStatus])
+async def list_jobs(
+    apart: Apart,
     paging: Paging,
     status: Status | None = None,
     kind: Kind | None = None,
     name: Annotated[str | None, Query(max_length=200, description="Any part of the name.")] = None,
-) -> Page[JobStatus]:
+) -> Response:
     """Your jobs, newest first."""
-    found = jobs.page(
-        database, user_id, paging.limit, paging.offset, status=status, kind=kind, name=name
-    )
-    return Page(items=[JobStatus.of(job) for job in found])
+    filters = {"status": status, "kind": kind, "name": name}
+    return await apart.answer(_list, paging.limit, paging.offset, filters, lanes=READING)
+
+
+def _list(
+    database: Database, user_id: int, limit: int, offset: int, filters: dict[str, str | None]
+) -> Response:
+    found = jobs.page(database, user_id, limit, offset, **filters)
+    weigh_items(len(found))
+    return as_json(Page(items=[JobStatus.of(job) for job in found]))
 
 
 @router.get("/jobs/{id}", responses=documented(404))
@@ -83,29 +92,41 @@ def read_job(database: Db, user_id: UserId, id: Key) -> JobStatus:
 
 
 @router.get("/jobs/{id}/job", response_model=dict[str, Any], responses=documented(404))
-def read_description(database: Db, user_id: UserId, id: Key, _: Transfer) -> Response:
+async def read_description(apart: Apart, id: Key, _: Transfer) -> Response:
     """The job as it was accepted: with its seed, and a saved model written out."""
-    description = contents.read_description(database, jobs.get(database, user_id, id).id)
+    return await apart.answer(_description, id, lanes=READING)
+
+
+def _description(database: Database, user_id: int, job_id: str) -> Response:
+    description = contents.read_description(database, weighed(database, user_id, job_id).id)
     return Response(description, media_type="application/json")
 
 
 @router.get(
     "/jobs/{id}/data", response_class=Response, responses=described(BYTES) | documented(404)
 )
-def download_data(database: Db, user_id: UserId, id: Key, _turn: Transfer) -> Response:
+async def download_data(apart: Apart, id: Key, _: Transfer) -> Response:
     """The job's data, byte for byte, even if its data set has been deleted."""
-    job, content, name, _ = contents.read_inputs(database, jobs.get(database, user_id, id).id)
+    return await apart.answer(_data, id, lanes=READING)
+
+
+def _data(database: Database, user_id: int, job_id: str) -> Response:
+    job, content, name, _ = contents.read_inputs(database, weighed(database, user_id, job_id).id)
     return download(name or "data.csv", BYTES, content or job.data.csv or "")
 
 
 @router.get(
     "/jobs/{id}/covariates", response_class=Response, responses=described(BYTES) | documented(404)
 )
-def download_covariates(database: Db, user_id: UserId, id: Key, _turn: Transfer) -> Response:
+async def download_covariates(apart: Apart, id: Key, _: Transfer) -> Response:
     """The job's covariate table, byte for byte."""
-    job, _, _, file = contents.read_inputs(database, jobs.get(database, user_id, id).id)
+    return await apart.answer(_covariates, id, lanes=READING)
+
+
+def _covariates(database: Database, user_id: int, job_id: str) -> Response:
+    job, _, _, file = contents.read_inputs(database, weighed(database, user_id, job_id).id)
     if job.covariates is None:
-        raise NotFoundError("covariate table of the job", id)
+        raise NotFoundError("covariate table of the job", job_id)
     name, content = file or ("covariates.csv", job.covariates.csv or "")
     return download(name, BYTES, content)
 

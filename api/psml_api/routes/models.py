@@ -7,8 +7,9 @@ from urllib.parse import quote as url_quote
 from fastapi import APIRouter, Response
 
 from psml_api.bodies import Body, SmallBody
-from psml_api.dependencies import Db, Deleting, Key, Paging, UserId
-from psml_api.helpers import Apart
+from psml_api.dependencies import Db, Deleting, Key, Paging, Transfer, UserId
+from psml_api.helpers.apart import Apart, as_json
+from psml_api.helpers.lanes import READING, weigh, weigh_items
 from psml_api.openapi import json_body
 from psml_api.problems import documented
 from psml_api.views import Page, SavedModel
@@ -39,22 +40,27 @@ _BODY = json_body(
 )
 
 
-@router.post("/models", status_code=201, responses=documented(409, 413), openapi_extra=_BODY)
-async def save_model(apart: Apart, body: SmallBody, response: Response) -> SavedModel:
+@router.post(
+    "/models",
+    status_code=201,
+    response_model=SavedModel,
+    responses=documented(409, 413),
+    openapi_extra=_BODY,
+)
+async def save_model(apart: Apart, body: SmallBody) -> Response:
     """Check a model and save it, with its defaults. Jobs can then give its name as `model`."""
-    saved = await apart(_save, body)
-    response.headers["Location"] = f"/v1/models/{url_quote(saved.name)}"
-    return _view(saved)
+    return await apart.stored(_save, body)
 
 
-def _save(database: Database, user_id: int, body: Body) -> models.Model:
+def _save(database: Database, user_id: int, body: Body) -> Response:
     new = validate(NewModel, body.json())
     if new.name in BUILTINS:
         raise InputError(f"{quote(new.name)} is a built-in model. Choose another name.", "name")
     new.check()
     description = new.model.model_dump_json(exclude_unset=True)
     defaults = new.model_dump_json(exclude={"name", "model"}, exclude_unset=True)
-    return models.add(database, user_id, new.name, description, defaults)
+    saved = models.add(database, user_id, new.name, description, defaults)
+    return as_json(_view(saved), 201, f"/v1/models/{url_quote(saved.name)}")
 
 
 @router.get("/builtins")
@@ -63,16 +69,27 @@ def list_builtins() -> dict[str, Any]:
     return {name: found.model_dump(exclude_unset=True) for name, found in BUILTINS.items()}
 
 
-@router.get("/models")
-def list_models(database: Db, user_id: UserId, paging: Paging) -> Page[SavedModel]:
+@router.get("/models", response_model=Page[SavedModel])
+async def list_models(apart: Apart, paging: Paging, _: Transfer) -> Response:
     """Your saved models, by name."""
-    found = models.page(database, user_id, paging.limit, paging.offset)
-    return Page(items=[_view(model) for model in found])
+    return await apart.answer(_list, paging.limit, paging.offset, lanes=READING)
 
 
-@router.get("/models/{name}", responses=documented(404))
-def read_model(database: Db, user_id: UserId, name: Key) -> SavedModel:
-    return _view(models.get(database, user_id, name))
+def _list(database: Database, user_id: int, limit: int, offset: int) -> Response:
+    weigh(models.stored_size(database, user_id))
+    found = models.page(database, user_id, limit, offset)
+    weigh_items(len(found))
+    return as_json(Page(items=[_view(model) for model in found]))
+
+
+@router.get("/models/{name}", response_model=SavedModel, responses=documented(404))
+async def read_model(apart: Apart, name: Key) -> Response:
+    return await apart.answer(_read, name, lanes=READING)
+
+
+def _read(database: Database, user_id: int, name: str) -> Response:
+    weigh(models.stored_size(database, user_id))
+    return as_json(_view(models.get(database, user_id, name)))
 
 
 @router.delete("/models/{name}", status_code=204, responses=documented(404))

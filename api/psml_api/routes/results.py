@@ -4,15 +4,15 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Response
 
-from psml_api.dependencies import Db, Key, Transfer, UserId
+from psml_api.dependencies import Key, Transfer
 from psml_api.downloads import CSV, HTML, described, download
-from psml_api.finished import job_with_paths, results_by_name, stored_result
-from psml_api.helpers import Apart
+from psml_api.finished import job_with_paths, result_text, results_by_name, stored_result
+from psml_api.helpers.apart import Apart, as_json
+from psml_api.helpers.lanes import READING
 from psml_api.problems import documented
 from psml_core.report.shortcuts import Comparison, Result, with_job
 from psml_core.report.tables import TableName, table_csv, table_of
 from psml_core.results.comparison import rank
-from psml_db import jobs
 from psml_db.database import Database
 
 router = APIRouter(tags=["results"], responses=documented(404, 409))
@@ -22,37 +22,42 @@ JobIds = Annotated[list[Key], Query(min_length=2, max_length=50, description="Ea
 
 
 @router.get("/jobs/{id}/result", response_model=Result)
-def read_result(database: Db, user_id: UserId, id: Key, _: Transfer) -> Response:
+async def read_result(apart: Apart, id: Key, _: Transfer) -> Response:
     """409 until there is a result, and for a job that failed or was cancelled."""
-    return Response(jobs.result(database, user_id, id), media_type="application/json")
+    return await apart.answer(_result, id, lanes=READING)
+
+
+def _result(database: Database, user_id: int, job_id: str) -> Response:
+    return Response(result_text(database, user_id, job_id), media_type="application/json")
 
 
 @router.get("/jobs/{id}/report", response_class=Response, responses=described(HTML))
 async def download_report(apart: Apart, id: Key, _: Transfer, series: Series = None) -> Response:
     """One self-contained HTML file: tables, pictures, the model and the job."""
-    return download(f"report-{id}.html", HTML, await apart(_report, id, series))
+    return await apart.answer(_report, id, series)
 
 
-def _report(database: Database, user_id: int, job_id: str, series: list[str] | None) -> str:
-    result = stored_result(database, user_id, job_id)
-    return with_job(result, job_with_paths(database, job_id)).report(series=series)
+def _report(database: Database, user_id: int, job_id: str, series: list[str] | None) -> Response:
+    result = with_job(stored_result(database, user_id, job_id), job_with_paths(database, job_id))
+    return download(f"report-{job_id}.html", HTML, result.report(series=series))
 
 
 @router.get("/jobs/{id}/tables/{name}", response_class=Response, responses=described(CSV))
 async def download_table(apart: Apart, id: Key, name: TableName, _: Transfer) -> Response:
     """One of the result's tables, as CSV."""
-    return download(f"{name}-{id}.csv", CSV, await apart(_table, id, name))
+    return await apart.answer(_table, id, name)
 
 
-def _table(database: Database, user_id: int, job_id: str, name: str) -> str:
-    return "".join(table_csv(table_of(stored_result(database, user_id, job_id), name)))
+def _table(database: Database, user_id: int, job_id: str, name: str) -> Response:
+    table = table_of(stored_result(database, user_id, job_id), name)
+    return download(f"{name}-{job_id}.csv", CSV, "".join(table_csv(table)))
 
 
-@router.get("/comparison")
-async def compare_jobs(apart: Apart, job: JobIds) -> Comparison:
+@router.get("/comparison", response_model=Comparison)
+async def compare_jobs(apart: Apart, job: JobIds) -> Response:
     """Rank fits by AIC. 422 if their data or their observation scales differ."""
-    return await apart(_rank, job)
+    return await apart.answer(_rank, job)
 
 
-def _rank(database: Database, user_id: int, job_ids: list[str]) -> Comparison:
-    return Comparison(**dict(rank(results_by_name(database, user_id, job_ids))))
+def _rank(database: Database, user_id: int, job_ids: list[str]) -> Response:
+    return as_json(Comparison(**dict(rank(results_by_name(database, user_id, job_ids)))))

@@ -18,7 +18,7 @@ export class Refusal extends Error {
 export const route = (parts, ...values) =>
   String.raw({ raw: parts }, ...values.map(encodeURIComponent));
 
-export async function request(method, path, body, headers = {}) {
+export async function request(method, path, body, headers = {}, signal = undefined) {
   let response;
   try {
     response = await fetch(path.startsWith("page/") ? path : `v1/${path}`, {
@@ -26,6 +26,7 @@ export async function request(method, path, body, headers = {}) {
       headers: { Authorization: `Bearer ${token()}`, ...headers },
       body: body instanceof Blob ? body : JSON.stringify(body),
       credentials: "omit",
+      signal,
     });
   } catch {
     throw new Refusal("The service cannot be reached.");

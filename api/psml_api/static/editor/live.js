@@ -7,6 +7,8 @@ import { typeset } from "./typeset.js";
 
 // Milliseconds after a key, since each new equation must be compiled. A slider does not wait.
 const PAUSE = 200;
+// Milliseconds for which a picture that is already out of date is still worth waiting.
+const PATIENCE = 2000;
 
 export class LivePanel {
   // `job` gives the draft as it stands, and `showFault` puts a fault, or none, beside its cause.
@@ -16,6 +18,7 @@ export class LivePanel {
     const parts = [this.figure.element, this.state, sliders, this.equations, this.warnings];
     this.element = h("aside", { "aria-label": "The model and the data" }, parts);
     loadPlotly().catch(() => {});
+    addEventListener("hashchange", () => this.abandonIfStale(), { once: true });
   }
 
   follow(isTyped) {
@@ -23,6 +26,17 @@ export class LivePanel {
     clearTimeout(this.timer);
     this.element.ariaBusy = "true";
     this.timer = setTimeout(() => this.refresh(), isTyped ? PAUSE : 0);
+    this.abandonIfStale();
+  }
+
+  // Hanging up ends the service's work too. A quick answer is waited for, or a drag would show
+  // nothing until it stopped.
+  abandonIfStale() {
+    const { asking } = this;
+    if (!asking) return;
+    const isStale = () => !this.element.isConnected || this.asked !== JSON.stringify(this.job());
+    const wait = asking.since + PATIENCE - performance.now();
+    setTimeout(() => asking === this.asking && isStale() && asking.controller.abort(), wait);
   }
 
   // One request at a time, so a drag costs the service no more than it can give.
@@ -34,7 +48,15 @@ export class LivePanel {
       const job = this.job();
       this.asked = JSON.stringify(job);
       const failed = (error) => ({ chart: this.figure.chart, fault: error });
-      await this.show(await api.post("page/preview", job).catch(failed), job);
+      const controller = new AbortController();
+      this.asking = { controller, since: performance.now() };
+      const model = JSON.stringify([job.model, job.dynamics]);
+      const path = `page/preview?sketch=${model === this.slowModel}`;
+      const found = await api.post(path, job, {}, controller.signal).catch(failed);
+      if (found.stopped) this.slowModel = model;
+      this.asking = null;
+      if (controller.signal.aborted) this.asked = null;
+      else await this.show(found, job);
       if (this.timer) break;
     }
     this.isAsking = false;
@@ -43,9 +65,10 @@ export class LivePanel {
     this.element.ariaBusy = "false";
   }
 
-  async show({ chart, equations, fault, warnings: found = [] }, job) {
+  async show({ chart, equations, fault, stopped, remark, warnings: found = [] }, job) {
     this.fault = job.data && fault;
-    let words = fault ? `Not simulated yet. ${fault.message}` : "";
+    const trouble = fault ? `Not simulated yet. ${fault.message}` : stopped;
+    let words = [trouble, remark].filter(Boolean).join(" ");
     if (!job.data?.dataset) words = "Your data will appear here, under simulations of the model.";
     fill(this.state, words);
     if (equations !== this.markup)
