@@ -12,6 +12,7 @@ import re
 import signal
 import subprocess
 import tempfile
+import threading
 import time
 import tomllib
 from collections.abc import Callable, Iterator
@@ -27,12 +28,7 @@ import httpx
 import numpy as np
 import psutil
 
-from psml_core.job.spec import parse_job
-from psml_core.plan.units import StageStart
 from psml_core.version import __version__
-from psml_db import leases, processes, scheduling, submissions, users
-from psml_db.database import Database
-from psml_worker import broker
 from tests.service.harness import (
     Service,
     bootstrap_job,
@@ -289,32 +285,75 @@ def polling() -> Figures:
     return figures
 
 
-def throughput() -> Figures:
-    """One process takes batches of 10 ms units through every step but computing them."""
-    with serving(0) as service, closing(Database(service.settings)) as database:
-        app, output = broker.make_app(service.settings), {"estimates": dict.fromkeys("abc", 1 / 3)}
-        # This process takes the dispatcher's place.
-        os.kill(service.pids("dispatcher")[0], signal.SIGSTOP)
-        user = users.authenticate(database, service.new_token())
-        assert user is not None
-        processes.announce(database, "benchmark", 600)
-        submissions.add(database, user.id, parse_job(ou_job()), StageStart(name="s", units=10**6))
-        batches, units, started = 0, 0, time.perf_counter()
-        while (seconds := time.perf_counter() - started) < 5:
-            batch_id, _ = scheduling.queue_next(database, 60)
-            app.send_task(broker.TASK, args=[batch_id])
-            lease = leases.claim(database, batch_id, 60)
-            assert lease is not None
-            leases.renew(database, lease, 60)
-            size = len(lease.units)
-            leases.store_outputs(database, lease, size, json.dumps([output] * size), size / 100)
-            batches, units = batches + 1, units + size
-        os.kill(service.pids("dispatcher")[0], signal.SIGKILL)
+def bystander() -> Figures:
+    """One user's `GET /v1/jobs`, over its idle time, while another keeps three requests going."""
+    formulas = ["+".join(f"a{n}*x^2/(1+b)" for n in range(130))] * 20
+    rows = "".join(f"{t},{t % 7}.123456789\n" for t in range(560_000))
+    with serving(2) as service, service.client() as small, service.client() as other:
+        content = other.post("/v1/datasets", content="t,X\n" + rows).headers["location"]
+        inline = submit(other, ou_job(data={"csv": "t,X\n" + rows, "time": "t"}))
+        other.post(f"/v1/jobs/{inline}/cancel")
+        result(other, resampled := submit(other, bootstrap_job(3000)))
+        loads = {
+            "typeset": partial(other.post, "/page/typeset", json={"formulas": formulas}),
+            "preview": partial(other.post, "/page/preview", json=ring_draft(other, 21, 5000)),
+            "data_set": partial(other.get, f"{content}/content"),
+            "inline_data": partial(other.get, f"/v1/jobs/{inline}/data"),
+            "replicates": partial(other.get, f"/v1/jobs/{resampled}/replicates"),
+        }
+
+        def listings() -> list[float]:
+            found, deadline = [], time.monotonic() + 5
+            while time.monotonic() < deadline or len(found) < 9:
+                found.append(timed(small.get, "/v1/jobs")[0])
+                time.sleep(0.02)
+            return found
+
+        def keep_asking(load: Callable[[], httpx.Response], done: threading.Event) -> None:
+            while not done.is_set():
+                load().raise_for_status()
+
+        figures: Figures = {"idle_ms": 1000 * (idle := median(listings()))}
+        for name, load in loads.items():
+            with ThreadPoolExecutor(3) as pool:
+                done = threading.Event()
+                asking = [pool.submit(keep_asking, load, done) for _ in range(3)]
+                figures[name] = (np.quantile(listings(), [0.5, 0.95]) / idle).round(1).tolist()
+                done.set()
+                for one in asking:
+                    one.result()
+    return figures
+
+
+def ring_draft(client: httpx.Client, states: int, rows: int) -> dict[str, Any]:
+    """A nonlinear model that no cache has seen, over made-up data."""
+    names, power = [f"X{n}" for n in range(states)], 1 + np.random.default_rng().random()
+    table = "t,y\n" + "".join(f"{t},{4 + t % 3}.123456789\n" for t in range(rows))
+    drift = {x: f"k*({names[n - 1]} - {x}) + 1 - ({x}/5)^{power}" for n, x in enumerate(names)}
+    noise = {x: f"0.1*{x}" for x in names}
     return {
-        "batches_per_s": batches / seconds,
-        "units_per_s": units / seconds,
-        "implied_workers": batches / seconds * scheduling.BATCH_SECONDS,
+        "model": {"states": names, "parameters": ["k"], "drift": drift, "diffusion": noise},
+        "data": {"dataset": client.post("/v1/datasets", content=table).json()["id"], "time": "t"},
+        "observe": {"y": {"of": "X0", "error": "normal", "sd": 1}},
+        "initial": dict.fromkeys(names, 4),
+        "parameters": {"k": {"start": 0.5}},
     }
+
+
+def previews() -> Figures:
+    """By states and rows: the seconds of a first preview, and the median of a slider's moves."""
+    figures = {}
+    with serving(2) as service, service.client() as client:
+        for states, rows in ((1, 20), (1, 1000), (1, 60_000), (12, 5000), (21, 5000), (32, 5000)):
+            draft = ring_draft(client, states, rows)
+            first, *moves = (
+                timed(
+                    client.post, "/page/preview", json=draft | {"parameters": {"k": {"start": k}}}
+                )[0]
+                for k in np.linspace(0.5, 0.6, 16 if states == 1 else 4)
+            )
+            figures[f"{states} by {rows}"] = round(first, 2), round(median(moves), 3)
+    return figures
 
 
 def recovery() -> Figures:
@@ -338,7 +377,7 @@ def recovery() -> Figures:
 def main() -> None:
     cases = {
         c.__name__: c
-        for c in (overhead, fairness, checks, start, scale, polling, throughput, recovery)
+        for c in (overhead, fairness, checks, start, scale, polling, bystander, previews, recovery)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=", ".join(cases))

@@ -33,6 +33,8 @@ class Lease:
     # By the worker's own monotonic clock; and the seconds that the job had had by then.
     claimed_at: float
     spent_before: float
+    # What its units should take, at the job's recent pace; 0 until that is known.
+    expected_seconds: float
 
     @property
     def seconds(self) -> float:
@@ -73,6 +75,7 @@ def claim(database: Database, batch_id: str, seconds: float) -> Lease | None:
         job.user_id,
         monotonic(),
         job.spent_seconds,
+        batch.units * (job.unit_seconds or 0),
     )
 
 
@@ -93,6 +96,16 @@ def surrender(database: Database, lease: Lease, overrun: str) -> None:
             update(batches)
             .where(batches.c.id == lease.batch_id, batches.c.token == lease.token)
             .values(token=None, expires_at=0, overrun=overrun)
+        )
+
+
+def forgive(database: Database, lease: Lease) -> None:
+    """Take back a lost attempt that says nothing about its units: its worker was only cut off."""
+    with database.write() as connection:
+        connection.execute(
+            update(batches)
+            .where(batches.c.id == lease.batch_id, batches.c.attempts > 0)
+            .values(attempts=batches.c.attempts - 1)
         )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from sqlalchemy import func, select
 
 from psml_db.database import Database, now
-from psml_db.processes import count
+from psml_db.processes import alive, count
 from psml_db.quotas import UNITS_LEFT
 from psml_db.tables import batches, jobs, processes, users
 from psml_db.transitions import ACTIVE
@@ -64,7 +64,7 @@ def hosts(database: Database) -> list[Host]:
     columns = processes.c.host, processes.c.role, processes.c.version
     query = select(*columns, func.count()).group_by(*columns).order_by(*columns)
     with database.read() as connection:
-        rows = connection.execute(query.where(processes.c.expires_at > now(connection)))
+        rows = connection.execute(query.where(alive(connection)))
         return [Host(*row) for row in rows]
 
 

@@ -3,7 +3,7 @@
 import socket
 from typing import Literal
 
-from sqlalchemy import ColumnElement, Connection, and_, delete, func, insert, or_, select
+from sqlalchemy import ColumnElement, Connection, and_, delete, func, insert, or_, select, true
 
 from psml_core.version import __version__
 from psml_db.database import Database, now
@@ -18,6 +18,7 @@ def announce(
     seconds: float,
     role: Role = "worker",
     reaches_broker: bool | None = None,
+    round_trip_seconds: float | None = None,
 ) -> float:
     """Count this process as alive for so many seconds, forget silent ones, and give the time."""
     with database.write() as connection:
@@ -33,6 +34,7 @@ def announce(
                 version=__version__,
                 reaches_broker=reaches_broker,
                 expires_at=time + seconds,
+                round_trip_seconds=round_trip_seconds,
             )
         )
     return time
@@ -43,14 +45,25 @@ def retire(database: Database, process_id: str) -> None:
         connection.execute(delete(processes).where(processes.c.id == process_id))
 
 
-def alive(connection: Connection, role: Role) -> ColumnElement[bool]:
-    return and_(processes.c.role == role, processes.c.expires_at >= now(connection))
+def alive(connection: Connection, role: Role | None = None) -> ColumnElement[bool]:
+    """A worker that cannot reach the broker can be given no work, so it does not count."""
+    is_of_use = or_(processes.c.role == "dispatcher", processes.c.reaches_broker.is_not(False))
+    has_role = true() if role is None else processes.c.role == role
+    return and_(has_role, is_of_use, processes.c.expires_at >= now(connection))
 
 
 def count(connection: Connection, role: Role, *conditions: ColumnElement[bool]) -> int:
     """The live processes of this release."""
     ours = (alive(connection, role), processes.c.version == __version__)
     return connection.scalar(select(func.count()).where(*ours, *conditions)) or 0
+
+
+def workers_and_distance(connection: Connection) -> tuple[int, float]:
+    """This release's live workers, and their mean round trip to the database, in seconds."""
+    query = select(func.count(), func.avg(processes.c.round_trip_seconds))
+    ours = alive(connection, "worker"), processes.c.version == __version__
+    workers, round_trip = connection.execute(query.where(*ours)).one()
+    return workers, round_trip or 0.0
 
 
 def has_worker_on_this_host(database: Database) -> bool:

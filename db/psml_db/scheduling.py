@@ -17,9 +17,16 @@ from psml_db.jobs import JobRecord
 from psml_db.tables import batches, jobs
 from psml_db.transitions import ACTIVE, AnyRow
 
-BATCH_SECONDS = 0.5
-LONGEST_BATCH_SECONDS = 1.0
+# The work in one batch: the least that is aimed at, and the most. See `batch_seconds`.
+BATCH_SECONDS, _MOST_BATCH_SECONDS = 0.5, 10.0
 BATCH_UNITS = 2_000
+# A unit that takes longer does not wait in the broker for a worker.
+_SHORT_UNIT_SECONDS = 1.0
+# The dispatcher keeps up with so many batches a second, and has time to spare.
+_BATCHES_A_SECOND = 10
+# A batch costs its worker about so many round trips to the database; and for so many of them it
+# holds its job's lock.
+_TRIPS, _LOCKED_TRIPS = 22, 12
 # A job may use the express lane until it has had this much time.
 EXPRESS_SECONDS = 20.0
 # There it gives way to one that has had less than half as much, by this margin.
@@ -141,7 +148,7 @@ class _Queue:
             return None
         # Only short batches wait in the broker: a long one there would hold up whoever comes next.
         job = self._fairest(others)
-        is_short = job.unit_seconds is not None and job.unit_seconds <= LONGEST_BATCH_SECONDS
+        is_short = job.unit_seconds is not None and job.unit_seconds <= _SHORT_UNIT_SECONDS
         return (job.id, False) if is_short else None
 
     def has_stranded(self, spent: float) -> bool:
@@ -171,6 +178,14 @@ class _Queue:
         )
 
 
+def batch_seconds(workers: int, round_trip: float) -> float:
+    """Short batches share the workers fairly and lose little in a crash, but each has its cost."""
+    for_the_dispatcher = workers / _BATCHES_A_SECOND
+    # Waiting on the network takes a tenth of a worker's time, and the lock is free half the time.
+    for_the_network = round_trip * max(10 * _TRIPS, 2 * _LOCKED_TRIPS * workers)
+    return min(max(BATCH_SECONDS, for_the_dispatcher, for_the_network), _MOST_BATCH_SECONDS)
+
+
 def _waiting_batch(connection: Connection, job: AnyRow) -> str | None:
     query = select(batches.c.id).where(batches.c.job_id == job.id, batches.c.state == "waiting")
     return connection.scalar(query.order_by(batches.c.first_unit).limit(1))
@@ -182,9 +197,10 @@ def _cut_batch(connection: Connection, job: AnyRow) -> str | None:
         return None
     units = 1
     if job.unit_seconds is not None:
-        affordable = int(BATCH_SECONDS / max(job.unit_seconds, 1e-9))
+        workers, round_trip = processes.workers_and_distance(connection)
+        affordable = int(batch_seconds(workers, round_trip) / max(job.unit_seconds, 1e-9))
         # Batches shrink towards the end of a stage, so that the workers finish together.
-        share = math.ceil(left / max(processes.count(connection, "worker"), 1))
+        share = math.ceil(left / max(workers, 1))
         worth_a_task = affordable // 8
         units = max(1, min(affordable, max(share, worth_a_task), left, BATCH_UNITS))
     transitions.update_job(connection, job.id, next_unit=job.next_unit + units)

@@ -177,7 +177,9 @@ processes = Table(
     Column("role", Text, nullable=False),
     Column("host", Text, nullable=False),
     Column("version", Text, nullable=False),
-    # A dispatcher's word on the broker, which the API never touches.
+    # Its own word on the broker, which the API never touches.
     Column("reaches_broker", Boolean),
     Column("expires_at", Double, nullable=False),
+    # From a worker to the database and back.
+    Column("round_trip_seconds", Double),
 )

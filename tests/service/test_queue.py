@@ -225,3 +225,18 @@ def test_a_deleted_data_set_lasts_as_long_as_its_jobs(database, user):
     assert contents.read_inputs(database, job)[1:3] == (b"bytes", "d.csv")
     jobs.remove(database, user, job)
     assert rows(database, tables.datasets) == 0
+
+
+@pytest.mark.parametrize(
+    ("workers", "round_trip", "units"),
+    [(2, 0.0002, 50), (2, 0.02, 440), (40, 0.0002, 400), (40, 0.02, 1000)],
+)
+def test_batches_are_longer_for_many_workers_or_distant_ones(database, workers, round_trip, units):
+    for number in range(workers):
+        processes.announce(database, str(number), 60, round_trip_seconds=round_trip)
+    processes.announce(database, "cut off", 60, reaches_broker=False, round_trip_seconds=9)
+    new_job(database, new_user(database), 10**6)
+    finish(database, take(database), seconds=0.01)
+    lease = take(database)
+    assert len(lease.units) == pytest.approx(units, abs=1)
+    assert lease.expected_seconds == pytest.approx(units / 100, abs=0.011)

@@ -15,7 +15,7 @@ from psml_db import contents, leases
 from psml_db.database import UNAVAILABLE, WORKER_CONNECTIONS, Database
 from psml_db.errors import NotFoundError
 from psml_db.leases import Lease, LeaseLostError
-from psml_db.scheduling import LONGEST_BATCH_SECONDS, must_give_way
+from psml_db.scheduling import BATCH_SECONDS, must_give_way
 from psml_db.settings import Settings
 from psml_db.transitions import RESTART
 from psml_worker.heartbeat import Heartbeat
@@ -49,6 +49,9 @@ class Executor:
         """Hand back the batch at its next checkpoint."""
         self._is_stopping = True
 
+    def note_broker(self, is_reached: bool) -> None:
+        self._heartbeat.reaches_broker = is_reached
+
     def close(self) -> None:
         with suppress(*UNAVAILABLE):
             self._heartbeat.stop()
@@ -70,8 +73,14 @@ class Executor:
             self._patiently(self._patiently(partial(self._compute, lease)))
         except (LeaseLostError, NotFoundError):
             logger.info("job %s: dropped a batch that is no longer ours", lease.job_id)
+            self._patiently(partial(self._excuse, lease))
         finally:
             self._heartbeat.lease = None
+
+    def _excuse(self, lease: Lease) -> None:
+        """Otherwise a network that fails three times would make a unit count as fatal."""
+        if self._heartbeat.was_cut_off(lease):
+            leases.forgive(self._database, lease)
 
     def _is_lost(self, lease: Lease) -> bool:
         return self._heartbeat.lost is lease
@@ -88,6 +97,8 @@ class Executor:
     def _last_words(self, lease: Lease, overrun: str | None) -> None:
         if overrun is not None:
             leases.surrender(self._database, lease, overrun)
+        else:
+            self._excuse(lease)
         self._heartbeat.stop()
 
     def _compute(self, lease: Lease) -> Callable[[], None]:
@@ -126,7 +137,8 @@ class Executor:
                 with self._watchdog.watching(lease):
                     found.append(plan.run_unit(stage, index, checkpoint))
                 seconds = time.perf_counter() - started
-                if seconds > LONGEST_BATCH_SECONDS:
+                # These units are slower than the job's earlier ones, so the rest go back.
+                if seconds > 2 * max(lease.expected_seconds, BATCH_SECONDS):
                     break
         stored = [unit.model_dump() for unit in found]
         content = json.dumps(stored, allow_nan=False, separators=(",", ":"))

@@ -16,7 +16,7 @@ from multiprocessing.process import BaseProcess
 from typing import Any
 
 from celery import signals
-from celery.exceptions import SecurityWarning
+from celery.exceptions import CPendingDeprecationWarning, SecurityWarning
 from celery.worker.consumer import Consumer
 from celery.worker.state import maybe_shutdown
 
@@ -35,9 +35,17 @@ class _EagerConsumer(Consumer):  # type: ignore[misc]
     """Celery's own pauses between tries to reach the broker grow to half a minute."""
 
     def ensure_connected(self, connection: Any) -> Any:
-        return connection.ensure_connection(
-            interval_start=1, interval_step=1, interval_max=2, callback=maybe_shutdown
+        executor: Executor = self.app.executor
+
+        def failed(error: Exception, _pause: float) -> None:
+            logger.warning("the broker is unavailable: %s", error)
+            executor.note_broker(is_reached=False)
+
+        connection.ensure_connection(
+            failed, interval_start=1, interval_step=1, interval_max=2, callback=maybe_shutdown
         )
+        executor.note_broker(is_reached=True)
+        return connection
 
 
 def work(settings: Settings, processes: int) -> None:
@@ -83,6 +91,7 @@ def _serve(settings: Settings, is_express: bool, is_cold: bool) -> None:
 
 def _consume(settings: Settings, is_express: bool) -> None:
     app, executor = make_app(settings), Executor(settings, is_express)
+    app.executor = executor
 
     def run_batch(batch_id: str) -> None:
         executor.run(batch_id)
@@ -94,6 +103,8 @@ def _consume(settings: Settings, is_express: bool) -> None:
     signals.setup_logging.connect(keep_our_logging, weak=False)
     # The command says once that it runs as root; Celery would, at length, for every process.
     warnings.filterwarnings("ignore", category=SecurityWarning)
+    # At each lost connection it would explain a setting that we have made.
+    warnings.filterwarnings("ignore", category=CPendingDeprecationWarning)
     app.task(name=TASK)(run_batch)
     try:
         app.Worker(
