@@ -56,7 +56,6 @@ def test_everything_is_killed_and_started_again(on_each_backend):
         assert_all_end(family)
 
 
-@pytest.mark.long
 def test_two_instances_serve_as_one_and_outlive_each_other(settings, tmp_path):
     with own_redis(tmp_path) as redis_url:
         shared = settings.model_copy(update={"broker_url": redis_url})
@@ -78,7 +77,6 @@ def test_two_instances_serve_as_one_and_outlive_each_other(settings, tmp_path):
                 job.assert_undisturbed(two)
 
 
-@pytest.mark.long
 def test_an_upgrade_starts_jobs_again_and_mixes_no_numbers(settings, tmp_path):
     with own_redis(tmp_path) as redis_url:
         shared = settings.model_copy(update={"broker_url": redis_url})
@@ -103,8 +101,8 @@ def test_an_upgrade_starts_jobs_again_and_mixes_no_numbers(settings, tmp_path):
                 workers.append(subprocess.Popen(worker, env=new.environment))
                 assert numbers(result(http, job.id)) == local(job.description)
                 assert job.runs() == by_old
-                refused = http.post(f"/v1/jobs/{finished}/extend", json={"replicates": 9})
-                assert "0.0.1" in problem(refused, 409)
+                longer = http.post(f"/v1/jobs/{finished}/extend", json={"replicates": 9}).json()
+                assert numbers(result(http, longer["id"])) == local(bootstrap_job(9))
             finally:
                 for process in workers:
                     process.terminate()
