@@ -59,7 +59,6 @@ SETUP, *RECIPES = re.findall(
 
 @pytest.mark.slow
 @pytest.mark.parametrize("recipe", RECIPES, ids=range(len(RECIPES)))
-@pytest.mark.long
 def test_the_cookbook_recovers_what_it_simulates(recipe):
     exec(SETUP + recipe, names := {})
     result = names["result"]
@@ -74,7 +73,6 @@ def test_the_cookbook_recovers_what_it_simulates(recipe):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_tutorial(shell, tmp_path):
     printed = everything = ""
     for prose, language, text in re.findall(r"(.*?)```(\w+)\n(.*?)```", TUTORIAL, re.DOTALL):

@@ -150,7 +150,6 @@ def test_a_condition_that_simulations_never_meet_fails_the_replicates():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_where_the_sums_give_out_an_interval_is_open():
     """The counts fall from 30 at one rate, so the data allow A to empty at once."""
     model = {

@@ -169,7 +169,6 @@ def test_workers_give_the_same_numbers():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_profile_and_a_bootstrap_climb_from_the_fit():
     best, errors, highest = exact()
     result = fit(

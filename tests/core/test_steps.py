@@ -246,7 +246,6 @@ def test_a_cir_process_that_reaches_zero_has_its_exact_estimate():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("extra", ["", " - 1e-9*X^2"])
-@pytest.mark.long
 def test_steps_between_rows_keep_the_law_near_zero(extra):
     frame = cir_frame(30)
     frame.loc[[5, 11, 12], "X"] = np.nan

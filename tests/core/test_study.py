@@ -44,7 +44,6 @@ def test_a_normal_sample_that_is_yet_to_be_taken():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_methods_share_data_sets_and_every_kind_of_interval_is_given():
     kinds = ["wald", "profile", "calibrated", "bootstrap"]
     result = psml_core.study(

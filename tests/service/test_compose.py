@@ -65,7 +65,6 @@ def on_this_machine(database_url, api_port, redis_port):
 
 @pytest.mark.skipif(not (SERVER and shutil.which("redis-server")), reason="needs both servers")
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_files_commands_make_a_working_service(tmp_path):
     api_port, redis_port = free_port(), free_port()
     with scratch_settings("postgresql", tmp_path) as scratch, ExitStack() as stack:
