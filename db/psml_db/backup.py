@@ -5,7 +5,6 @@ Every table that is written is read back, and its digest compared with the sourc
 
 import hashlib
 import os
-import shutil
 import sqlite3
 import tempfile
 from collections.abc import Iterator
@@ -33,6 +32,7 @@ from psml_db import tables
 from psml_db.database import MIGRATION_LOCK, Database, now, sqlite_file, take_lock
 from psml_db.migrate import migrate, revision_of
 from psml_db.settings import Settings
+from psml_db.sqlite_files import copy_whole
 
 # It is true only of a running service.
 _LEFT_OUT = tables.processes.name
@@ -56,6 +56,13 @@ def back_up(settings: Settings, path: Path) -> dict[str, Contents]:
     """Of one moment, even while jobs run. The schema stays as it is, whatever its release."""
     if (file := sqlite_file(settings)) is not None and not file.is_file():
         raise PsmlError(f"There is no database at {file}. Give the service's --home.")
+    if file is not None and not (os.access(file.parent, os.W_OK) or Path(f"{file}-shm").exists()):
+        raise PsmlError(
+            f"SQLite must be able to write in {quote(file.parent, 300)} to open the database. "
+            "`psml restore` can read it as it is."
+        )
+    if not path.parent.is_dir():
+        raise PsmlError(f"There is no folder {quote(path.parent, 300)}.")
     if path.exists():
         raise PsmlError(
             f"{quote(path, 300)} exists already, and is left as it is. Name a new file."
@@ -89,8 +96,10 @@ def back_up(settings: Settings, path: Path) -> dict[str, Contents]:
 
 def restore(settings: Settings, path: Path) -> dict[str, Contents]:
     """Into an empty database, at this release's schema. The backup itself is only read."""
+    if path.is_dir():
+        raise PsmlError(f"{quote(path, 300)} is a folder. Name a backup, or a home's psml.sqlite.")
     with _explained("restore"), tempfile.TemporaryDirectory(prefix="psml-restore-") as folder:
-        _copy_sqlite(path, copy := Path(folder, "backup"))
+        copy_whole(path, copy := Path(folder, "backup"))
         with closing(_file_database(settings, copy)) as source:
             _verify(source, path)
             migrate(source)
@@ -120,24 +129,6 @@ def _move_durably(draft: Path, path: Path) -> None:
             os.fsync(folder)
         finally:
             os.close(folder)
-
-
-def _copy_sqlite(path: Path, copy: Path) -> None:
-    """Copy all that SQLite would show of a file, with the commits that are only in its log."""
-    path = path.resolve()  # SQLite keeps its logs beside a link's target.
-    if Path(f"{path}-shm").exists():
-        # It may be open, and then only SQLite can read it as of one moment.
-        with (
-            closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as source,
-            closing(sqlite3.connect(copy)) as target,
-        ):
-            source.backup(target)
-        return
-    # Opening it would leave files beside it, and would fail in a folder that is read-only.
-    shutil.copyfile(path, copy)
-    for log in ("-wal", "-journal"):
-        with suppress(FileNotFoundError):
-            shutil.copyfile(f"{path}{log}", f"{copy}{log}")
 
 
 def _require_unused(database: Database) -> None:

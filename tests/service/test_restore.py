@@ -3,6 +3,7 @@
 import fcntl
 import json
 import os
+import random
 import shutil
 import sqlite3
 import stat
@@ -17,6 +18,7 @@ from psml_db import datasets, jobs, users
 from psml_db.backup import back_up, restore
 from psml_db.database import Database, checkpoint
 from psml_db.migrate import migrate
+from psml_db.sqlite_files import copy_whole
 from tests.service.harness import CSV, PSML, Service, inherited_environment, ou_job, result, submit
 from tests.service.rigging import RiggedJob, rigged_service
 from tests.service.scratch import BACKENDS, scratch_settings
@@ -180,3 +182,42 @@ def test_a_backup_is_flushed_through_a_handle_that_may_write(database, tmp_path,
     users.add(database, "ann")
     back_up(database.settings, tmp_path / "backup")
     assert modes == [os.O_RDWR]
+
+
+def test_damage_in_the_log_is_refused_wherever_sqlite_would_drop_a_commit(tmp_path):
+    """SQLite is the judge of what is lost. The log has been reused, so old frames end it."""
+    with closing(sqlite3.connect(live := tmp_path / "live", isolation_level=None)) as connection:
+        connection.executescript("PRAGMA journal_mode = WAL; CREATE TABLE t (x)")
+        for count in (30, 10):
+            connection.execute("PRAGMA wal_checkpoint(RESTART)")
+            for _ in range(count):
+                connection.execute("INSERT INTO t VALUES (zeroblob(3000))")
+        main, log = (subprocess.check_output(["cat", f"{live}{end}"]) for end in ("", "-wal"))
+    outcomes = set()
+    for place in [0, 17, 40, *random.Random(1).sample(range(len(log)), 40)]:
+        (file := tmp_path / f"damaged-{place}").write_bytes(main)
+        Path(f"{file}-wal").write_bytes(log[:place] + bytes([log[place] ^ 1]) + log[place + 1 :])
+        try:
+            copy_whole(file, tmp_path / f"copy-{place}")
+            is_refused = False
+        except PsmlError as error:
+            is_refused = "is damaged at byte" in str(error)
+        with closing(sqlite3.connect(file)) as connection:
+            assert is_refused == (connection.execute("SELECT count(*) FROM t").fetchone() != (40,))
+        outcomes.add(is_refused)
+    assert outcomes == {True, False}
+
+
+def test_restore_says_when_a_log_may_be_missing_and_names_a_wrong_path(backup, tmp_path, caplog):
+    with (
+        scratch_settings("sqlite", tmp_path / "a") as a,
+        scratch_settings("sqlite", tmp_path / "b") as b,
+    ):
+        restore(a, backup)
+        assert not caplog.messages
+        with pytest.raises(PsmlError, match="is a folder"):
+            restore(b, a.home)
+        with pytest.raises(PsmlError, match="no folder"):
+            back_up(a, tmp_path / "missing" / "backup")
+        restore(b, a.home / "psml.sqlite")
+        assert "the last jobs may be in it" in caplog.text
