@@ -41,16 +41,6 @@ def read_table(content: bytes | str, name: str, spec: DataSpec) -> Table:
     return table
 
 
-def first_lines(content: bytes, most: int) -> bytes:
-    """A text file's whole lines within so many bytes. A workbook cannot be cut."""
-    if len(content) <= most or content.startswith(workbook.SIGNATURE):
-        return content
-    end = max(content.rfind(b"\n", 0, most), content.rfind(b"\r", 0, most))
-    # UTF-16 and UTF-32 have zero bytes, and characters of two or four.
-    width = 4 if b"\0\0" in content[:4096] else 2 if b"\0" in content[:4096] else 1
-    return content[: end - end % width] if end > 0 else content
-
-
 def table_from_frame(frame: Any, time: str | None = None) -> Table:
     """A named index counts as a column, and so does an index of dates, as `date`."""
     import pandas as pd

@@ -138,7 +138,7 @@ def test_a_preview_holds_up_no_upload_and_gives_way_to_a_newer_one(patient):
             )
             assert not older.done()
             newer = http.post("/page/preview", json=draft).json()
-            assert "A newer preview" in older.result().json()["stopped"]
+            assert older.result().json()["stopped"] == "replaced"
             assert (len(until(ended)), "simulated" in marks(newer)) == (1, True)
 
 
@@ -157,7 +157,7 @@ def test_a_preview_that_compiles_for_ever_is_stopped_and_shows_what_was_ready(tm
         for endless, drawn in (("Kernel", {"data"}), ("Moments", {"data", "simulated"})):
             (settings.home / "endless").write_text(endless)
             view = http.post("/page/preview", json=draft).json()
-            assert "stopped after 5 s" in view["stopped"]
+            assert view["stopped"] == "late"
             assert marks(view) - {"95% of simulated values"} == drawn
             assert "<math" in view["equations"]
             stuck = int((settings.home / "stuck").read_text())

@@ -296,8 +296,8 @@ def test_a_slow_preview_is_abandoned_for_a_newer_one_and_a_stopped_one_says_so(p
     move_slider(90, 1)
     move_slider(95, 2)
     assert failed == [waiting[0].request]
-    waiting[1].fulfill(json=waiting[1].fetch().json() | {"stopped": "It was stopped."})
-    expect(page.locator("aside")).to_contain_text("It was stopped.")
+    waiting[1].fulfill(json=waiting[1].fetch().json() | {"stopped": "late"})
+    expect(page.locator("aside")).to_contain_text("The preview ran out of time")
     move_slider(99, 3)
     assert [one.request.url.rpartition("=")[2] for one in waiting] == ["false", "false", "true"]
     waiting[2].continue_()

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from psml_api.helpers.serving import Allowance
 from psml_api.page import live
 from psml_core.codegen import jit
 from psml_core.data import panel
@@ -115,17 +116,15 @@ def test_a_remembered_table_serves_only_its_owner_and_keeps_no_warning(database)
         assert (view["chart"], view["fault"]["field"]) == (None, "data.dataset")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be", "utf-32"])
-@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
-def test_of_a_large_file_only_the_first_lines_are_read(database, monkeypatch, encoding, end):
-    monkeypatch.setattr(live, "_MOST_BYTES", 1001)
-    text = end.join(["t,X", *(f"{t},{t}.125" for t in range(999))])
-    user, data = stored(database, text.encode(encoding))
-    view = view_of(database, user, {"model": "ou", "data": data})
-    dots = view["chart"].panels[0].marks[-1]
-    assert "reads only the first" in view["remark"]
-    assert 20 < len(dots.x) < 120
-    assert (dots.y - dots.x == 0.125).all()
+def test_reading_a_table_has_time_of_its_own_once_and_says_so(database):
+    """Newest first, so that only the whole table tells where the series starts."""
+    user, data = stored(database, ("t,X\n" + "".join(f"{-t},1\n" for t in range(3000))).encode())
+    draft = {"model": "ou", "data": data}
+    first, again = (list(live.better_views(database, user, draft, False)) for _ in range(2))
+    assert first[0]["reading"] == "A table could not be read within 15 s."
+    assert first[1:3] == [Allowance(15), Allowance(5)]
+    assert not any(isinstance(view, Allowance) or "reading" in view for view in first[3:] + again)
+    assert again[-1]["chart"].panels[0].marks[-1].x[0] == -2999
 
 
 @settings(

@@ -17,6 +17,7 @@ from starlette.requests import ClientDisconnect
 from psml_api.dependencies import Db, UserId
 from psml_api.helpers.lanes import COMPUTING, OWN, Lane, TooHeavyError
 from psml_api.helpers.pool import Pool
+from psml_api.helpers.serving import Allowance
 from psml_db.database import Database
 
 T = TypeVar("T")
@@ -25,7 +26,7 @@ Arguments = TypeVarTuple("Arguments")
 # Copying a piece holds the API's interpreter for well under a millisecond.
 _PIECE_BYTES = 2**18
 # Work that nobody waits for may run this much longer, so that a quick helper need not be replaced.
-GRACE_SECONDS = 0.3
+_GRACE_SECONDS = 0.3
 _ANYTHING: TypeAdapter[Any] = TypeAdapter(Any)
 
 
@@ -36,8 +37,8 @@ def as_json(content: object, status: int = 200, location: str | None = None) -> 
     )
 
 
-def end_soon(scope: anyio.CancelScope, seconds: float = GRACE_SECONDS) -> None:
-    scope.deadline = min(scope.deadline, anyio.current_time() + seconds)
+def end_soon(scope: anyio.CancelScope) -> None:
+    scope.deadline = min(scope.deadline, anyio.current_time() + _GRACE_SECONDS)
 
 
 class _Apart:
@@ -85,16 +86,23 @@ class _Apart:
 
     async def so_far(
         self,
-        work: Callable[[Database, int, *Arguments], Iterable[T]],
+        work: Callable[[Database, int, *Arguments], Iterable[T | Allowance]],
         *arguments: *Arguments,
         lane: Lane,
         seconds: float,
         pieces: list[T],
     ) -> bool:
         """Add what the work yields to `pieces`. False if it was ended after so many `seconds`."""
+
+        def take(piece: T | Allowance) -> None:
+            if isinstance(piece, Allowance):
+                limit.deadline = anyio.current_time() + piece.seconds
+            else:
+                pieces.append(piece)
+
         async with self._pool.turn(self.user_id, lane), self._pool.lent(self.user_id, lane) as one:
-            with anyio.move_on_after(seconds):
-                await one.ask(work, (self.user_id, *arguments), pieces)
+            with anyio.move_on_after(seconds) as limit:
+                await one.ask(work, (self.user_id, *arguments), take)
                 return True
         return False
 
@@ -134,7 +142,7 @@ class _Apart:
             for lane in (lane for lane in lanes if lane is not OWN):
                 with suppress(TooHeavyError):
                     async with self._pool.lent(self.user_id, lane) as helper:
-                        await helper.ask(work, arguments, pieces)
+                        await helper.ask(work, arguments, pieces.append)
                         break
         return pieces
 

@@ -13,8 +13,10 @@ class Lane:
     turn: str
     # A request with more bytes of input moves on to its next lane.
     most_bytes: float = math.inf
-    # Helpers that stay between requests.
+    # Helpers that stay between requests, unless they have more memory than `kept_bytes`. Only a
+    # process that ends gives its memory back.
     kept: int = 0
+    kept_bytes: int = 400 * 2**20
     # Whether a helper remembers things for its user, who should therefore get the same one.
     is_personal: bool = False
     niceness: int = 0
@@ -31,7 +33,7 @@ SMALL = Lane("small", "computing", most_bytes=2**20, kept=2)
 LARGE = Lane("large", "computing", niceness=3)
 # Nothing here compiles, so it is never held up for long.
 LIGHT = Lane("light", "light", kept=HELPERS["light"])
-PREVIEW = Lane("preview", "preview", kept=HELPERS["preview"], is_personal=True)
+PREVIEW = Lane("preview", "preview", kept=HELPERS["preview"], kept_bytes=2**30, is_personal=True)
 
 # The lanes that a request tries, in order.
 COMPUTING, READING = (SMALL, LARGE), (OWN, LIGHT)

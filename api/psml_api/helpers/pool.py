@@ -16,32 +16,33 @@ from psml_api.helpers.serving import End
 from psml_api.helpers.wire import ApiEnd
 from psml_db.settings import Settings
 
-# Only a process that ends gives its memory back, so one that has more than this is not kept.
-_KEPT_BYTES = 400 * 2**20
 _HUNG_UP = (anyio.IncompleteRead, anyio.BrokenResourceError, OSError, psutil.NoSuchProcess)
 
 
 class Helper:
-    def __init__(self, line: ApiEnd) -> None:
-        self._line = line
+    def __init__(self, line: ApiEnd, lane: Lane) -> None:
+        self._line, self._lane = line, lane
         self._process: psutil.Process | None = None
         self.user_id: int | None = None
         # Whether it has finished its last request, and is small enough to keep.
         self.is_reusable = False
 
-    async def begin(self, settings: Settings, lane: Lane) -> None:
-        await self._line.send((settings, lane))
+    async def begin(self, settings: Settings) -> None:
+        await self._line.send((settings, self._lane))
         self._process = psutil.Process(await self._line.receive())
 
     async def ask(
-        self, work: Callable[..., Iterable[Any]], arguments: tuple[Any, ...], pieces: list[Any]
+        self,
+        work: Callable[..., Iterable[Any]],
+        arguments: tuple[Any, ...],
+        take: Callable[[Any], None],
     ) -> None:
-        """Add what `work(database, *arguments)` yields to `pieces`, as it comes."""
+        """Hand what `work(database, *arguments)` yields to `take`, as it comes."""
         self.is_reusable = False
         await self._line.send((work, arguments))
         while not isinstance(message := await self._line.receive(), End):
-            pieces.append(message)
-        self.is_reusable = message.memory < _KEPT_BYTES
+            take(message)
+        self.is_reusable = message.memory < self._lane.kept_bytes
         if message.failure is not None:
             raise _WorkFailedError(message.failure)
 
@@ -83,7 +84,7 @@ class Pool:
             try:
                 if helper is None:
                     line = await UNIXSocketStream.from_socket(self._forker.new_line())
-                    await (helper := Helper(ApiEnd(line))).begin(self._settings, lane)
+                    await (helper := Helper(ApiEnd(line), lane)).begin(self._settings)
                 helper.user_id = user_id
                 yield helper
             except _WorkFailedError as passed:

@@ -26,6 +26,12 @@ class End(NamedTuple):
     memory: int
 
 
+class Allowance(NamedTuple):
+    """Work that has a time limit yields this to have so many seconds from now."""
+
+    seconds: float
+
+
 def serve(line: HelperEnd) -> None:
     with suppress(EOFError, OSError):
         with line.received() as (settings, lane):

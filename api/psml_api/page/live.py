@@ -3,16 +3,16 @@
 So a slider's move neither reads a file nor compiles.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from psml_api.admission import dataset_of, with_saved_model
+from psml_api.helpers.serving import Allowance
 from psml_core.data.covariate_table import read_covariate_table
 from psml_core.data.panel import Panel
-from psml_core.data.reading import first_lines
 from psml_core.errors import InputError, PsmlError
 from psml_core.job.data import DataSpec
 from psml_core.job.files import File
@@ -25,11 +25,10 @@ from psml_core.report.pages import equations_fragment
 from psml_db import datasets
 from psml_db.database import Database
 
-# Of a text file. That is read in a second or two, and holds many more rows than are shown.
-_MOST_BYTES = 4 * 2**20
-_ONLY_THE_START = (
-    f"The preview reads only the first {_MOST_BYTES >> 20} MiB of this file; Check reads all of it."
-)
+View = dict[str, Any]
+
+# Reading a large table takes seconds, but only once. It may take so many times a preview's limit.
+_READING_ALLOWANCE = 3
 
 # Their keys hold the ids of data sets, which never change.
 _TABLES, _DATA_CHARTS = Recent[Panel](2), Recent[Chart | None](2)
@@ -38,28 +37,50 @@ _TABLES_IN_USE, _DESIGNS = Recent[tuple[Panel, Panel | None]](1), Designs()
 
 def better_views(
     database: Database, user_id: int, draft: dict[str, Any], is_sketch: bool
-) -> Iterator[dict[str, Any]]:
+) -> Iterator[View | Allowance]:
     """Each has more than the one before: the equations, the data, and then simulations."""
-    view = dict[str, Any](chart=None)
+    view: View = {"chart": None}
+
+    def table(key: str, read: Callable[[], Panel]) -> Generator[View | Allowance, None, Panel]:
+        if key not in _TABLES:
+            seconds = _READING_ALLOWANCE * database.settings.preview_seconds
+            yield view | {"reading": f"A table could not be read within {seconds:g} s."}
+            yield Allowance(seconds)
+            with np.errstate(all="ignore"):
+                _TABLES.get(key, read)
+            yield Allowance(database.settings.preview_seconds)
+            yield view
+        return _TABLES.get(key, read)
+
+    def file_of(spec: DataSpec) -> File | None:
+        return File(*datasets.read(database, user_id, spec.dataset)) if spec.dataset else None
+
+    def read_data() -> Panel:
+        name, content = datasets.read(database, user_id, spec.dataset or "")
+        return read_panel(spec, content, name)
+
     try:
         with suppress(InputError):
             job = with_saved_model(database, user_id, parse_job(draft | {"data": {}}))
             view["equations"] = equations_fragment(job, [])
-            yield view
         spec = validate(DataSpec, draft.get("data"), "data")
         # Asked each time: the helper may have served another user, or the data set be deleted.
-        if (dataset := dataset_of(database, user_id, spec, "data")) is None:
+        if dataset_of(database, user_id, spec, "data") is None:
             raise InputError("choose a file.", "data.dataset")
-        panel = _TABLES.get(key := spec.model_dump_json(), lambda: _data(database, user_id, spec))
-        if dataset.size > _MOST_BYTES and panel.table.delimiter:
-            view["remark"] = _ONLY_THE_START
+        data = yield from table(key := spec.model_dump_json(), read_data)
         columns = tuple(draft["observe"]) if isinstance(draft.get("observe"), dict) else ()
         view["chart"] = _DATA_CHARTS.get(
-            (key, columns), lambda: data_chart(panel.unused_copy(), columns, LIVE)
+            (key, columns), lambda: data_chart(data.unused_copy(), columns, LIVE)
         )
         yield view
-        job = with_saved_model(database, user_id, parse_job(draft))
-        problem = problem_of(job, *_tables(database, user_id, job, panel))
+        job, covariates = with_saved_model(database, user_id, parse_job(draft)), None
+        if (second := job.covariates) is not None:
+            dataset_of(database, user_id, second, "covariates")
+            covariates = yield from table(
+                key + second.model_dump_json(),
+                lambda: read_covariate_table(second, file_of(second), data),
+            )
+        problem = problem_of(job, *_for_this_job(job, data, covariates))
         view["warnings"] = [warning.model_dump() for warning in problem.warnings]
         for chart in better_charts(job, problem, _DESIGNS, is_sketch):
             yield view | {"chart": chart}
@@ -74,25 +95,10 @@ def warm_up() -> None:
     list(better_charts(job, problem_of(job, read_panel(job.data, None, None), None), Designs()))
 
 
-def _data(database: Database, user_id: int, spec: DataSpec) -> Panel:
-    name, content = datasets.read(database, user_id, spec.dataset or "")
-    return read_panel(spec, first_lines(content, _MOST_BYTES), name)
-
-
-def _tables(database: Database, user_id: int, job: Job, data: Panel) -> tuple[Panel, Panel | None]:
-    """Copies for this job alone, which serve it while only its parameters' values change."""
-    spec, dataset = job.covariates, dataset_of(database, user_id, job.covariates, "covariates")
-
-    def read_covariates() -> Panel:
-        assert spec is not None
-        file = File(*datasets.read(database, user_id, dataset.id)) if dataset else None
-        with np.errstate(all="ignore"):
-            return read_covariate_table(spec, file, data)
-
-    def copies() -> tuple[Panel, Panel | None]:
-        key = job.model_dump_json(include={"data", "covariates"})
-        second = _TABLES.get(key, read_covariates).unused_copy() if spec else None
-        return data.unused_copy(), second
-
+def _for_this_job(job: Job, data: Panel, covariates: Panel | None) -> tuple[Panel, Panel | None]:
+    """Copies of the tables, which serve the job while only its parameters' values change."""
     names = tuple((name, parameter.by) for name, parameter in job.parameters.items())
-    return _TABLES_IN_USE.get((job.model_dump_json(exclude={"parameters"}), names), copies)
+    return _TABLES_IN_USE.get(
+        (job.model_dump_json(exclude={"parameters"}), names),
+        lambda: (data.unused_copy(), covariates and covariates.unused_copy()),
+    )

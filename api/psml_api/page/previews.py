@@ -1,6 +1,5 @@
 """The live picture of a draft. It is bounded in time, and ends when it is no longer wanted."""
 
-import json
 from collections.abc import Iterator
 
 import anyio
@@ -9,6 +8,7 @@ from fastapi import APIRouter, Request, Response
 from psml_api.bodies import Body, SmallBody
 from psml_api.helpers.apart import Apart, end_soon
 from psml_api.helpers.lanes import PREVIEW
+from psml_api.helpers.serving import Allowance
 from psml_db.database import Database
 
 router = APIRouter()
@@ -20,12 +20,12 @@ async def preview_job(
 ) -> Response:
     """As much as can be shown of a job that may be unfinished, and its first fault.
 
-    `stopped` says why there is less than there might have been. The page then asks only for a
-    `sketch` of that model, so that sliders need not wait for what will not be ready.
+    `stopped` is "late" or "replaced" if there is less than there might have been. After a late one
+    the page asks only for a `sketch` of that model, so that sliders need not wait in vain.
     """
     seconds = request.app.state.database.settings.preview_seconds
     latest: dict[int, anyio.CancelScope] = request.app.state.previews
-    views, stopped = [b'{"chart":null}'], "A newer preview of yours took this one's place."
+    views, stopped = [b'{"chart":null}'], b"replaced"
     async with apart.while_wanted() as scope:
         if earlier := latest.get(apart.user_id):
             end_soon(earlier)
@@ -35,20 +35,20 @@ async def preview_job(
                 _views, body, sketch, lane=PREVIEW, seconds=seconds, pieces=views
             ):
                 return Response(views[-1], media_type="application/json")
-            stopped = (
-                f"The preview was stopped after {seconds:g} s, and this is what was ready. "
-                "The job can still be submitted."
-            )
+            stopped = b"late"
         finally:
             if latest.get(apart.user_id) is scope:
                 del latest[apart.user_id]
-    content = b'{"stopped":%s,%s' % (json.dumps(stopped).encode(), views[-1].removeprefix(b"{"))
+    content = b'{"stopped":"%s",%s' % (stopped, views[-1].removeprefix(b"{"))
     return Response(content, media_type="application/json")
 
 
-def _views(database: Database, user_id: int, body: Body, is_sketch: bool) -> Iterator[bytes]:
+def _views(
+    database: Database, user_id: int, body: Body, is_sketch: bool
+) -> Iterator[bytes | Allowance]:
     # Imported late: only helpers need the numerical stack.
     from psml_api.page.charts import encoded
     from psml_api.page.live import better_views
 
-    return map(encoded, better_views(database, user_id, body.json_object(), is_sketch))
+    for view in better_views(database, user_id, body.json_object(), is_sketch):
+        yield view if isinstance(view, Allowance) else encoded(view)

@@ -9,6 +9,12 @@ import { typeset } from "./typeset.js";
 const PAUSE = 200;
 // Milliseconds for which a picture that is already out of date is still worth waiting.
 const PATIENCE = 2000;
+const STOPPED = {
+  late: "The preview ran out of time, and this is what was ready.",
+  replaced: "A preview in another of your tabs took this one's place. Any change asks again.",
+};
+
+const tablesOf = (job) => JSON.stringify([job.data, job.covariates]);
 
 export class LivePanel {
   // `job` gives the draft as it stands, and `showFault` puts a fault, or none, beside its cause.
@@ -30,11 +36,15 @@ export class LivePanel {
   }
 
   // Hanging up ends the service's work too. A quick answer is waited for, or a drag would show
-  // nothing until it stopped.
+  // nothing until it stopped; and so is the first for a table, which would have to be read again.
   abandonIfStale() {
     const { asking } = this;
     if (!asking) return;
-    const isStale = () => !this.element.isConnected || this.asked !== JSON.stringify(this.job());
+    const isStale = () => {
+      const job = this.job();
+      const isReading = asking.tables === tablesOf(job) && asking.tables !== this.tablesRead;
+      return !this.element.isConnected || (this.asked !== JSON.stringify(job) && !isReading);
+    };
     const wait = asking.since + PATIENCE - performance.now();
     setTimeout(() => asking === this.asking && isStale() && asking.controller.abort(), wait);
   }
@@ -49,11 +59,11 @@ export class LivePanel {
       this.asked = JSON.stringify(job);
       const failed = (error) => ({ chart: this.figure.chart, fault: error });
       const controller = new AbortController();
-      this.asking = { controller, since: performance.now() };
+      this.asking = { controller, since: performance.now(), tables: tablesOf(job) };
       const model = JSON.stringify([job.model, job.dynamics]);
       const path = `page/preview?sketch=${model === this.slowModel}`;
       const found = await api.post(path, job, {}, controller.signal).catch(failed);
-      if (found.stopped) this.slowModel = model;
+      if (found.stopped === "late" && !found.reading) this.slowModel = model;
       this.asking = null;
       if (controller.signal.aborted) this.asked = null;
       else await this.show(found, job);
@@ -65,10 +75,11 @@ export class LivePanel {
     this.element.ariaBusy = "false";
   }
 
-  async show({ chart, equations, fault, stopped, remark, warnings: found = [] }, job) {
+  async show({ chart, equations, fault, stopped, reading, warnings: found = [] }, job) {
     this.fault = job.data && fault;
-    const trouble = fault ? `Not simulated yet. ${fault.message}` : stopped;
-    let words = [trouble, remark].filter(Boolean).join(" ");
+    let words = fault ? `Not simulated yet. ${fault.message}` : (STOPPED[stopped] ?? "");
+    if (stopped === "late") words = `${reading ?? words} The job can still be submitted.`;
+    if (!reading) this.tablesRead = tablesOf(job);
     if (!job.data?.dataset) words = "Your data will appear here, under simulations of the model.";
     fill(this.state, words);
     if (equations !== this.markup)

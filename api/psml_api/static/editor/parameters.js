@@ -154,7 +154,7 @@ export class ParameterStep {
     const [low, high, isLog] = spanOf(spec, value);
     const [forth, back] = isLog ? [Math.log, Math.exp] : [Number, Number];
     const width = forth(high) - forth(low);
-    const shown = h("span", {}, String(value));
+    const shown = h("span", {}, String(+value.toPrecision(6)));
     const oninput = ({ target }) => {
       const place = back(forth(low) + (width * target.value) / NOTCHES);
       const step = (isLog ? place * width : width) / NOTCHES;
@@ -208,8 +208,9 @@ function spanOf({ range, lower, upper }, value) {
   let [low, high] = range?.length === 2 && range.every(Number.isFinite) ? range : [least, most];
   const isLog = low >= 0 && value > 0 && high === Infinity;
   const reach = 3 * Math.abs(value) || 1;
-  if (isLog) [low, high] = [Math.max(low, value / REACH), value * REACH];
-  if (low === -Infinity) low = value - reach;
-  if (high === Infinity) high = value + reach;
+  const rounded = (end) => +end.toPrecision(3);
+  if (isLog) [low, high] = [Math.max(low, rounded(value / REACH)), rounded(value * REACH)];
+  if (low === -Infinity) low = rounded(value - reach);
+  if (high === Infinity) high = rounded(value + reach);
   return [Math.min(low, value), Math.max(high, value), isLog];
 }
