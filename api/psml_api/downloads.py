@@ -19,6 +19,12 @@ def download(name: str, media_type: str, content: bytes | str | AsyncIterable[st
     return StreamingResponse(content, headers=headers, media_type=media_type)
 
 
+def shown_json(name: str, content: str) -> Response:
+    """A browser may show it, and `curl -OJ` saves it under this name."""
+    headers = {"Content-Disposition": f'inline; filename="{_plain(name)}"'}
+    return Response(content, headers=headers, media_type="application/json")
+
+
 def _plain(name: str) -> str:
     """For curl and others that read only `filename`: ASCII, and no path, quote or hidden file."""
     letters = "".join(

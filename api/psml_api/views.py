@@ -36,6 +36,7 @@ class JobStatus(BaseModel):
     name: str | None
     kind: str
     seed: int
+    version: str = Field(description="The release of psml that runs it, or that ran it.")
     status: Status
     progress: Progress
     error: str | None = Field(description="Why the job failed.")

@@ -94,7 +94,7 @@ def extend(
 ) -> None:
     """Add replicates to a finished bootstrap, as a new job, and print its id."""
     with exit_codes(), _connect() as client:
-        _follow(client, client.extend(job_id, total), wait, as_json)
+        _go_on(client, job_id, client.extend(job_id, total), wait, as_json)
 
 
 def replicates(job_id: _JobId) -> None:
@@ -117,7 +117,7 @@ def profile(
     """Profile a finished fit or bootstrap, as a new job, and print its id."""
     with exit_codes(), _connect() as client:
         job = client.add_profile(job_id, parameters=names or None, calibrate=calibrate)
-        _follow(client, job, wait, as_json)
+        _go_on(client, job_id, job, wait, as_json)
 
 
 def forecast(
@@ -134,7 +134,7 @@ def forecast(
     with exit_codes(), _connect() as client:
         values = dict(map(_assignment, covariate or []))
         job = client.add_forecast(job_id, horizon=horizon, step=step, covariates=values)
-        _follow(client, job, wait, as_json)
+        _go_on(client, job_id, job, wait, as_json)
 
 
 def is_job_id(source: str) -> bool:
@@ -151,6 +151,16 @@ def _assignment(text: str) -> tuple[str, float]:
         return name.strip(), float(value)
     except ValueError:
         raise InputError(f"{quote(text)} is not NAME=NUMBER.", "--covariate") from None
+
+
+def _go_on(client: "Client", source_id: str, job: "JobStatus", wait: bool, as_json: bool) -> None:
+    if (earlier := client.status(source_id).version) != job.version:
+        typer.echo(
+            f"psml {printable(earlier)} ran that job, so this release fits it again from its data "
+            "and seed. The estimates may differ.",
+            err=True,
+        )
+    _follow(client, job, wait, as_json)
 
 
 def _follow(

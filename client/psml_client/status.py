@@ -31,6 +31,7 @@ class JobStatus(BaseModel):
     verdict: Verdict | None = None
     model: str | None = None
     data: str | None = None
+    version: str | None = None
 
     @property
     def ended(self) -> bool:

@@ -134,6 +134,10 @@ def test_the_second_releases_database_is_served_whole_and_gone_on_from(tmp_path)
         assert_goes_on(http, ids["bootstrap"], "extend", {"replicates": 7})
         assert_goes_on(http, ids["population"], "profile", {"parameters": ["k_sd"], "points": 9})
         assert_goes_on(http, ids["events"], "forecast", {"horizon": 3})
+        said = service.psml("forecast", ids["jumps"], "--horizon", 1, token=token).stderr
+        assert "psml 0.2.0 ran that job, so this release fits it again" in said
+        named = http.get(f"/v1/jobs/{ids['jumps']}/result").headers["content-disposition"]
+        assert named == f'inline; filename="result-{ids["jumps"]}.json"'
         # What 0.2.0 answered.
         look = http.get(f"/v1/jobs/{ids['cancelled']}/provisional").json()
         assert look["estimates"]["theta2"] == 0.5204473325853983

@@ -8,7 +8,7 @@ from fastapi import APIRouter, Query, Response
 from psml_api.admission import accepted, admit, once_for
 from psml_api.bodies import Body, JobBody
 from psml_api.dependencies import Db, Deleting, IdempotencyKey, Key, Paging, Transfer, UserId
-from psml_api.downloads import BYTES, described, download
+from psml_api.downloads import BYTES, described, download, shown_json
 from psml_api.finished import weighed
 from psml_api.helpers.apart import Apart, as_json
 from psml_api.helpers.lanes import READING, weigh_items
@@ -99,7 +99,7 @@ async def read_description(apart: Apart, id: Key, _: Transfer) -> Response:
 
 def _description(database: Database, user_id: int, job_id: str) -> Response:
     description = contents.read_description(database, weighed(database, user_id, job_id).id)
-    return Response(description, media_type="application/json")
+    return shown_json(f"job-{job_id}.json", description)
 
 
 @router.get(

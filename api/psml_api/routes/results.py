@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Response
 
 from psml_api.dependencies import Key, Transfer
-from psml_api.downloads import CSV, HTML, described, download
+from psml_api.downloads import CSV, HTML, described, download, shown_json
 from psml_api.finished import job_with_paths, result_text, results_by_name, stored_result
 from psml_api.helpers.apart import Apart, as_json
 from psml_api.helpers.lanes import READING
@@ -28,7 +28,7 @@ async def read_result(apart: Apart, id: Key, _: Transfer) -> Response:
 
 
 def _result(database: Database, user_id: int, job_id: str) -> Response:
-    return Response(result_text(database, user_id, job_id), media_type="application/json")
+    return shown_json(f"result-{job_id}.json", result_text(database, user_id, job_id))
 
 
 @router.get("/jobs/{id}/report", response_class=Response, responses=described(HTML))
