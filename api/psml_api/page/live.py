@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from psml_api.admission import dataset_of, with_saved_model
+from psml_api.admission import dataset_of, table_file, with_saved_model
 from psml_api.helpers.serving import Allowance
 from psml_core.data.covariate_table import read_covariate_table
 from psml_core.data.panel import Panel
 from psml_core.errors import InputError, PsmlError
 from psml_core.job.data import DataSpec
-from psml_core.job.files import File
 from psml_core.job.schema import validate
 from psml_core.job.spec import Job, parse_job
 from psml_core.plan.plan import read_panel
@@ -52,12 +51,14 @@ def better_views(
             yield view
         return _TABLES.get(key, read)
 
-    def file_of(spec: DataSpec) -> File | None:
-        return File(*datasets.read(database, user_id, spec.dataset)) if spec.dataset else None
-
     def read_data() -> Panel:
         name, content = datasets.read(database, user_id, spec.dataset or "")
         return read_panel(spec, content, name)
+
+    def read_covariates() -> Panel:
+        assert job.covariates is not None
+        file = table_file(database, user_id, job.covariates, "covariates")
+        return read_covariate_table(job.covariates, file, data)
 
     try:
         with suppress(InputError):
@@ -74,12 +75,9 @@ def better_views(
         )
         yield view
         job, covariates = with_saved_model(database, user_id, parse_job(draft)), None
-        if (second := job.covariates) is not None:
-            dataset_of(database, user_id, second, "covariates")
-            covariates = yield from table(
-                key + second.model_dump_json(),
-                lambda: read_covariate_table(second, file_of(second), data),
-            )
+        if job.covariates is not None:
+            dataset_of(database, user_id, job.covariates, "covariates")
+            covariates = yield from table(key + job.covariates.model_dump_json(), read_covariates)
         problem = problem_of(job, *_for_this_job(job, data, covariates))
         view["warnings"] = [warning.model_dump() for warning in problem.warnings]
         for chart in better_charts(job, problem, _DESIGNS, is_sketch):
