@@ -111,8 +111,12 @@ def look(page, name):
 
     PSML_TEST_PICTURES is a folder for screenshots.
     """
-    unnamed = "all => all.filter(c => !c.labels.length && !c.ariaLabel).map(c => c.outerHTML)"
-    assert page.locator("input, select, textarea, progress").evaluate_all(unnamed) == []
+    # Found and read in one go: a control that the page removes in between loses its label.
+    unnamed = page.evaluate(
+        """() => [...document.querySelectorAll("input, select, textarea, progress")]
+            .filter((c) => !c.labels.length && !c.ariaLabel).map((c) => c.outerHTML)"""
+    )
+    assert unnamed == [], unnamed
     for screen, width in (("phone", 375), ("desktop", 1280)):
         page.set_viewport_size({"width": width, "height": 900})
         for place in page.locator("[data-chart]").all():

@@ -50,6 +50,7 @@ def test_simulations_follow_the_equations_and_the_sliders(page, service):
         return y[-2]
 
     sign_in(page, service, service.new_token(), "#new")
+    expect(page.get_by_role("heading", name="New job")).to_be_visible()
     look(page, "empty")
     field(page, "Model").select_option("Write my own…")
     field(page, "States").fill("")
