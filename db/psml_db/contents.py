@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 from pydantic import JsonValue
@@ -91,25 +92,31 @@ def all_outputs(
 def read_outputs(database: Database, job_id: str, stage_number: int) -> Iterator[JsonValue]:
     """The outputs of units 0, 1, 2 and so on, up to the first that is unfinished."""
     unit = 0
-    while found := some_outputs(database, job_id, stage_number, unit):
-        unit += len(found)
-        yield from found
+    while True:
+        batches = next_batches(database, job_id, stage_number, unit)
+        yield from chain.from_iterable(batches)
+        if len(batches) < _ROWS_AT_ONCE:
+            return
+        unit += sum(map(len, batches))
 
 
-def some_outputs(database: Database, job_id: str, stage_number: int, first: int) -> list[JsonValue]:
-    """The next few batches' outputs, from unit 0 or from where the last few ended."""
+def next_batches(
+    database: Database, job_id: str, stage_number: int, unit: int
+) -> list[list[JsonValue]]:
+    """The outputs of the next few batches, from `unit` 0 or from where the last few ended."""
     query = (
         select(outputs.c.first_unit, outputs.c.content)
         .where(outputs.c.job_id == job_id, outputs.c.stage_number == stage_number)
-        .where(outputs.c.first_unit >= first)
+        .where(outputs.c.first_unit >= unit)
         .order_by(outputs.c.first_unit)
         .limit(_ROWS_AT_ONCE)
     )
-    found: list[JsonValue] = []
     with database.read() as connection:
         rows = connection.execute(query).all()
+    batches = []
     for first_unit, content in rows:
-        if first_unit != first + len(found):
+        if first_unit != unit:
             break
-        found += json.loads(content)
-    return found
+        batches.append(found := json.loads(content))
+        unit += len(found)
+    return batches

@@ -52,17 +52,19 @@ def alive(connection: Connection, role: Role | None = None) -> ColumnElement[boo
     return and_(has_role, is_of_use, processes.c.expires_at >= now(connection))
 
 
+def _ours(connection: Connection, role: Role) -> ColumnElement[bool]:
+    return and_(alive(connection, role), processes.c.version == __version__)
+
+
 def count(connection: Connection, role: Role, *conditions: ColumnElement[bool]) -> int:
     """The live processes of this release."""
-    ours = (alive(connection, role), processes.c.version == __version__)
-    return connection.scalar(select(func.count()).where(*ours, *conditions)) or 0
+    return connection.scalar(select(func.count()).where(_ours(connection, role), *conditions)) or 0
 
 
 def workers_and_distance(connection: Connection) -> tuple[int, float]:
     """This release's live workers, and their mean round trip to the database, in seconds."""
     query = select(func.count(), func.avg(processes.c.round_trip_seconds))
-    ours = alive(connection, "worker"), processes.c.version == __version__
-    workers, round_trip = connection.execute(query.where(*ours)).one()
+    workers, round_trip = connection.execute(query.where(_ours(connection, "worker"))).one()
     return workers, round_trip or 0.0
 
 

@@ -84,11 +84,11 @@ def problem_of(job: Job, panel: Panel, covariates: Panel | None) -> Problem:
         return assemble(job.model_copy(update={"kind": kind}), panel, covariates)
 
 
-def data_chart(panel: Panel, columns: Sequence[str], size: Size) -> Chart | None:
+def data_chart(panel: Panel, columns: Sequence[str]) -> Chart | None:
     """Without a model: those of `columns` that hold numbers, or else the first that do."""
-    found = filter(None, map(panel.find, columns))
-    numeric = numeric_columns(panel.table, panel.spec, set(found))
-    if not (names := [name for name in map(panel.find, columns) if name in numeric]):
+    wanted = list(filter(None, map(panel.find, columns)))
+    numeric = numeric_columns(panel.table, panel.spec, wanted)
+    if not (names := [name for name in wanted if name in numeric]):
         numeric = numeric_columns(panel.table, panel.spec)
         for name in filter(None, (panel.spec.time, panel.spec.series)):
             numeric.pop(panel.find(name) or "", None)
@@ -98,7 +98,7 @@ def data_chart(panel: Panel, columns: Sequence[str], size: Size) -> Chart | None
     timeline = Timeline.of(panel)
     values = {name: numeric[name][panel.order][timeline.source] for name in names}
     shown = np.flatnonzero(timeline.series < _series_shown(len(names)))
-    data, note = _data(timeline, values, shown, size)
+    data, note = _data(timeline, values, shown, LIVE)
     return time_charts.preview(Preview(data=data, note=note), time_charts.View(panel.spec))
 
 

@@ -18,7 +18,7 @@ from psml_core.job.data import DataSpec
 from psml_core.job.schema import validate
 from psml_core.job.spec import Job, parse_job
 from psml_core.plan.plan import read_panel
-from psml_core.plan.preview import LIVE, Designs, Recent, better_charts, data_chart, problem_of
+from psml_core.plan.preview import Designs, Recent, better_charts, data_chart, problem_of
 from psml_core.report.charts import Chart
 from psml_core.report.pages import equations_fragment
 from psml_db import datasets
@@ -71,7 +71,7 @@ def better_views(
         data = yield from table(key := spec.model_dump_json(), read_data)
         columns = tuple(draft["observe"]) if isinstance(draft.get("observe"), dict) else ()
         view["chart"] = _DATA_CHARTS.get(
-            (key, columns), lambda: data_chart(data.unused_copy(), columns, LIVE)
+            (key, columns), lambda: data_chart(data.unused_copy(), columns)
         )
         yield view
         job, covariates = with_saved_model(database, user_id, parse_job(draft)), None

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import AsyncIterator
-from itertools import islice
+from itertools import chain, islice
 
 from fastapi import APIRouter, Response
 from pydantic import TypeAdapter
@@ -88,7 +88,8 @@ def _rows(
 ) -> tuple[str, int]:
     """Some rows that follow the first `done`, and how many are done then."""
     job = weighed(database, user_id, job_id)
-    if not (stored := contents.some_outputs(database, job.id, job.stage_number, done)):
+    stored = list(chain(*contents.next_batches(database, job.id, job.stage_number, done)))
+    if not stored:
         raise NotFoundError("job", job_id)
     replicates = map(_REPLICATE.validate_python, stored)
     return replicates_csv.lines(names, replicates, done), done + len(stored)
