@@ -4,6 +4,8 @@ No test is timed. Helpers are frozen instead, which makes their work endless.
 """
 
 import shutil
+import subprocess
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -13,6 +15,7 @@ import httpx
 import psutil
 import pytest
 
+from psml_api.helpers.pool import Helper
 from psml_core import limits
 from tests.service.harness import (
     CSV,
@@ -207,3 +210,13 @@ def test_helpers_are_made_again_after_their_parent_dies(service, http):
         process.kill()
     until(lambda: all(not p.is_running() or p.status() == "zombie" for p in family))
     assert http.post("/v1/check", json=ou_job()).status_code == 200
+
+
+def test_a_helper_that_is_dead_but_not_yet_reaped_is_not_lent():
+    with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as child:
+        helper = Helper(None, None)
+        helper._process = psutil.Process(child.pid)
+        assert helper.is_alive
+        child.kill()
+        until(lambda: helper._process.status() == "zombie")
+        assert not helper.is_alive

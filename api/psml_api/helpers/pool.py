@@ -17,6 +17,7 @@ from psml_api.helpers.wire import ApiEnd
 from psml_db.settings import Settings
 
 _HUNG_UP = (anyio.IncompleteRead, anyio.BrokenResourceError, OSError, psutil.NoSuchProcess)
+_DYING_SECONDS = 0.2
 
 
 class Helper:
@@ -48,7 +49,11 @@ class Helper:
 
     @property
     def is_alive(self) -> bool:
-        return self._process is not None and self._process.is_running()
+        """One whose parent has died stays a zombie until the system reaps it."""
+        with suppress(psutil.NoSuchProcess):
+            if self._process is not None and self._process.is_running():
+                return bool(self._process.status() != psutil.STATUS_ZOMBIE)
+        return False
 
     async def end(self) -> None:
         """Nothing milder would stop the compiler. The database undoes an open transaction."""
@@ -82,9 +87,7 @@ class Pool:
         async with self._places.setdefault(lane, anyio.CapacityLimiter(lane.helpers)):
             helper = await self._idle_helper(user_id, lane)
             try:
-                if helper is None:
-                    line = await UNIXSocketStream.from_socket(self._forker.new_line())
-                    await (helper := Helper(ApiEnd(line), lane)).begin(self._settings)
+                helper = helper or await self._new_helper(lane)
                 helper.user_id = user_id
                 yield helper
             except _WorkFailedError as passed:
@@ -104,6 +107,20 @@ class Pool:
         for idle in self._idle.values():
             while idle:
                 await idle.pop().end()
+
+    async def _new_helper(self, lane: Lane, tries_left: int = 2) -> Helper:
+        """A dying forker looks alive until its last thread ends, and takes a line with it."""
+        line = await UNIXSocketStream.from_socket(self._forker.new_line())
+        helper = Helper(ApiEnd(line), lane)
+        try:
+            await helper.begin(self._settings)
+        except BaseException as error:
+            await helper.end()
+            if not (tries_left and isinstance(error, _HUNG_UP)):
+                raise
+            await anyio.sleep(_DYING_SECONDS)
+            return await self._new_helper(lane, tries_left - 1)
+        return helper
 
     async def _idle_helper(self, user_id: int, lane: Lane) -> Helper | None:
         """None if a new one is needed, or would leave another user theirs."""
