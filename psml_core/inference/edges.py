@@ -1,23 +1,54 @@
-"""Whether an estimate lies at a bound or has run off, judged by the likelihood and not by units."""
+"""Whether the data can tell an estimate from a bound or from infinity, and whether it is there."""
 
 import math
+from typing import NamedTuple
 
 from psml_core.arrays import Floats
+from psml_core.errors import quote
 from psml_core.likelihood.base import Likelihood
+from psml_core.model.parameters import Parameter
+from psml_core.results import catalogue
+from psml_core.results.catalogue import Notice
 
 # In log-likelihood units: what a tenth of a standard error changes.
 _NO_CHANGE = 0.005
 _FAR = 1e6
+# A value is near a bound with this share of the way left, and at it with this relative difference.
+_NEAR, _SAME = 0.01, 1e-5
 
 
-def edges_reached(likelihood: Likelihood, theta: Floats) -> dict[int, float]:
-    """By parameter: the bound, or the infinity, that fits no differently from the estimate."""
+class Edge(NamedTuple):
+    """A bound, or an infinity, that fits as well as the estimate.
+
+    On a plateau the estimate need not be near it.
+    """
+
+    bound: float
+    is_near: bool
+
+    @classmethod
+    def of(cls, p: Parameter, value: float, bound: float) -> "Edge":
+        """Near if the fit came nearly all the way from its start, and to the bound's own size."""
+        reach = min(_NEAR * abs(p.start - bound), abs(bound) or math.inf)
+        is_near = abs(value - bound) < reach or math.isclose(value, bound, rel_tol=_SAME)
+        return cls(bound, is_near)
+
+    def warning(self, p: Parameter, value: float) -> Notice:
+        """For a finite bound."""
+        entry = catalogue.NEAR_BOUND if self.is_near else catalogue.FLAT_TO_BOUND
+        if math.isclose(value, self.bound, rel_tol=_SAME):
+            entry = catalogue.AT_BOUND
+        return entry(name=quote(p.name), value=value, bound=self.bound)
+
+
+def edges_reached(likelihood: Likelihood, theta: Floats) -> dict[int, Edge]:
+    """By parameter, for those that have one."""
     here = likelihood.at(theta)
     edges = {i: _edge(likelihood, theta, i, here) for i in likelihood.data.free}
     return {i: edge for i, edge in edges.items() if edge is not None}
 
 
-def _edge(likelihood: Likelihood, theta: Floats, i: int, here: float) -> float | None:
+def _edge(likelihood: Likelihood, theta: Floats, i: int, here: float) -> Edge | None:
     p, value = likelihood.data.parameters[i], float(theta[i])
 
     def change(x: float) -> float:
@@ -28,6 +59,12 @@ def _edge(likelihood: Likelihood, theta: Floats, i: int, here: float) -> float |
     def is_flat(*values: float) -> bool:
         return all(change(x) < _NO_CHANGE for x in values)
 
+    def is_near(bound: float) -> bool:
+        # Zero has no size, so a value is also near it if far larger ones change nothing.
+        return Edge.of(p, value, bound).is_near or (
+            bound == 0 and p.lower < value / _NEAR < p.upper and is_flat(value / _NEAR)
+        )
+
     def is_flat_towards(edge: float) -> bool:
         if math.isinf(edge):
             return value * edge > 0 and is_flat(value * 10, value * _FAR)
@@ -35,10 +72,11 @@ def _edge(likelihood: Likelihood, theta: Floats, i: int, here: float) -> float |
             return value == edge
         # An sd that is lost in rounding makes the likelihood zero just before its bound.
         nearer = (change(edge + (value - edge) / factor) for factor in (2, _FAR))
-        return all(found < _NO_CHANGE or found == math.inf for found in nearer)
+        return all(found < _NO_CHANGE or (found == math.inf and is_near(edge)) for found in nearer)
 
     edges = [edge for edge in (p.lower, p.upper) if is_flat_towards(edge)]
     if not edges or is_flat(p.start / _FAR, p.start, (p.start or 1) * _FAR, value * _FAR):
         return None  # A parameter that changes nothing anywhere is at no edge.
     # From far out on a plateau, both ways look flat.
-    return edges[-1] if value > p.start else edges[0]
+    bound = value if value in edges else edges[-1] if value > p.start else edges[0]
+    return Edge(bound, math.isfinite(bound) and is_near(bound))

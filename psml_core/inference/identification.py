@@ -9,6 +9,7 @@ import numpy as np
 
 from psml_core.arrays import Floats, named_matrix, nullable
 from psml_core.errors import listed, quote
+from psml_core.inference.edges import Edge
 from psml_core.inference.estimate import Estimate
 from psml_core.inference.information import Spread, gradients, spread_of
 from psml_core.inference.optimize.coordinates import Coordinates
@@ -31,15 +32,15 @@ class Identified(NamedTuple):
 
 @dataclass(frozen=True)
 class Identification:
-    """`edges` has the bound, or the infinity, that each of some parameters has reached.
+    """`edges` has, for some parameters, the bound or the infinity that fits as well.
 
-    It is NaN for a correlation with something that does not vary.
+    That is NaN for a correlation with something that does not vary.
     """
 
     problem: Problem
     space: Coordinates
     estimate: Estimate
-    edges: dict[int, float]
+    edges: dict[int, Edge]
 
     def of(
         self, axes: Floats, measured: list[Floats], scatter: list[list[float]] | None
@@ -88,16 +89,20 @@ class Identification:
 
     def _held(self, c: int) -> Notice:
         i = self.problem.free[c]
-        p, edge = self.problem.parameters[i], self.edges.get(i)
-        if edge is None:
-            return catalogue.BESIDE_BOUND(name=quote(p.name))
-        if edge == 0 and p.is_spread:
+        p, value, edge = self.problem.parameters[i], self.estimate.theta[i], self.edges.get(i)
+        if edge is None:  # It is within a small share of a standard error of a bound.
+            place, space = self.space.of(np.array(self.estimate.theta))[c], self.space
+            is_low = place - space.lower[c] < space.upper[c] - place
+            edge = Edge.of(p, value, p.lower if is_low else p.upper)
+        if edge.bound == 0 and edge.is_near and p.is_spread:
             return catalogue.NO_VARIATION(name=quote(p.name))
-        if math.isnan(edge):
+        if math.isnan(edge.bound):
             return catalogue.NO_CORRELATION(name=quote(p.name))
-        if math.isfinite(edge):
-            return catalogue.AT_BOUND(name=quote(p.name), bound=edge)
-        return catalogue.RAN_OFF(name=quote(p.name), start=p.start, value=self.estimate.theta[i])
+        if math.isfinite(edge.bound):
+            return edge.warning(p, value)
+        if math.isclose(value, p.start, rel_tol=1e-3):
+            return catalogue.NEVER_MOVED(name=quote(p.name), start=p.start)
+        return catalogue.RAN_OFF(name=quote(p.name), start=p.start, value=value)
 
     def _doubt(self, c: int, error: float, slope: float) -> Notice | None:
         p, value = self.problem.parameters[i := self.problem.free[c]], self.estimate.theta[i]

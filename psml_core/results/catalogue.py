@@ -262,16 +262,15 @@ AT_BOUND = _EDGE.caution(
     "{name} ended at its bound, {bound:g}, where intervals are not reliable.",
     "Widen the bound, or fix the parameter there.",
 )
-AT_BOUNDS = _EDGE.caution(
+NEAR_BOUND = _EDGE.caution(
     "at_bound",
-    "{names} ended at a bound, where standard errors and intervals are not reliable.",
+    "{name} ended at {value:g}, next to its bound, {bound:g}, where intervals are not reliable.",
     "Widen the bound, or fix the parameter there.",
 )
-BESIDE_BOUND = _EDGE.caution(
-    "at_bound",
-    "{name} ended right beside its bound, so it has no standard error, and the others take it as "
-    "fixed.",
-    "Widen the bound, or use a profile.",
+FLAT_TO_BOUND = _WEAK.caution(
+    "weakly_identified",
+    "{name} ended at {value:g}, but the data cannot tell that from its bound, {bound:g}.",
+    'Use the kind "profile", or fix what you know from elsewhere.',
 )
 NO_VARIATION = _EDGE.note(
     "no_variation",

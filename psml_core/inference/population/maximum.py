@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from psml_core.arrays import Floats
+from psml_core.inference.edges import Edge
 from psml_core.inference.estimate import Estimate
 from psml_core.inference.identification import Identification, Identified
 from psml_core.inference.optimize.coordinates import Coordinates
@@ -38,20 +39,22 @@ class Top:
         self._errors = np.linalg.norm(self._axes, axis=1)
         self._moves = self._towards(sets)
 
-    def _at_edges(self, information: Floats) -> Iterator[tuple[int, float]]:
+    def _at_edges(self, information: Floats) -> Iterator[tuple[int, Edge]]:
         problem, population, theta = self._problem, self._population, self._theta
         for i, place, known in zip(problem.free, self._space.of(theta), information, strict=True):
             p = problem.parameters[i]
             if theta[i] in (p.lower, p.upper):
-                yield i, theta[i]
+                yield i, Edge(theta[i], is_near=True)
             elif abs(place) > _FAR and abs(known) < _LEVEL:
-                yield i, p.lower if place < 0 else p.upper
+                yield i, Edge.of(p, theta[i], p.lower if place < 0 else p.upper)
         sds = population.sds(theta[population.places])
         correlations = population.places[:, len(population.own) + len(population.random) :]
         for places, pair in zip(correlations.T, population.pairs, strict=True):
             defined = places[sds[:, pair].all(axis=1)]
             yield from (
-                (int(i), np.nan) for i in np.setdiff1d(places, defined) if i in problem.free
+                (int(i), Edge(np.nan, is_near=False))
+                for i in np.setdiff1d(places, defined)
+                if i in problem.free
             )
 
     def _towards(self, found: list[Quadratic]) -> Floats:

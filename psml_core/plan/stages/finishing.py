@@ -8,6 +8,7 @@ import numpy as np
 from psml_core.arrays import Floats, named_matrix, nullable
 from psml_core.errors import quote
 from psml_core.inference.accuracy import MeasuredErrors
+from psml_core.inference.edges import Edge
 from psml_core.inference.estimate import Estimate
 from psml_core.inference.information import gradients
 from psml_core.inference.search.space import SearchSpace
@@ -137,8 +138,13 @@ class Finishing(Round, Stage[Racing, Finished, Searched]):
         at_bound = np.minimum(point - space.lower, space.upper - point) < _AT_BOUND * np.minimum(
             errors, _WEAK
         )
-        if at_bound.any():
-            yield catalogue.AT_BOUNDS(names=", ".join(names[at_bound]))
+        for c in np.flatnonzero(at_bound):
+            p, value = self.problem.parameters[i := self.problem.free[c]], space.thetas(point)[i]
+            is_low = point[c] - space.lower[c] < space.upper[c] - point[c]
+            if math.isfinite(bound := p.lower if is_low else p.upper):
+                yield Edge.of(p, value, bound).warning(p, value)
+            else:
+                yield catalogue.RAN_OFF(name=quote(p.name), start=p.start, value=value)
         if (weak := (errors > _WEAK) & ~at_bound).any():
             yield catalogue.WEAKLY_INFORMED(names=", ".join(names[weak]))
 
