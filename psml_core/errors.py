@@ -42,6 +42,13 @@ def listed(names: Sequence[str], most: int = 20) -> str:
     return ", ".join(map(quote, names[:most])) + more
 
 
+def percent(share: float) -> str:
+    """A share of a whole, which rounding never turns into none or all."""
+    if 0 < share < 0.01:
+        return f"{100 * share:.2g}%" if share >= 1e-4 else "under 0.01%"
+    return "over 99%" if 0.99 < share < 1 else f"{share:.0%}"
+
+
 def unknown(name: str, known: Iterable[str], field: str) -> InputError:
     return InputError(f"{quote(name)} is not known. {suggest(name, known)}", field)
 

@@ -55,7 +55,10 @@ def misfits(column: str, quantiles: Floats, levels: Floats, series: Integers) ->
     ]
     squares = [x.sum() ** 2 / (x @ x) for x in products if x.any()]
     if products[0].any() and squares[0] > _CORRELATION_SCORE**2:
-        correlation = products[0].mean() / np.mean(scores**2)
+        # Scaled by the paired residuals alone, which keeps it within ±1. The model's mean is 0.
+        paired = series[1:] == series[:-1]
+        before, after = scores[:-1][paired], scores[1:][paired]
+        correlation = before @ after / math.sqrt((before @ before) * (after @ after))
         faults.append(f"are correlated from one to the next ({correlation:.2f})")
     elif squares and chdtrc(len(squares), sum(squares)) < _PATTERN_CHANCE:
         faults.append("follow a pattern over several rows")

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
+from psml_core.errors import percent
 from psml_core.results.catalogue import NextStep, Notice, Severity
 from psml_core.results.comparison import Ranking
 from psml_core.results.fields import ResultFields
@@ -133,7 +134,7 @@ def study(result: ResultFields) -> Iterator[Listing]:
             kind,
             f"{100 * (share or 0):.1f} ± {100 * (one.coverage_se[kind][name] or 0):.1f}%",
             "endless" if (width := one.median_width[kind][name]) is None else f"{width:.3g}",
-            f"{one.open_share[kind][name]:.0%}",
+            percent(one.open_share[kind][name] or 0),
         ]
         for one in found
         for kind, shares in one.coverage.items()

@@ -242,8 +242,7 @@ LONE_OPTIMUM = _MISSED.caution(
 )
 SEARCH_CUT_SHORT = _MISSED.caution(
     "search_cut_short",
-    "The budget allowed {share:.0%} of the usual search, with {starts} start(s) and shorter "
-    "climbs.",
+    "The budget allowed {share} of the usual search, with {starts} start(s) and shorter climbs.",
     "Remove method.budget, or raise it to {usual:.0f}.",
 )
 SEVERAL_OPTIMA = _WEAK.caution(
@@ -383,12 +382,12 @@ NOISY_LOGLIK = _COARSE.serious(
 )
 BOUNDARY = _FEW.caution(
     "boundary",
-    "In {share:.0%} of steps a nonnegative state was below zero and counted as zero.",
+    "In {share} of steps a nonnegative state was below zero and counted as zero.",
     'A diffusion describes very small counts only roughly. For reactions, set dynamics to "jump".',
 )
 NEGATIVE_RATE = _LOST.caution(
     "negative_rate",
-    "In {share:.2%} of steps a reaction's rate was below zero, and counted as zero.",
+    "In {share} of steps a reaction's rate was below zero, and counted as zero.",
     "Write what it takes away as a reaction of its own, or use max(rate, 0) if that is meant.",
 )
 STATES_LEFT_OUT = _COARSE.serious(
@@ -403,7 +402,7 @@ SMALL_COUNTS = _FEW.caution(
 )
 PATHS_LOST = _LOST.caution(
     "paths_lost",
-    "{share:.0%} of paths blew up or left the model's domain, and got no weight.",
+    "Of the paths, {share} blew up or left the model's domain, and got no weight.",
     "List states under nonnegative, or bound the parameters. Shorten any steps that you set.",
 )
 SIMULATIONS_LOST = _LOST.caution(
@@ -583,7 +582,7 @@ PARAMETERS_TAKEN_AS_KNOWN = _NARROW.caution(
 )
 FORECAST_PATHS_LOST = _LOST.caution(
     "forecast_paths_lost",
-    "{percent:.2g}% of the forecast's paths blew up. The bands describe only the others, and are "
+    "Of the forecast's paths, {share} blew up. The bands describe only the others, and are "
     "empty where too many are gone.",
     "Use a shorter horizon. Shorten any steps that you set.",
 )

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 
-from psml_core.errors import InputError
+from psml_core.errors import InputError, percent
 from psml_core.inference.forecasting import Forecaster
 from psml_core.inference.steps.control import step_warnings
 from psml_core.inference.steps.error import FORECAST, StepError
@@ -70,5 +70,5 @@ def forecast_warnings(
     if stage.problem.free and not given.thetas:
         warnings.append(catalogue.PARAMETERS_TAKEN_AS_KNOWN())
     if lost:
-        warnings.append(catalogue.FORECAST_PATHS_LOST(percent=100 * lost))
+        warnings.append(catalogue.FORECAST_PATHS_LOST(share=percent(lost)))
     return warnings

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from psml_core.arrays import Floats, nullable
-from psml_core.errors import InputError
+from psml_core.errors import InputError, percent
 from psml_core.inference.accuracy import log_mean_exp
 from psml_core.inference.settings import is_fitted
 from psml_core.inference.zero import explain_zero, require_positive
@@ -117,7 +117,7 @@ class Repeats(Stage[AtEstimate, Repeat | Zero, Loglik]):
             [(r.mean_square, r.largest_square, r.outside, r.lost) for r in repeats], axis=0
         )
         diagnostics = Diagnostics(
-            effective_sample_size=sampling.paths / (1 + mean),
+            effective_sample_size=max(sampling.paths / (1 + mean), 1.0),
             smallest_effective_sample_size=max(sampling.paths / (1 + largest), 1.0),
             boundary_fraction=outside,
             lost_fraction=lost,
@@ -143,11 +143,11 @@ class Repeats(Stage[AtEstimate, Repeat | Zero, Loglik]):
             yield catalogue.NOISY_LOGLIK(sd=spread, remedy=remedy)
         if self.problem.model.jumps:
             if diagnostics.boundary_fraction > _NEGATIVE_ABOVE:
-                yield catalogue.NEGATIVE_RATE(share=diagnostics.boundary_fraction)
+                yield catalogue.NEGATIVE_RATE(share=percent(diagnostics.boundary_fraction))
         elif diagnostics.boundary_fraction > _BOUNDARY_ABOVE:
-            yield catalogue.BOUNDARY(share=diagnostics.boundary_fraction)
+            yield catalogue.BOUNDARY(share=percent(diagnostics.boundary_fraction))
         if sampling.sampler.is_summed:
             if diagnostics.lost_fraction > _LEFT_OUT_ABOVE:
                 yield catalogue.STATES_LEFT_OUT()
         elif diagnostics.lost_fraction > _LOST_ABOVE:
-            yield catalogue.PATHS_LOST(share=diagnostics.lost_fraction)
+            yield catalogue.PATHS_LOST(share=percent(diagnostics.lost_fraction))

@@ -1,7 +1,9 @@
 """The first stage of a job with jumps or a long series: which likelihood and search `auto` uses."""
 
+import math
 from dataclasses import replace
 
+from psml_core.errors import percent
 from psml_core.inference.search.effort import UNIT_PATHS, Effort
 from psml_core.inference.search.route import may_need_search, search_sampling, summed_sampling
 from psml_core.inference.settings import is_fitted
@@ -45,7 +47,9 @@ class Routing(Stage[AtEstimate, Route, Route]):
             usual = (method.budget or 0) / max(effort.scale, 1e-9)
             warnings.append(
                 catalogue.SEARCH_CUT_SHORT(
-                    share=effort.scale, starts=effort.starts, usual=min(usual, 1e5)
+                    share=percent(effort.scale),
+                    starts=effort.starts,
+                    usual=math.ceil(min(usual, 1e5)),
                 )
             )
         return Route(sampling=found, effort=effort, warnings=warnings)
