@@ -12,6 +12,7 @@ from psml_core.inference.settings import DEFAULT_BUDGET, sampler_of
 from psml_core.job.spec import Job
 from psml_core.model.builtins import template_of
 from psml_core.problem.problem import Problem
+from psml_core.problem.values import standing_still
 from psml_core.results.catalogue import NextStep, Notice
 
 _CALIBRATION, _REPLICATES, _FORECAST_REPLICATES, _STARTS = 199, 1000, 200, 24
@@ -87,12 +88,19 @@ class Adviser:
         return NextStep(label="Count whole individuals", changes=changes)
 
     def round_counts(self) -> NextStep | None:
+        problem = self.problem
+        found = standing_still(
+            problem.timeline, problem.model, problem.observations, problem.values
+        )
         rounded: Changes = {
-            o.column: {"error": "rounded"} if o.error.is_exact and _are_whole(values) else {}
-            for o, values in zip(self.problem.observations, self.problem.values.T, strict=True)
+            o.column: {"error": "rounded"} | ({} if step == 1 else {"resolution": step})
+            for o, step in found
+            if step is not None
         }
-        step = NextStep(label="Treat the counts as rounded", changes={"observe": rounded})
-        return step if any(rounded.values()) else None
+        # Naming one column would drop the others, if they were found by their names.
+        kept: Changes = {o.column: {} for o in problem.observations if self.job.observe is None}
+        step = NextStep(label="Treat the values as rounded", changes={"observe": kept | rounded})
+        return step if rounded else None
 
     def add_bootstrap(self) -> NextStep | None:
         changes: Changes = {"bootstrap": {"replicates": _FORECAST_REPLICATES}}

@@ -17,6 +17,8 @@ from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
 
 _FEW_UNITS, _SMALL_COUNT = 10.5, 5
+# Fewer distinct values are often multiples of their smallest difference by chance.
+_FEWEST_FOR_A_STEP = 4
 
 
 def read_values(
@@ -140,7 +142,6 @@ def scored_cells(
 def value_warnings(
     timeline: Timeline, model: Model, observations: list[Observation], values: Floats
 ) -> Iterator[Notice]:
-    pinned = {model.states[o.state] for o in observations if o.state is not None}
     for observation, column in zip(observations, values.T, strict=True):
         name = quote(observation.column)
         if observation.increment:
@@ -153,10 +154,8 @@ def value_warnings(
                     column=name, key=key, state=quote(state), row=row
                 )
         given = column[~np.isnan(column)]
-        if resolution := observation.error.resolution:
-            steps = given / resolution
-            if np.abs(steps - steps.round()).max(initial=0) > 1e-6:
-                yield catalogue.NOT_ROUNDED(column=name, resolution=resolution)
+        if (resolution := observation.error.resolution) and not _are_multiples(given, resolution):
+            yield catalogue.NOT_ROUNDED(column=name, resolution=resolution)
         if observation.state is None:
             continue
         state = model.states[observation.state]
@@ -179,16 +178,48 @@ def value_warnings(
             if not inflow.equals(0):
                 row, field = timeline.where(zeros[0]), observation.field
                 yield catalogue.EXACT_ZERO(row=row, column=name, state=quote(state), field=field)
-        if not resolution and ((changes := changes_of(timeline, observation, column)) == 0).any():
+    for observation, step in standing_still(timeline, model, observations, values):
+        name, field = quote(observation.column), observation.field
+        if step is None:
+            yield catalogue.EXACT_REPEATS(column=name, field=field)
+        elif step == 1:
+            yield catalogue.EXACT_COUNTS(column=name, field=field)
+        else:
+            yield catalogue.EXACT_MULTIPLES(column=name, field=field, step=step)
+
+
+def standing_still(
+    timeline: Timeline, model: Model, observations: list[Observation], values: Floats
+) -> Iterator[tuple[Observation, float | None]]:
+    """The exact columns whose repeated values can mislead a fit, each with its rounding step."""
+    pinned = {model.states[o.state] for o in observations if o.state is not None}
+    for observation, column in zip(observations, values.T, strict=True):
+        if observation.state is None or observation.error.resolution:
+            continue
+        if ((changes := changes_of(timeline, observation, column)) == 0).any():
             sources = symbols([model.covariance[observation.state][observation.state]])
-            if _are_counts(column, changes) or sources & (model.nonnegative - pinned):
-                yield catalogue.EXACT_COUNTS(column=name, field=observation.field)
+            if _is_coarse(column, changes) or sources & (model.nonnegative - pinned):
+                yield observation, _rounding_step(column)
 
 
-def _are_counts(column: Floats, changes: Floats) -> bool:
+def _is_coarse(column: Floats, changes: Floats) -> bool:
     """In any unit: whether most changes, or a value that stays, are a few of the smallest step."""
     few = _FEW_UNITS * np.diff(np.unique(column[~np.isnan(column)])).min(initial=np.inf)
     return bool(np.nanmedian(np.abs(changes)) < few or (np.abs(column[changes == 0]) < few).any())
+
+
+def _rounding_step(column: Floats) -> float | None:
+    """What all the values are multiples of: their smallest difference, or else 1, or nothing."""
+    distinct, steps = np.unique(column[~np.isnan(column)]), [1.0]
+    if len(distinct) >= _FEWEST_FOR_A_STEP:
+        # The largest value gives the step to more digits than a difference does.
+        largest = np.abs(distinct).max()
+        steps.insert(0, float(f"{largest / np.rint(largest / np.diff(distinct).min()):.12g}"))
+    return next((step for step in steps if _are_multiples(distinct, step)), None)
+
+
+def _are_multiples(values: Floats, step: float) -> bool:
+    return bool(np.abs(values / step - (values / step).round()).max(initial=0) <= 1e-6)
 
 
 def changes_of(timeline: Timeline, observation: Observation, column: Floats) -> Floats:

@@ -219,13 +219,26 @@ EXACT_ZERO = _UNMEANT.caution(
     "exact_zero",
     "{row}: {column} is exactly 0, where {state} never stays. It was taken as less than a "
     "millionth of the column's usual change, and the estimates depend on that.",
-    'If it was rounded to 0, set {field}.error to "rounded".',
+    'If it was rounded to 0, set {field}.error to "rounded", with the resolution it was rounded to.',
+)
+_STANDS_STILL = (
+    "{column} is taken as exact, but does not change between some rows. The density of no change "
+    "has no upper bound as the noise vanishes, which can mislead the fit."
 )
 EXACT_COUNTS = _UNMEANT.caution(
+    "exact_counts", _STANDS_STILL, 'For counts, set {field}.error to "rounded".'
+)
+EXACT_MULTIPLES = _UNMEANT.caution(
     "exact_counts",
-    "{column} is taken as exact, but does not change between some rows. The density of no change "
-    "has no upper bound as the noise vanishes, which can mislead the fit.",
-    'For counts, set {field}.error to "rounded".',
+    _STANDS_STILL,
+    'Its values are multiples of {step:.12g}, so set {field}.error to "rounded", with that '
+    "resolution.",
+)
+EXACT_REPEATS = _UNMEANT.caution(
+    "exact_repeats",
+    _STANDS_STILL,
+    "If a value was only carried forward, empty its cell. If the values are that coarse, set "
+    '{field}.error to "normal", with the sd of their precision.',
 )
 
 # The search for the maximum.

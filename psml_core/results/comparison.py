@@ -14,6 +14,7 @@ _DOUBTS = {
     catalogue.BETTER_OPTIMUM.code,
     catalogue.COLLAPSED_WEIGHTS.code,
     catalogue.EXACT_COUNTS.code,
+    catalogue.EXACT_REPEATS.code,
     catalogue.LONE_OPTIMUM.code,
     catalogue.NOISY_LOGLIK.code,
     catalogue.NOT_CONVERGED.code,
