@@ -89,24 +89,49 @@ def _difference(ours: list[Scored], theirs: list[Scored]) -> str | None:
     """Columns are matched by their values, whatever their names."""
     ours, theirs = (sorted(side, key=lambda c: (c.sha256, c.column)) for side in (ours, theirs))
     if [c.sha256 for c in ours] != [c.sha256 for c in theirs]:
-        one, other = (
-            ", ".join(f"{c.values:,} of {quote(c.column)}" for c in side) for side in (ours, theirs)
-        )
-        return (
-            f"their likelihoods are of different values ({one}; against {other}). Fit the same "
-            "columns and rows, in the same units. An exact or rounded column's first row is not "
-            "scored, and a noisy one's is: to leave it out, empty that cell"
-        )
+        mismatch = _mismatch(_unmatched(ours, theirs), _unmatched(theirs, ours))
+        return f"their likelihoods are of different values: {mismatch}"
     for a, b in zip(ours, theirs, strict=True):
         if a.resolution != b.resolution:
             return f"one scores {quote(a.column)} by {_scale(a)}, and the other by {_scale(b)}"
     return None
 
 
+def _unmatched(ours: list[Scored], theirs: list[Scored]) -> list[Scored]:
+    """Our columns that are left once each of theirs has taken one with the same values."""
+    left = list(ours)
+    for column in theirs:
+        if same := [c for c in left if c.sha256 == column.sha256]:
+            left.remove(min(same, key=lambda c: c.column != column.column))
+    return left
+
+
+def _mismatch(ours: list[Scored], theirs: list[Scored]) -> str:
+    """What differs between columns that have no match, and what to do about it."""
+    one, other = (
+        " and ".join(f"{c.values:,} of {quote(c.column)}" for c in side) for side in (ours, theirs)
+    )
+    if not (ours and theirs):
+        return (
+            f"only the {'first' if ours else 'second'} scores {one or other}. Fit the same columns"
+        )
+    if sorted(c.values for c in ours) == sorted(c.values for c in theirs):
+        counted = f"both score {one}" if one == other else f"they score {one} and {other}"
+        return (
+            f"{counted}, but not the same numbers in the same order. Look for other units, a "
+            "logarithm, edited cells, other rows or limits of detection, or series with other labels"
+        )
+    return (
+        f"the first scores {one}, and the second {other}. Fit the same columns and rows. An exact "
+        "or rounded column's first row is not scored, and a noisy one's is: to leave it out, empty "
+        "that cell"
+    )
+
+
 def _scale(column: Scored) -> str:
     if column.resolution is None:
         return "a density"
-    return f"the probability of a cell {column.resolution:g} wide"
+    return f"the probability of a cell {column.resolution:.15g} wide"
 
 
 def _warnings(results: Mapping[str, ResultFields], fits: list[Ranked]) -> Iterator[Notice]:
