@@ -1,11 +1,13 @@
 """Say where a likelihood is zero, and what to try."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.expr import evaluate
-from psml_core.errors import quote
+from psml_core.errors import listed, quote
 from psml_core.inference.bands import as_seen
 from psml_core.inference.estimate import ZeroLikelihoodError
 from psml_core.likelihood.base import Likelihood
@@ -15,6 +17,9 @@ from psml_core.results.catalogue import EXACT_COUNTS
 
 # A cause that ends a sentence, and a remedy.
 Explanation = tuple[str, str]
+# A state this many times larger than all the data and initial values has blown up.
+_BLOWN_UP = 1e9
+_MISSES_SHOWN = 3
 
 
 def require_positive(likelihood: Likelihood, theta: Floats) -> None:
@@ -33,21 +38,24 @@ def explain_zero(likelihood: Likelihood, theta: Floats) -> Explanation:
     if timeline.time[start] == timeline.time[end]:
         place = f"at {timeline.when(end)}"
     cause, remedy = (
-        _unstable_steps(likelihood, theta)
+        _unstable_steps(likelihood, theta, start)
         or _impossible_setting(likelihood, theta, end)
-        or _no_paths(likelihood, gap)
+        or _lost_paths(likelihood, gap)
+        or _runaway(likelihood, theta)
+        or _out_of_reach(likelihood, theta, start, end)
     )
-    if any(warning.code == EXACT_COUNTS.code for warning in likelihood.data.warnings):
-        remedy += '. Counts need the error "rounded" rather than "exact"'
     return f",{timeline.within(end)} {place} ({timeline.where(end)}): {cause}", remedy
 
 
-def _unstable_steps(likelihood: Likelihood, theta: Floats) -> Explanation | None:
+def _unstable_steps(likelihood: Likelihood, theta: Floats, row: int) -> Explanation | None:
+    """Judged where the states are known: at each series' start, and as far as `row` gives them."""
     problem, model = likelihood.data, likelihood.data.model
+    rows = np.append(problem.timeline.firsts, [row, row + 1]).clip(max=len(problem.values) - 1)
     starts = problem.initial.states(problem.named(theta))
+    states = np.vstack([starts, problem.exact_states(rows[-2:])])
     slopes = [row[i] for i, row in enumerate(jacobian(model.drift, model.states))]
-    found = evaluate(slopes, problem.symbols_at(problem.timeline.firsts, theta, starts))
-    decays = np.nan_to_num([-np.min(slope) for slope in found], posinf=0)
+    found = evaluate(slopes, problem.symbols_at(rows, theta, states))
+    decays = np.array([np.nan_to_num(-slope, posinf=0).max() for slope in found])
     longest = likelihood.grid.steps[:, STEP_FIELDS.index(LENGTH)].max()
     if not (likelihood.sampling.stepping.is_euler and decays.max() * longest > 2):
         return None
@@ -74,19 +82,91 @@ def _impossible_setting(likelihood: Likelihood, theta: Floats, row: int) -> Expl
     return None
 
 
-def _no_paths(likelihood: Likelihood, gap: int) -> Explanation:
-    paths, is_euler = likelihood.sampling.paths, likelihood.sampling.stepping.is_euler
-    if likelihood.by_gap(PATHS_LOST)[gap] == paths:
+def _lost_paths(likelihood: Likelihood, gap: int) -> Explanation | None:
+    sampling = likelihood.sampling
+    if likelihood.by_gap(PATHS_LOST)[gap] != sampling.paths:
+        return None
+    if sampling.sampler.is_summed:
         return (
-            f"all {paths} paths blew up or left the model's domain (such as the root or log of a "
-            "negative number, or a negative variance or sd)",
-            f"Try other starting values, {'more substeps, ' * is_euler}bounds on the parameters, "
-            "or listing states under nonnegative",
+            "the counts can reach too many states to sum over, or change too fast",
+            "Try other starting values, or set method.max_step so that paths are used",
         )
-    auto = 'the method "auto" with no steps set, ' * is_euler
     return (
-        f"none of the {paths} paths could give what was observed, as when a population has died "
-        "out or a state has no noise left",
-        f"Try other starting or initial values, more paths, {auto}or an error that allows for "
-        "more noise",
+        f"{_paths(likelihood)} blew up or left the model's domain (such as the root or log of a "
+        "negative number, or a negative variance or sd)",
+        f"Try other starting values, {'more substeps, ' * sampling.stepping.is_euler}bounds on the "
+        "parameters, or listing states under nonnegative",
     )
+
+
+def _runaway(likelihood: Likelihood, theta: Floats) -> Explanation | None:
+    """A state that is still finite, but far from where it began in every path."""
+    problem, arrived = likelihood.data, likelihood.arrived()
+    starts = np.abs(problem.initial.states(problem.named(theta))).max(axis=0)
+    size = np.nanmax(np.append(np.abs(problem.values), starts)) or 1.0
+    steps = "more substeps, " * likelihood.sampling.stepping.is_euler
+    remedy = f"Try other starting values, {steps}or bounds on the parameters"
+    for state, found, start in zip(problem.model.states, arrived.T, starts, strict=True):
+        if not (found := found[np.isfinite(found)]).size:
+            continue
+        nearest = found[np.abs(found).argmin()]
+        if abs(nearest) > _BLOWN_UP * size:
+            return f"{_paths(likelihood)} blew up, and {quote(state)} reached {nearest:.3g}", remedy
+        if state in problem.model.nonnegative and found.max() < -(start or size):
+            return f"the steps took {quote(state)} far below zero, to {nearest:.3g}", remedy
+    return None
+
+
+def _out_of_reach(likelihood: Likelihood, theta: Floats, start: int, end: int) -> Explanation:
+    """The paths are sound, but the row at `end` is impossible for all of them."""
+    problem, sampling = likelihood.data, likelihood.sampling
+    tries = ["other starting or initial values"]
+    if problem.is_deterministic:
+        cause = "the model's solution cannot give what was observed"
+    elif sampling.sampler.is_summed:
+        cause = "the reactions cannot lead to what was observed"
+    else:
+        cause = "no path could give what was observed"
+        tries += ["more paths"]
+    tries += ['the method "auto" with no steps set'] * sampling.stepping.is_euler
+    if extinct := _extinct(likelihood, theta, start, end):
+        cause += f", and {listed(extinct)} had died out"
+    elif not sampling.sampler.is_summed and (misses := list(_misses(likelihood, theta, end))):
+        cause += f" ({'; '.join(misses[:_MISSES_SHOWN])})"
+    remedy = f"Try {', '.join(tries)}, or an error that allows for more noise"
+    if any(warning.code == EXACT_COUNTS.code for warning in problem.warnings):
+        remedy += '. Counts and other rounded values need the error "rounded" rather than "exact"'
+    return cause, remedy
+
+
+def _extinct(likelihood: Likelihood, theta: Floats, start: int, end: int) -> list[str]:
+    """The states that are zero in every path, with nothing to bring them back."""
+    problem, model = likelihood.data, likelihood.data.model
+    if problem.is_deterministic:  # Its solution may come near zero, but nothing dies.
+        return []
+    states = as_seen(model, likelihood.arrived())
+    # Paths are put at an exact value whether or not they can reach it, so the last one counts.
+    before, after = problem.exact_states(np.array([start, end]))
+    states = np.where(np.isnan(after), states, before)
+    drifts = evaluate(model.drift, problem.symbols_at(end, theta, states))
+    return [
+        state
+        for state, found, drift in zip(model.states, states.T, drifts, strict=True)
+        if state in model.nonnegative and np.all(found == 0) and np.all(drift <= 0)
+    ]
+
+
+def _misses(likelihood: Likelihood, theta: Floats, row: int) -> Iterator[str]:
+    """For each noisy column, its value and the nearest that a path expects."""
+    problem = likelihood.data
+    values = problem.symbols_at(row, theta, as_seen(problem.model, likelihood.arrived()))
+    means = evaluate([o.mean for o in problem.observations], values)
+    for c, (observation, mean) in enumerate(zip(problem.observations, means, strict=True)):
+        seen, finite = problem.values[row, c], np.extract(np.isfinite(mean), mean)
+        if problem.scored[row, c] and finite.size and not observation.direct:
+            nearest = finite[np.abs(finite - seen).argmin()] + 0.0
+            yield f"{quote(observation.column)} is {seen:.4g}, against the model's {nearest:.4g}"
+
+
+def _paths(likelihood: Likelihood) -> str:
+    return "the model's solution" if likelihood.data.is_deterministic else "every path"
