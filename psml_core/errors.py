@@ -24,6 +24,10 @@ class FitError(PsmlError):
     """The input was acceptable, but the computation gave no usable answer."""
 
 
+class BugError(RuntimeError):
+    """A fault in psml itself. It is no PsmlError, so that nothing takes it for a failed fit."""
+
+
 def printable(text: object) -> str:
     """Users' text with its control characters spelt out, so that no terminal obeys them."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))

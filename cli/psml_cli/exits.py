@@ -1,20 +1,23 @@
 """Exit codes: 2 for bad input, 1 for any other failure."""
 
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import typer
 
-from psml_core.errors import InputError, PsmlError, printable, quote
+from psml_core.errors import BugError, InputError, PsmlError, printable, quote
 
 
 @contextmanager
 def exit_codes(censor: Callable[[str], str] = str) -> Iterator[None]:
     try:
         yield
-    except PsmlError as error:
-        lines = map(printable, censor(str(error)).split("\n"))
-        typer.echo("Error: " + "\n".join(lines), err=True)
+    except (PsmlError, BugError) as error:
+        text = f"Error: {error}"
+        if isinstance(error, BugError):  # A report needs the traceback; the message comes last.
+            text = "".join(traceback.format_exception(error.__cause__ or error)) + "\n" + text
+        typer.echo("\n".join(map(printable, censor(text).split("\n"))), err=True)
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
 
 

@@ -3,14 +3,12 @@
 import operator
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 from pydantic import JsonValue
 
 from psml_core.codegen.jit import compile_clock
-from psml_core.errors import FitError, InputError, PsmlError, quote
+from psml_core.errors import FitError, InputError
 from psml_core.inference.estimate import Estimate, ZeroLikelihoodError
 from psml_core.inference.settings import sampling_of
 from psml_core.inference.workload import check_workload
@@ -18,6 +16,7 @@ from psml_core.job.spec import Job
 from psml_core.likelihood.design import Design
 from psml_core.likelihood.workspace import Checkpoint, Workspace, keep_going
 from psml_core.plan.conclusion import conclude
+from psml_core.plan.faults import CallerError, computing
 from psml_core.plan.stages.base import AnyStage, AtEstimate, Findings
 from psml_core.plan.stages.bootstrap import DataSteps
 from psml_core.plan.stages.profile import Brackets
@@ -51,8 +50,8 @@ class Pipeline:
             return
         compiled = compile_clock.seconds
         try:
-            first, given = self._open(self.first_stage())
-            with computing(first.name):
+            with computing(next(iter(self._stages))):
+                first, given = self._open(self.first_stage())
                 first.check_start(given, Workspace(self.design, self.problem))
         except ZeroLikelihoodError as error:
             raise InputError(str(error)) from None
@@ -65,11 +64,13 @@ class Pipeline:
         return self._start(next(iter(self._stages)), given | totals.model_dump(mode="json"))
 
     def run_unit(self, start: StageStart, index: int, checkpoint: Checkpoint | None = None) -> Unit:
-        workspace = Workspace(self.design, self.problem, checkpoint or keep_going)
+        workspace = Workspace(
+            self.design, self.problem, _guarded(checkpoint) if checkpoint else keep_going
+        )
         started, compiled = time.perf_counter(), compile_clock.seconds
-        stage, given = self._open(start)
         try:
             with computing(start.name):
+                stage, given = self._open(start)
                 unit: Unit = stage.run(given, index, workspace)
         except (FitError, InputError) as error:
             is_input = isinstance(error, ZeroLikelihoodError | InputError)
@@ -81,6 +82,10 @@ class Pipeline:
 
     def advance(self, start: StageStart, units: Iterable[Unit | JsonValue]) -> StageStart | Result:
         """What follows a stage, given its units in order, as they were returned or stored."""
+        with computing(start.name):
+            return self._advance(start, _fetched(units))
+
+    def _advance(self, start: StageStart, units: Iterable[Unit | JsonValue]) -> StageStart | Result:
         (stage, given), so_far = self._open(start), _Totals.model_validate(start.context)
         usage = so_far.usage
 
@@ -90,8 +95,7 @@ class Pipeline:
                 usage = Usage._make(map(operator.add, usage, unit.usage))
                 yield unit
 
-        with computing(start.name):
-            findings = stage.collect(given, counted())
+        findings = stage.collect(given, counted())
         totals = _Totals(usage=usage, warnings=so_far.warnings + findings.warnings)
         context = start.context | findings.model_dump(mode="json") | totals.model_dump(mode="json")
         names, now = list(self._stages), AtEstimate.model_validate(context)
@@ -143,19 +147,24 @@ class Pipeline:
         )
 
 
-@contextmanager
-def computing(stage: str) -> Iterator[None]:
-    """NaN and infinity are results. What they break in NumPy or a record is a failure, by name."""
+def _guarded(checkpoint: Checkpoint) -> Checkpoint:
+    """What a checkpoint raises to stop a unit is no bug."""
+
+    def guarded() -> None:
+        try:
+            checkpoint()
+        except Exception as error:
+            raise CallerError from error
+
+    return guarded
+
+
+def _fetched(units: Iterable[Unit | JsonValue]) -> Iterator[Unit | JsonValue]:
+    """Nor is what their store raises, such as a database that is away."""
     try:
-        with np.errstate(all="ignore"):
-            yield
-    except (ArithmeticError, ValueError) as error:
-        if isinstance(error, PsmlError):
-            raise
-        raise FitError(
-            f"the numbers left the range that can be computed with, in the stage {quote(stage)} "
-            f"({type(error).__name__}). Bound the parameters, or rescale the data or the time."
-        ) from error
+        yield from units
+    except Exception as error:
+        raise CallerError from error
 
 
 class _Totals(Findings):

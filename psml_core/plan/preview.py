@@ -26,7 +26,7 @@ from psml_core.job.spec import Job
 from psml_core.likelihood.design import Design
 from psml_core.likelihood.noise import Seed, child, generator
 from psml_core.likelihood.workspace import Sampling, Workspace
-from psml_core.plan.pipeline import computing
+from psml_core.plan.faults import computing
 from psml_core.plan.plan import read_panel
 from psml_core.problem.assemble import assemble
 from psml_core.problem.problem import Problem

@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import lru_cache, partial
 from typing import TypeVar
 
-from psml_core.errors import PsmlError
+from psml_core.errors import BugError, PsmlError
 from psml_core.plan.plan import Plan
 from psml_core.plan.units import StageStart, Unit
 from psml_db import contents, leases
@@ -115,6 +115,9 @@ class Executor:
             raise
         except PsmlError as error:
             message = str(error)
+        except BugError as error:
+            logger.exception("job %s met a bug", lease.job_id)
+            message = f"{error} The service's log has the details."
         except Exception as error:
             # A fault of ours is no failed replicate: carrying on could bias the answer.
             logger.exception("job %s met an internal error", lease.job_id)
