@@ -117,7 +117,9 @@ class Identification:
         if is_flat:
             reason = "no peak in it stands out from the noise, though more paths may show one"
         elif (self.space.logarithmic[c] or p.is_spread) and share > _WEAK_ON_LOG_SCALE:
-            reason = f"its standard error is {share:.0%} of its value"
+            reason = (
+                f"the likelihood's curvature gives it a standard error of {share:.0%} of its value"
+            )
         elif error > (p.upper - p.lower) / 4:
             reason = "it is uncertain over all the range between its bounds"
         else:

@@ -89,7 +89,8 @@ def estimates(result: ResultFields) -> Listing:
         headings[1] = "true value"
     errors, noise, intervals = result.standard_errors, result.monte_carlo_errors, result.intervals
     if errors is not None:
-        headings += ["std. error", "Monte Carlo error"]
+        error = "std. error" if result.replicates is None else "bootstrap std. error"
+        headings += [error, "Monte Carlo error"]
     if intervals is not None:
         source = "profile" if result.kind == "profile" else "bootstrap"
         source = "calibrated" if _is_calibrated(result) else source

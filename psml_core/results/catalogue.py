@@ -450,30 +450,31 @@ FEW_VALUES = _WEAK.caution(
 )
 NOISY_SCORES = _ROUGH_ERRORS.caution(
     "rough_standard_errors",
-    "The scores behind the standard error of {names} are noisy: it may be off by {share:.0%}.",
+    "The scores are noisy, so the standard error that they give {names} may be off by {share:.0%}.",
     'Use the kind "profile", or a larger method.budget.',
 )
 WIDE_SCORES = _ROUGH_ERRORS.caution(
     "rough_standard_errors",
     "The filter's noise called for wide differences, so along a curved ridge the standard errors "
-    "may be too small.",
+    "from the scores may be too small.",
     'Use the kind "profile" for an interval to publish.',
 )
 FAR_ENDS = _ROUGH_ERRORS.serious(
     "understated_errors",
-    "Starts that fit about as well ended many standard errors away in {names}, so those errors are "
-    "too small.",
+    "Starts that fit about as well ended many standard errors away in {names}, so the errors from "
+    "the scores are too small.",
     'Use the kind "profile" for them.',
 )
 NOISY_CURVATURE = _ROUGH_ERRORS.caution(
     "rough_standard_errors",
-    "The curvature behind the standard error of {names} is noisy: it may be off by {share:.0%}.",
+    "The likelihood's curvature is noisy, so the standard error that it gives {names} may be off by "
+    "{share:.0%}.",
     "Use more paths.",
 )
 NOT_QUADRATIC = _ROUGH_ERRORS.caution(
     "rough_standard_errors",
-    "The log-likelihood is far from quadratic around the estimates, so the standard errors may be"
-    " much too small.",
+    "The log-likelihood is far from quadratic around the estimates, so the standard errors from "
+    "its curvature may be much too small.",
     'Use the kind "profile".',
 )
 CHANGE_POINT = _ROUGH_ERRORS.caution(
@@ -541,7 +542,7 @@ PERCENTILES_TOO_SHORT = _PERCENTILES.serious(
 )
 HEAVY_TAILS = _REPLICATES.caution(
     "heavy_tails",
-    "A few extreme replicates dominate the standard error of {names}.",
+    "A few extreme replicates dominate the bootstrap's standard error of {names}.",
     "Report the interval instead.",
 )
 UNDEFINED_DERIVED = _REPLICATES.caution(
