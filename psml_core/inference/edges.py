@@ -67,7 +67,9 @@ def _edge(likelihood: Likelihood, theta: Floats, i: int, here: float) -> Edge | 
 
     def is_flat_towards(edge: float) -> bool:
         if math.isinf(edge):
-            return value * edge > 0 and is_flat(value * 10, value * _FAR)
+            # A value that fell nearly to zero is still small when it is multiplied.
+            far = math.copysign(max(abs(value), abs(p.start)) * _FAR, edge)
+            return value * edge > 0 and is_flat(value * 10, value * _FAR, far)
         if value == edge or not is_flat(value + (value - edge) / 2):
             return value == edge
         # An sd that is lost in rounding makes the likelihood zero just before its bound.
