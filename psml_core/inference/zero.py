@@ -129,8 +129,10 @@ def _out_of_reach(likelihood: Likelihood, theta: Floats, start: int, end: int) -
         cause = "no path could give what was observed"
         tries += ["more paths"]
     tries += ['the method "auto" with no steps set'] * sampling.stepping.is_euler
-    if extinct := _extinct(likelihood, theta, start, end):
-        cause += f", and {listed(extinct)} had died out"
+    if stuck := _stuck_at_zero(likelihood, theta, start, end):
+        starts = problem.initial.states(problem.named(theta))[problem.timeline.series[end]]
+        dead = [state for state in stuck if starts[problem.model.states.index(state)] > 0]
+        cause += f", and {listed(dead or stuck)} {'had died out' if dead else 'could not leave 0'}"
     elif not sampling.sampler.is_summed and (misses := list(_misses(likelihood, theta, end))):
         cause += f" ({'; '.join(misses[:_MISSES_SHOWN])})"
     remedy = f"Try {', '.join(tries)}, or an error that allows for more noise"
@@ -139,7 +141,7 @@ def _out_of_reach(likelihood: Likelihood, theta: Floats, start: int, end: int) -
     return cause, remedy
 
 
-def _extinct(likelihood: Likelihood, theta: Floats, start: int, end: int) -> list[str]:
+def _stuck_at_zero(likelihood: Likelihood, theta: Floats, start: int, end: int) -> list[str]:
     """The states that are zero in every path, with nothing to bring them back."""
     problem, model = likelihood.data, likelihood.data.model
     if problem.is_deterministic:  # Its solution may come near zero, but nothing dies.
@@ -157,7 +159,7 @@ def _extinct(likelihood: Likelihood, theta: Floats, start: int, end: int) -> lis
 
 
 def _misses(likelihood: Likelihood, theta: Floats, row: int) -> Iterator[str]:
-    """For each noisy column, its value and the nearest that a path expects."""
+    """For each noisy column that is missed, its value and the nearest that a path expects."""
     problem = likelihood.data
     values = problem.symbols_at(row, theta, as_seen(problem.model, likelihood.arrived()))
     means = evaluate([o.mean for o in problem.observations], values)
@@ -165,7 +167,8 @@ def _misses(likelihood: Likelihood, theta: Floats, row: int) -> Iterator[str]:
         seen, finite = problem.values[row, c], np.extract(np.isfinite(mean), mean)
         if problem.scored[row, c] and finite.size and not observation.direct:
             nearest = finite[np.abs(finite - seen).argmin()] + 0.0
-            yield f"{quote(observation.column)} is {seen:.4g}, against the model's {nearest:.4g}"
+            if (ours := f"{nearest:.4g}") != f"{seen:.4g}":
+                yield f"{quote(observation.column)} is {seen:.4g}, against the model's {ours}"
 
 
 def _paths(likelihood: Likelihood) -> str:

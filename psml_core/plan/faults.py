@@ -25,7 +25,10 @@ _EXTREME = 1e150
 
 
 class CallerError(Exception):
-    """Carries what the caller's own code raised through `computing`, as its cause."""
+    """Carries what the caller's own code raised through `computing`."""
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
 
 
 @contextmanager
@@ -35,8 +38,7 @@ def computing(stage: str) -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     except CallerError as carrier:
-        assert carrier.__cause__ is not None
-        raise carrier.__cause__ from carrier.__cause__.__cause__
+        raise carrier.error from carrier.error.__cause__
     except (PsmlError, BugError, MemoryError, OSError):
         raise
     except Exception as error:

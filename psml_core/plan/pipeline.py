@@ -154,7 +154,7 @@ def _guarded(checkpoint: Checkpoint) -> Checkpoint:
         try:
             checkpoint()
         except Exception as error:
-            raise CallerError from error
+            raise CallerError(error) from None
 
     return guarded
 
@@ -164,7 +164,7 @@ def _fetched(units: Iterable[Unit | JsonValue]) -> Iterator[Unit | JsonValue]:
     try:
         yield from units
     except Exception as error:
-        raise CallerError from error
+        raise CallerError(error) from None
 
 
 class _Totals(Findings):

@@ -119,7 +119,7 @@ def _mismatch(ours: list[Scored], theirs: list[Scored]) -> str:
         counted = f"both score {one}" if one == other else f"they score {one} and {other}"
         return (
             f"{counted}, but not the same numbers in the same order. Look for other units, a "
-            "logarithm, edited cells, other rows or limits of detection, or series with other labels"
+            "logarithm, edited cells, other rows or limits of detection, or relabelled series"
         )
     return (
         f"the first scores {one}, and the second {other}. Fit the same columns and rows. An exact "
