@@ -17,5 +17,9 @@ class Estimate(BaseModel):
     converged: bool = True
 
 
+# Why a replicate failed, if its likelihood was zero.
+UNREACHED = "no path could reach the simulated data"
+
+
 class ZeroLikelihoodError(FitError):
     """No path could reach an observation from the starting values."""

@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, replace
+from itertools import chain
 
 import numpy as np
 from pydantic import JsonValue
@@ -12,6 +13,7 @@ from psml_core import limits
 from psml_core.errors import listed, quote
 from psml_core.inference.accuracy import MeasuredErrors
 from psml_core.inference.estimate import Estimate
+from psml_core.inference.profiles.points import Point
 from psml_core.inference.settings import is_fitted
 from psml_core.job.spec import Job
 from psml_core.likelihood.design import Design
@@ -39,6 +41,7 @@ class _Last(AtEstimate, Findings):
     errors: MeasuredErrors = MeasuredErrors()
     loglik: float | None = None
     data_stepping: Stepping | None = None
+    points: list[list[Point]] = []
 
 
 def conclude(job: Job, problem: Problem, design: Design, context: dict[str, JsonValue]) -> Result:
@@ -48,7 +51,6 @@ def conclude(job: Job, problem: Problem, design: Design, context: dict[str, Json
     if job.kind == "study":
         sampling = replace(sampling, stepping=last.data_stepping or sampling.stepping)
     warnings = [*problem.warnings, *(_fit_warnings(job, problem, estimate) if fitted else ())]
-    adviser = Adviser(job, problem, estimate.theta, last.usage.work / 1e9)
     scheme: Scheme = "euler" if sampling.stepping.is_euler else "linearized"
     if problem.model.jumps and not sampling.stepping.is_euler:
         scheme = "master equation" if sampling.sampler.is_summed else "midpoint"
@@ -80,14 +82,16 @@ def conclude(job: Job, problem: Problem, design: Design, context: dict[str, Json
             "rho": None if simulated else sampling.sampler.reported_rho(sampling.rho),
             "method": method,
             "converged": estimate.converged if fitted else None,
-            "warnings": list(map(adviser.advised, merged(warnings + last.warnings))),
+            "warnings": merged(warnings + last.warnings),
             "evaluations": last.usage.evaluations,
             "timing": Timing(compile_s=last.usage.compile_s, compute_s=last.usage.compute_s),
             "seed": job.seed,
             "version": __version__,
         }
     )
-    return with_job(result, job)
+    adviser = Adviser(job, problem, result, last, list(chain(*last.points)))
+    advised = list(map(adviser.advised, result.warnings))
+    return with_job(result.model_copy(update={"warnings": advised}), job)
 
 
 def _name(job: Job, problem: Problem, sampling: Sampling) -> str:

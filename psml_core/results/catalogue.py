@@ -219,7 +219,7 @@ EXACT_ZERO = _UNMEANT.caution(
     "exact_zero",
     "{row}: {column} is exactly 0, where {state} never stays. It was taken as less than a "
     "millionth of the column's usual change, and the estimates depend on that.",
-    'If it was rounded to 0, set {field}.error to "rounded", with the resolution it was rounded to.',
+    'If it was rounded to 0, set {field}.error to "rounded", and give its resolution.',
 )
 _STANDS_STILL = (
     "{column} is taken as exact, but does not change between some rows. The density of no change "
@@ -467,8 +467,8 @@ FAR_ENDS = _ROUGH_ERRORS.serious(
 )
 NOISY_CURVATURE = _ROUGH_ERRORS.caution(
     "rough_standard_errors",
-    "The likelihood's curvature is noisy, so the standard error that it gives {names} may be off by "
-    "{share:.0%}.",
+    "The likelihood's curvature is noisy, so the standard error that it gives {names} may be off "
+    "by {share:.0%}.",
     "Use more paths.",
 )
 NOT_QUADRATIC = _ROUGH_ERRORS.caution(
@@ -487,7 +487,7 @@ NO_STANDARD_ERRORS = _ROUGH_ERRORS.caution(
     "no_standard_errors",
     "The likelihood is often zero right beside the estimates, so its curvature could not be "
     "measured.",
-    "Use more paths.",
+    "Use more paths. If the model is undefined there, bound the parameters.",
 )
 POOR_FIT = _MISFIT.caution(
     "poor_fit",

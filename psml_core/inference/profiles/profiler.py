@@ -10,7 +10,7 @@ import numpy as np
 from psml_core.arrays import Floats
 from psml_core.errors import FitError
 from psml_core.inference.accuracy import log_mean_exp
-from psml_core.inference.estimate import ZeroLikelihoodError
+from psml_core.inference.estimate import UNREACHED, ZeroLikelihoodError
 from psml_core.inference.profiles.constrained import ConstrainedFit
 from psml_core.inference.profiles.points import Bracket, Point
 from psml_core.inference.refit import refit
@@ -100,7 +100,7 @@ class Profiler:
         )
         top = max((height for height in tops if height is not None), default=None)
         if top is None or here is None:
-            raise FitError("no path could reach the simulated data")
+            raise FitError(UNREACHED)
         return max(top - here, 0) + self.fit.shortfall(held), held.model_copy(
             update={"loglik": here}
         )

@@ -13,7 +13,7 @@ DEFAULT_STARTS = 12
 _EXPLORING, _CLIMBS, _REPEAT = 14.0, (5.0, 10.0, 10.0), 12.0
 _FINISHERS = 2
 # A larger budget buys at most this many times the usual effort.
-_MOST_SCALE = 64.0
+MOST_SCALE = 64.0
 # Below this share of the usual effort there are fewer starts, rather than shorter ones.
 _LEAST_EXPLORED = 0.5
 
@@ -39,9 +39,7 @@ class Effort:
         usual = cls(starts, unit * _EXPLORING, climbs, unit * _REPEAT, 1.0, unit)
         if method.budget is None:
             return usual
-        # One repeat's worth goes to finding how many paths the repeats need.
-        total = sum(usual.by_stage()) + (repeats + 1) * usual.repeat
-        scale = min(max(1e9 * method.budget - spent, 0) / total, _MOST_SCALE)
+        scale = min(max(1e9 * method.budget - spent, 0) / usual.total(repeats), MOST_SCALE)
         fewer = (
             starts if method.starts else min(max(int(starts * scale / _LEAST_EXPLORED), 1), starts)
         )
@@ -54,6 +52,10 @@ class Effort:
         """Of exploring, and then of each climb. The last one's all go on from the best."""
         first = min(max(-(-self.starts // 3), 2), self.starts)
         return (self.starts, first, min(2, self.starts), _FINISHERS)[stage]
+
+    def total(self, repeats: int) -> float:
+        # One repeat's worth goes to finding how many paths the repeats need.
+        return sum(self.by_stage()) + (repeats + 1) * self.repeat
 
     def by_stage(self) -> list[float]:
         each = self.exploring, *self.climbs

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from psml_core.errors import FitError
-from psml_core.inference.estimate import Estimate, ZeroLikelihoodError
+from psml_core.inference.estimate import UNREACHED, Estimate, ZeroLikelihoodError
 from psml_core.inference.fitting import Fitter
 from psml_core.inference.penalty import TYPICAL_SEARCH_FITS, search_penalty
 from psml_core.inference.percentiles import SamplingSpread, count_warnings, too_short
@@ -106,7 +106,7 @@ class Bootstrap(Stage[WithDataSteps, Replicate | Failure, Bootstrapped]):
         try:
             found = self._refit(given, replace(workspace, data=data), child(seed, 1))
         except ZeroLikelihoodError:
-            raise FitError("no path could reach the simulated data") from None
+            raise FitError(UNREACHED) from None
         return Replicate(
             estimates=self.problem.estimates(found.theta),
             converged=found.converged,

@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from psml_core.errors import FitError, InputError, quote
-from psml_core.inference.estimate import ZeroLikelihoodError
+from psml_core.inference.estimate import UNREACHED, ZeroLikelihoodError
 from psml_core.inference.profiles.adjustment import plain_cutoff
 from psml_core.inference.profiles.calibration import cutoff_of, fewest_replicates, value_to_test
 from psml_core.inference.profiles.points import Point
@@ -138,7 +138,7 @@ class Calibrating(Stage[WithEnds, Ratio | Failure, Profiled]):
                 end.point.asked, theta, self.seed(number, replicate, 1)
             )
         except ZeroLikelihoodError:
-            raise FitError("no path could reach the simulated data") from None
+            raise FitError(UNREACHED) from None
         return Ratio(ratio=ratio, left_out=left_out)
 
     def collect(self, given: WithEnds, units: Iterable[Ratio | Failure]) -> Profiled:

@@ -118,7 +118,12 @@ class Starts(Stage[AtEstimate, Started | Failure, BestStart]):
         if sum(search.agrees for search in searches) == 1:
             cause = f"Only one of {len(units)} starts reached this optimum"
             if len(units) == 1:
-                cause = "The budget allowed for one start only"
+                is_chosen = self.job.method.starts is not None
+                cause = (
+                    "There was one start only"
+                    if is_chosen
+                    else "The budget allowed for one start only"
+                )
             warnings.append(catalogue.LONE_OPTIMUM(cause=cause))
         estimate, ends = Estimate(theta=best.theta), [s.theta for s in rivals]
         return BestStart(
