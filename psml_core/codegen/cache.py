@@ -66,8 +66,9 @@ def _seal(path: Path, code: bytes) -> bytes:
 
 def _make_room(folder: Path, most: int, wanted: Path) -> None:
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    if len(others := [folder / name for name in os.listdir(folder) if name != wanted.name]) < most:
+    if len(names := set(os.listdir(folder)) - {wanted.name}) < most:
         return
+    others = [folder / name for name in names]
     with suppress(OSError):  # Another process may be pruning too.
         for path in sorted(others, key=os.path.getmtime, reverse=True)[most * 3 // 4 :]:
             (shutil.rmtree if path.is_dir() else os.remove)(path)
