@@ -6,13 +6,15 @@ from datetime import datetime
 
 import numpy as np
 
-from psml_core.arrays import Floats
+from psml_core.arrays import Flags, Floats
+from psml_core.data.zones import Stamps, Zone, written_offset
 from psml_core.job.data import TimeUnit
 
-_SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "weeks": 7 * 86400}
-_EPOCH = datetime(1970, 1, 1)
+SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "weeks": 7 * 86400}
+MONTHS = {"months": 1, "years": 12}
 # In microseconds: 100,000 years.
 _FARTHEST = 3e18
+_DAY = np.timedelta64(1, "D")
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Scale:
     """
 
     unit: TimeUnit
+    zone: Zone | None
     earliest: np.datetime64
     has_whole_days: bool
     period: str = "M"
@@ -35,24 +38,45 @@ class Scale:
         if self.unit == "years":
             return ", so that mid-1974 is 1974.5"
         moment = str(np.datetime_as_string(self.earliest, "m")).replace("T", " ")
+        if self.zone is not None and not self.has_whole_days:
+            moment += written_offset(self.zone.offsets[0])
         return f" since {moment}".removesuffix(" 00:00")
 
     def times(self, moments: Sequence[datetime]) -> Floats:
-        at = _instants(moments)
-        if self.unit in _SECONDS:
-            return np.asarray((at - self.earliest) / np.timedelta64(_SECONDS[self.unit], "s"))
-        if self.unit == "months":
-            return self._periods(at) - self._periods(np.array([self.earliest]))
-        return 1970 + self._periods(at) / self._in_a_year
+        """Where the data have no zone, a moment's own is ignored."""
+        stamps = Stamps.of(moments)
+        return self._times(stamps.wall if self.zone is None else self.zone.on_clock(stamps))
 
     def dates(self, times: Floats, to_days: bool) -> list[str]:
-        """ISO text. Where the file had whole days, `to_days` gives the nearest."""
+        """ISO text, in local time. Where the file had whole days, `to_days` gives the nearest."""
         at = self._moments(times)
         if to_days and self.has_whole_days:
-            at = (at + np.timedelta64(12, "h")).astype("datetime64[D]")
-        at = (at + np.timedelta64(500, "us")).astype("datetime64[ms]")
+            at = (at + np.timedelta64(12, "h")).astype("datetime64[D]").astype(at.dtype)
+        at, offsets = (at, None) if self.zone is None else self.zone.local(at)
         unit = next(u for u in ("D", "s", "ms") if (at.astype(f"datetime64[{u}]") == at).all())
-        return [str(moment) for moment in at.astype(f"datetime64[{unit}]")]
+        texts = [str(moment) for moment in at.astype(f"datetime64[{unit}]")]
+        if offsets is None or unit == "D" or not offsets.any():
+            return texts
+        return [text + written_offset(x) for text, x in zip(texts, offsets, strict=True)]
+
+    def seconds_later(self, times: Floats, seconds: Floats) -> Floats:
+        return self._times(self._moments(times) + _microseconds(1e6 * seconds))
+
+    def months_later(self, times: Floats, months: Floats) -> Floats:
+        """On the same day of the month, or on the last where that is shorter or the first was."""
+        at = self._moments(times)
+        day, month = at.astype("datetime64[D]"), at.astype("datetime64[M]")
+        later = month + months.clip(-1e6, 1e6).astype(np.int64)
+        is_last, last = (day + 1).astype(month.dtype) > month, later + 1 - _DAY
+        day_then = np.where(is_last, last, np.minimum(later + (day - month), last))
+        found = self._times(day_then + (at - day))
+        if self.unit in MONTHS:  # In line with monthly rows, whatever day those are on.
+            found = np.where(self._is_monthly(at), times + months / MONTHS[self.unit], found)
+        return found
+
+    def _is_monthly(self, at: np.ndarray) -> Flags:
+        is_aligned = self.into is not None or self.left is not None
+        return np.asarray(is_aligned & (self._periods(at) % 1 == 0))
 
     @property
     def _in_a_year(self) -> int:
@@ -66,39 +90,49 @@ class Scale:
 
     def _periods(self, at: np.ndarray) -> Floats:
         begun = at.astype(f"datetime64[{self.period}]")
-        length = (begun + 1).astype(at.dtype) - begun.astype(at.dtype)
-        return np.asarray(begun.astype(np.int64) + (at - self._whole(begun)) / length)
+        for _ in range(2):  # The 30th of February is in March.
+            begun = np.where(at < self._whole(begun), begun - 1, begun)
+        first, last = self._whole(begun), self._whole(begun + 1)
+        return np.asarray(begun.astype(np.int64) + (at - first) / (last - first))
+
+    def _times(self, at: np.ndarray) -> Floats:
+        if self.unit in SECONDS:
+            return np.asarray((at - self.earliest) / np.timedelta64(SECONDS[self.unit], "s"))
+        if self.unit == "months":
+            return self._periods(at) - self._periods(np.array([self.earliest]))
+        return 1970 + self._periods(at) / self._in_a_year
 
     def _moments(self, times: Floats) -> np.ndarray:
-        if self.unit in _SECONDS:
-            return np.asarray(self.earliest + _microseconds(times * 1e6 * _SECONDS[self.unit]))
-        periods = (times - 1970) * self._in_a_year
-        if self.unit == "months":
-            periods = times + self._periods(np.array([self.earliest]))
-        whole, share = np.divmod(periods.clip(-1e5, 1e5), 1)
-        begun = whole.astype(np.int64).astype(f"datetime64[{self.period}]")
-        first, last = self._whole(begun), self._whole(begun + 1)
-        return np.asarray(first + _microseconds(share * (last - first).astype(float)))
+        """To the millisecond, since a year such as 2020.5 has no more digits."""
+        if self.unit in SECONDS:
+            at = self.earliest + _microseconds(times * 1e6 * SECONDS[self.unit])
+        else:
+            periods = (times - 1970) * self._in_a_year
+            if self.unit == "months":
+                periods = times + self._periods(np.array([self.earliest]))
+            whole, share = np.divmod(periods.clip(-1e5, 1e5), 1)
+            begun = whole.astype(np.int64).astype(f"datetime64[{self.period}]")
+            first, last = self._whole(begun), self._whole(begun + 1)
+            at = first + _microseconds(share * (last - first).astype(float))
+        return np.asarray(
+            (at + np.timedelta64(500, "us")).astype("datetime64[ms]").astype(at.dtype)
+        )
 
 
 def scale_of(moments: list[datetime], unit: TimeUnit) -> Scale:
-    at = _instants(moments)
-    known = unit, at.min(), bool((at.astype("datetime64[D]") == at).all())
+    stamps = Stamps.of(moments)
+    zone = Zone.of(stamps, counts_days=SECONDS.get(unit, np.inf) >= SECONDS["days"])
+    at = stamps.wall if zone is None else zone.on_clock(stamps)
+    known = unit, zone, at.min(), bool((at.astype("datetime64[D]") == at).all())
     months = at.astype("datetime64[M]")
     # Dates at the same place in every month are whole months apart, however long those months are.
     into, left = at - months, months + 1 - at
+    if np.ptp(left) == 0 and (np.ptp(into) > 0 or left[0] <= _DAY):
+        return Scale(*known, left=left[0])
     if np.ptp(into) == 0:
         return Scale(*known, into=into[0])
-    if np.ptp(left) == 0:
-        return Scale(*known, left=left[0])
     return Scale(*known, period="M" if unit == "months" else "Y")
 
 
 def _microseconds(counts: Floats) -> np.ndarray:
-    return counts.clip(-_FARTHEST, _FARTHEST).round().astype("timedelta64[us]")
-
-
-def _instants(moments: Sequence[datetime]) -> np.ndarray:
-    parts = [moment - _EPOCH for moment in moments]
-    micro = [(part.days * 86400 + part.seconds) * 10**6 + part.microseconds for part in parts]
-    return np.array(micro, dtype=np.int64).view("datetime64[us]")
+    return np.nan_to_num(counts).clip(-_FARTHEST, _FARTHEST).round().astype("timedelta64[us]")

@@ -1,28 +1,45 @@
-"""The time column as numbers, and start times on the same scale."""
+"""The time column as numbers, and a job's other dates on the same scale."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import islice
 
 import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.data.calendar import Scale, scale_of
-from psml_core.data.dates import as_text, could_be_date, read_dates
+from psml_core.data.dates import as_text, could_be_date, read_date, read_dates
 from psml_core.data.numbers import read_numbers
 from psml_core.data.table import Cell, Table, is_missing
 from psml_core.errors import InputError, quote
 from psml_core.job.data import DataSpec
 from psml_core.results import catalogue
+from psml_core.results.catalogue import Notice
 
 
 @dataclass(frozen=True)
 class Clock:
-    """`of_date` gives the time of a further date; it is None when the column holds numbers."""
+    """Where the column holds dates, it has their `scale`, and the `form` they are written in."""
 
     time: Floats
-    of_date: Callable[[Cell], float | None] | None = None
     scale: Scale | None = None
+    form: str | None = None
+
+    def of_date(self, cell: Cell, field: str, warnings: list[Notice]) -> float | None:
+        """The time of a further date; None if `cell` is not one, or the column holds numbers."""
+        if self.scale is None:
+            return None
+        try:
+            moment = cell if isinstance(cell, datetime) else read_date(as_text(cell), self.form)
+        except InputError as error:
+            reason = error.message.removeprefix("the date: ").partition(", and no other")[0]
+            raise InputError(f"{reason}. Write it as 1990-12-31.", field) from None
+        if moment is None:
+            return None
+        doubts = _zone_doubts([moment], self.scale, lambda _: field)
+        warnings += [doubt for doubt in doubts if doubt not in warnings]
+        return float(self.scale.times([moment])[0])
 
 
 def read_clock(table: Table, index: int, spec: DataSpec, shared: Scale | None = None) -> Clock:
@@ -45,18 +62,21 @@ def read_clock(table: Table, index: int, spec: DataSpec, shared: Scale | None = 
             '"seconds".',
             "data.time_unit",
         )
-    moments, parse, form = read_dates(cells, spec.date_format, table.where)
+    moments, form = read_dates(cells, spec.date_format, table.where)
     scale = shared or scale_of(moments, spec.time_unit)
     origin = ", as in the data" if shared else scale.origin
     table.notes.append(f"Dates were read as {form}; time is in {spec.time_unit}{origin}.")
+    table.warnings.extend(_zone_doubts(moments, scale, table.where))
+    return Clock(scale.times(moments), scale, form)
 
-    def of_date(cell: Cell) -> float | None:
-        moment = cell if isinstance(cell, datetime) else parse(as_text(cell))
-        if moment is None and (iso := as_text(cell))[:4].isdigit() and could_be_date(iso):
-            [moment], _, _ = read_dates([iso], None, lambda _: "data.start")
-        return None if moment is None else float(scale.times([moment.replace(tzinfo=None)])[0])
 
-    return Clock(scale.times(moments), of_date, scale)
+def _zone_doubts(
+    moments: Sequence[datetime], scale: Scale, where: Callable[[int], str]
+) -> list[Notice]:
+    """For the first moment that has a zone where the data have none, or the reverse."""
+    entry = catalogue.ZONE_IGNORED if scale.zone is None else catalogue.ZONE_MISSING
+    odd = (i for i, x in enumerate(moments) if (x.tzinfo is None) != (scale.zone is None))
+    return [entry(place=where(row)) for row in islice(odd, 1)]
 
 
 def _holds_dates(cells: Sequence[Cell], spec: DataSpec) -> bool:

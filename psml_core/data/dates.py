@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Callable, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta, timezone
 
 from psml_core.data.table import Cell
 from psml_core.errors import InputError, quote
 
 _CLOCK = (
     r"(?:(?:T|,? +)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?"
-    r" ?(?P<half>[AP]M)?(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
+    r" ?(?P<half>[AP]M)? ?(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
 )
 _YEAR, _MONTH, _DAY = r"(?P<year>\d{4})", r"(?P<month>\d{1,2})", r"(?P<day>\d{1,2})"
 _NAME, _GAP = r"(?P<name>[a-z]{3,9})\.?", r"(?:[-/]|\. ?)"
@@ -46,9 +46,13 @@ _MONTH_NAMES = [
     "december",
 ]
 # Day 0 of spreadsheets' serial dates, and the first day that all of them agree on.
-_SERIAL = {"serial": (datetime(1899, 12, 30), 61), "serial-1904": (datetime(1904, 1, 1), 0)}
+SERIAL = {"serial": (datetime(1899, 12, 30), 61), "serial-1904": (datetime(1904, 1, 1), 0)}
 # A number such as 1.5e-06 has the same shape.
 _SHORT_YEAR = re.compile(r"(?!\d+\.\d+[eE]-)\d{1,2}[-/. ]\w{1,9}[-/. ]\d\d\b.*|[A-Za-z]{3}-\d\d")
+
+_LIKE_A_DATE = re.compile(
+    r"\s*(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/])\d\d?\3\d{4}|(1[89]|20)\d\d-[01]\d)(?![\d.])"
+)
 
 Parser = Callable[[str], datetime | None]
 
@@ -67,10 +71,15 @@ def could_be_date(cell: Cell) -> bool:
     return any(_parser(name)(text) for name in _FORMATS)
 
 
+def is_like_a_date(text: str) -> bool:
+    """Whether it begins as a date does, valid or not, and so must not be taken for arithmetic."""
+    return bool(_LIKE_A_DATE.match(text))
+
+
 def read_dates(
     cells: Sequence[Cell], given: str | None, where: Callable[[int], str]
-) -> tuple[list[datetime], Parser, str]:
-    """The moments, in UTC where a zone is given; the parser that fitted; and its format's name."""
+) -> tuple[list[datetime], str]:
+    """The moments, each with its zone if it has one; and the format that fitted."""
     texts = list(dict.fromkeys(as_text(c) for c in cells if not isinstance(c, datetime)))
     parsers = {given: _given_parser(given)} if given else {name: _parser(name) for name in _FORMATS}
     if not texts:
@@ -108,23 +117,31 @@ def read_dates(
                 "data.time",
             )
     read = readings[fitting[0]]
-    moments = [_naive(c) if isinstance(c, datetime) else read[as_text(c)] for c in cells]
-    return moments, parsers[fitting[0]], fitting[0]
+    return [c if isinstance(c, datetime) else read[as_text(c)] for c in cells], fitting[0]
 
 
-def _naive(moment: datetime) -> datetime:
-    return moment if moment.tzinfo is None else moment.astimezone(UTC).replace(tzinfo=None)
+def read_date(text: str, form: str | None) -> datetime | None:
+    """Read one more date, in a column's format `form` or else in any that leaves no doubt.
+
+    Digits alone are a date only in the column's own format.
+    """
+    text = text.strip()
+    if form and (moment := (_parser if form in _FORMATS else _given_parser)(form)(text)):
+        return moment
+    if text.isdigit() or not any(_parser(name)(text) for name in _FORMATS):
+        return None
+    return read_dates([text], None, lambda _: "the date")[0][0]
 
 
 def _given_parser(form: str) -> Parser:
     def parse(text: str) -> datetime | None:
         try:
-            if form in _SERIAL:
-                zero, least = _SERIAL[form]
+            if form in SERIAL:
+                zero, least = SERIAL[form]
                 days = float(text.replace(",", "."))
                 # To the second: a spreadsheet's fractions of a day are not exact.
                 return zero + timedelta(seconds=round(days * 86400)) if days >= least else None
-            return _naive(datetime.strptime(text, form))
+            return datetime.strptime(text, form)
         except (ValueError, OverflowError, re.error):
             return None
 
@@ -153,7 +170,9 @@ def _moment(parts: dict[str, str]) -> datetime:
     moment = datetime(int(parts["year"]), month, day, hour, minute)
     if second := parts.get("second"):
         moment += timedelta(seconds=float(second))
-    if (zone := parts.get("zone")) and zone[0] in "+-":
+    if not (zone := parts.get("zone")):
+        return moment
+    offset = timedelta()
+    if zone[0] in "+-":
         offset = timedelta(hours=int(zone[1:3]), minutes=int(zone[3:].lstrip(":") or 0))
-        moment += -offset if zone[0] == "+" else offset
-    return moment
+    return moment.replace(tzinfo=timezone(-offset if zone[0] == "-" else offset))

@@ -1,6 +1,7 @@
 """A table's rows, split into series and put in order of time."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar, cast
@@ -10,13 +11,14 @@ import numpy as np
 from psml_core.arrays import Floats, Integers
 from psml_core.data.calendar import Scale
 from psml_core.data.clock import Clock, read_clock
-from psml_core.data.dates import as_text
+from psml_core.data.dates import as_text, is_like_a_date
 from psml_core.data.layout import rows_phrase
 from psml_core.data.numbers import read_limited, read_numbers
 from psml_core.data.series import numbered, read_series
 from psml_core.data.table import Cell, Table
 from psml_core.errors import InputError, quote
 from psml_core.job.data import DataSpec
+from psml_core.job.schema import constant
 from psml_core.results import catalogue
 
 T = TypeVar("T")
@@ -42,8 +44,17 @@ class Panel:
     order: Integers
     time: Floats
     starts: Floats | None
-    # None unless the times are dates.
-    scale: Scale | None
+    clock: Clock
+
+    @property
+    def scale(self) -> Scale | None:
+        """None unless the times are dates."""
+        return self.clock.scale
+
+    def dates(self, name: str, rows: Integers, field: str) -> Floats | None:
+        """The times of a column's cells in these rows, if it holds dates; NaN where empty."""
+        cells = self.table.cells(self.table.require(name, field))
+        return _dates([cells[row] for row in self.order[rows]], self.table, self.clock, field)
 
     def find(self, name: str) -> str | None:
         index = self.table.find(name)
@@ -143,7 +154,7 @@ def arrange(table: Table, spec: DataSpec, scale: Scale | None = None) -> Panel:
         time = (np.arange(table.rows) - offsets[series[order]]) * float(spec.dt or 0)
         clock = Clock(time)
     starts = None if spec.start is None else _starts(table, spec, clock, order[offsets[:-1]])
-    panel = Panel(table, spec, labels, offsets, order, time, starts, clock.scale)
+    panel = Panel(table, spec, labels, offsets, order, time, starts, clock)
     if starts is not None and (late := np.flatnonzero(starts > time[offsets[:-1]])).size:
         row = offsets[late[0]]
         raise InputError(
@@ -168,18 +179,41 @@ def _check_even_rows(table: Table) -> None:
     table.warnings.append(catalogue.EMPTY_ROWS(file=table.name, rows=rows))
 
 
+def _dates(cells: Sequence[Cell], table: Table, clock: Clock, field: str) -> Floats | None:
+    times = {cell: clock.of_date(cell, field, table.warnings) for cell in dict.fromkeys(cells)}
+    if all(time is None for time in times.values()):
+        return None
+    return np.array([times[cell] for cell in cells], dtype=float)
+
+
 def _starts(table: Table, spec: DataSpec, clock: Clock, firsts: Integers) -> Floats:
-    start = spec.start
+    start, field = spec.start, "data.start"
     if not isinstance(start, str):
         return np.full(len(firsts), start, dtype=float)
-    index = table.find(start)
-    if clock.of_date is None:
-        starts = read_numbers(table, table.require(start, "data.start"), spec, "data.start")[firsts]
+    if (index := table.find(start)) is None:
+        return np.full(len(firsts), _one_start(start, table, clock))
+    cells = table.cells(index)
+    if clock.scale is None:
+        starts = read_numbers(table, index, spec, field)[firsts]
+    elif (dates := _dates([cells[row] for row in firsts], table, clock, field)) is None:
+        starts = np.full(len(firsts), np.nan)
     else:
-        cells = [start] * table.rows if index is None else table.cells(index)
-        starts = np.array([clock.of_date(cells[row]) for row in firsts], dtype=float)
+        starts = dates
     if np.isnan(starts).any():
         place = table.where(int(firsts[np.argmax(np.isnan(starts))]))
-        what = "is neither a column nor a date" if index is None else f"gives no time in {place}"
-        raise InputError(f"{quote(start)} {what}.", "data.start")
+        raise InputError(f"{quote(start)} gives no time in {place}.", field)
     return starts
+
+
+def _one_start(text: str, table: Table, clock: Clock) -> float:
+    field = "data.start"
+    if (time := clock.of_date(text, field, table.warnings)) is not None:
+        return time
+    if not is_like_a_date(text):
+        with suppress(InputError):
+            return constant(text)
+    if clock.scale is not None:
+        raise InputError(f"{quote(text)} is neither a column nor a date.", field)
+    if is_like_a_date(text):
+        raise InputError(f"{quote(text)} is a date, but the data's times are numbers.", field)
+    return table.require(text, field)  # It raises, and offers the nearest column.

@@ -13,13 +13,13 @@ import numpy as np
 
 from psml_core.arrays import Flags, Floats
 from psml_core.codegen.expr import evaluate
+from psml_core.expressions.parser import TIME
 from psml_core.inference.bands import as_seen, named_bands
 from psml_core.inference.filtering import LEVEL, Filtered, Smoothed
 from psml_core.likelihood.noise import Seed, child, generator
 from psml_core.likelihood.simulation import Simulator, Stepper
 from psml_core.likelihood.workspace import Workspace
 from psml_core.model.observation import ANEW, BASELINE, Observation
-from psml_core.model.parser import TIME
 from psml_core.problem.dense import Dense, densified
 from psml_core.problem.grid import Stepping
 from psml_core.results.records import Fitted

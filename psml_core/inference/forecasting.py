@@ -18,7 +18,7 @@ from psml_core.inference.steps.control import (
     stated,
     steps_for,
 )
-from psml_core.inference.steps.error import FORECAST, STATES, StepError
+from psml_core.inference.steps.error import FORECAST, STATES, StepError, worst
 from psml_core.inference.workload import state_paths
 from psml_core.job.spec import Job
 from psml_core.likelihood.design import Design
@@ -75,9 +75,7 @@ class Forecaster:
             every_gap=False,
         )
         stepping, error = self._steps(state_filter)
-        error = replace(
-            max(error, inherited, key=lambda e: e.size), size=error.size + inherited.size
-        )
+        error = replace(worst([error, inherited]), size=error.size + inherited.size)
         stepper, draws = Stepper(self.ahead.design, self.ahead.data, stepping, each), []
         lowest = self._least_plausible(state_filter) if screening else -np.inf
         for number, theta in enumerate(thetas):

@@ -119,7 +119,8 @@ def unit_stepping(problem: Problem) -> Stepping:
 def first_laid_stepping(problem: Problem, is_exact: bool) -> Stepping:
     """Where steps that follow the model begin, before any are cut."""
     first = Stepping(1)
-    if not (is_exact or problem.model.is_gaussian):
+    # A long step can hide that a state touched zero on the way.
+    if not (is_exact or problem.model.is_gaussian) or problem.model.sinking:
         first = unit_stepping(problem).refined(FIRST_LAID_SUBSTEPS)
     return replace(first, doublings=doubling_levels(problem.model)[0])
 

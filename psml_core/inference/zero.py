@@ -69,7 +69,8 @@ def _unstable_steps(likelihood: Likelihood, theta: Floats, row: int) -> Explanat
 def _impossible_setting(likelihood: Likelihood, theta: Floats, row: int) -> Explanation | None:
     problem = likelihood.data
     values = problem.symbols_at(row, theta, as_seen(problem.model, likelihood.arrived()))
-    for observation, is_scored in zip(problem.observations, problem.scored[row], strict=True):
+    has_density = problem.scored[row] & (problem.sides[row] == 0)
+    for observation, is_scored in zip(problem.observations, has_density, strict=True):
         settings = evaluate(observation.settings, values)
         for key, found in zip(observation.error.keys, settings, strict=False):
             if is_scored and np.max(found) <= 0 and not observation.error.counted_key:

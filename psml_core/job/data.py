@@ -1,17 +1,14 @@
 """A table of a job: its `data`, or its `covariates`."""
 
-from datetime import date
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
 from psml_core import limits
-from psml_core.job.schema import Spec, Text, expecting
+from psml_core.job.schema import DATE_AS_TEXT, Number, Spec, Text, expecting
 
 TimeUnit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
 _Interpolation = Literal["constant", "linear"]
-# TOML and pandas have dates of their own.
-_DATE_AS_TEXT = BeforeValidator(lambda value: str(value) if isinstance(value, date) else value)
 
 
 class DataSpec(Spec):
@@ -22,10 +19,10 @@ class DataSpec(Spec):
     dataset: Text | None = None
 
     time: Text | None = None
-    dt: float | None = Field(None, gt=0, lt=1e100)
+    dt: Number | None = Field(None, gt=0, lt=1e100)
     series: Text | None = None
     start: Annotated[
-        float | Text | None, expecting("a number, a date or a column's name"), _DATE_AS_TEXT
+        float | Text | None, expecting("a number, a date or a column's name"), DATE_AS_TEXT
     ] = None
     interpolation: Annotated[
         _Interpolation | Annotated[dict[Text, _Interpolation], Field(max_length=limits.COLUMNS)],

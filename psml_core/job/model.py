@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from psml_core import limits
-from psml_core.job.schema import Formula, Spec, Text, expecting
+from psml_core.job.schema import Formula, Number, Spec, Text, expecting
 
 NoiseLoadings = Annotated[
     Formula | Annotated[list[Formula], Field(min_length=1, max_length=limits.REACTIONS)],
@@ -17,7 +17,7 @@ Dynamics = Literal["diffusion", "jump"]
 
 class ReactionSpec(Spec):
     rate: Formula
-    change: dict[Text, float] = Field(min_length=1, max_length=limits.STATES)
+    change: dict[Text, Number] = Field(min_length=1, max_length=limits.STATES)
     noise: Formula | None = None
 
 
@@ -42,12 +42,12 @@ class ParameterSpec(Spec):
     It differs between series if it goes `by` a column's labels, or is `random`.
     """
 
-    start: float | None = None
-    range: list[float] | None = Field(None, min_length=2, max_length=2)
-    lower: float | None = None
-    upper: float | None = None
+    start: Number | None = None
+    range: list[Number] | None = Field(None, min_length=2, max_length=2)
+    lower: Number | None = None
+    upper: Number | None = None
     fixed: Annotated[
-        float | bool | None, expecting("a finite number, or true to fix it at its start")
+        Number | bool | None, expecting("a finite number, or true to fix it at its start")
     ] = None
     by: Text | None = None
     random: Literal["normal", "lognormal"] | None = None

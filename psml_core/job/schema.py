@@ -1,11 +1,14 @@
 """The base of every part of a job: strict fields, and errors that name the one at fault."""
 
+import re
 from collections.abc import Iterator
+from datetime import date
 from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     ValidationError,
@@ -54,6 +57,50 @@ Formula = Annotated[
         f"{limits.EXPRESSION_LENGTH:,} characters"
     ),
 ]
+
+# A length of time in words, such as "3 months".
+DURATION = re.compile(r"\s*(\d{1,9}(?:\.\d+)?) *(second|minute|hour|day|week|month|year)s?\s*")
+
+
+def constant(text: str) -> float:
+    """Compute an expression of numbers, such as "1/12"."""
+    # Not at the top: the command and the client start without NumPy.
+    from psml_core.expressions.parser import parse
+
+    return float(parse(text, (), "").value)
+
+
+def _computed(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    try:
+        return constant(value)
+    except InputError as error:
+        reason = error.message.removesuffix(" There are none to choose from.")
+        raise ValueError(f"must be a number, or an expression of numbers alone; {reason}") from None
+
+
+def _computed_whole(value: Any) -> Any:
+    number = _computed(value)
+    return int(number) if isinstance(value, str) and number.is_integer() else number
+
+
+def _span(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+    if isinstance(value, str) and (words := DURATION.fullmatch(value)) and float(words[1]) > 0:
+        return value
+    if not 0 < (number := handler(_computed(value))) < 1e100:
+        raise ValueError(f"must be above 0 and below 1e100, not {quote(value)}")
+    return number
+
+
+Number = Annotated[float, BeforeValidator(_computed, json_schema_input_type=float | str)]
+Whole = Annotated[int, BeforeValidator(_computed_whole, json_schema_input_type=int | str)]
+# A length of the model's time; or one in words, which needs dates.
+Span = Annotated[
+    float | str, expecting('a number, or a length such as "3 months"'), WrapValidator(_span)
+]
+# TOML and pandas have dates of their own.
+DATE_AS_TEXT = BeforeValidator(lambda value: str(value) if isinstance(value, date) else value)
 
 SpecT = TypeVar("SpecT", bound=Spec)
 

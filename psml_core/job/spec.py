@@ -10,13 +10,13 @@ from psml_core.job.data import DataSpec
 from psml_core.job.events import EventSpec
 from psml_core.job.initial import InitialSpec
 from psml_core.job.model import Dynamics, ModelSpec, ParameterSpec
-from psml_core.job.schema import ARM, Formula, Spec, Text, expecting, validate
+from psml_core.job.schema import ARM, Formula, Number, Span, Spec, Text, Whole, expecting, validate
 
 Kind = Literal["fit", "bootstrap", "loglik", "simulate", "profile", "forecast", "study"]
 IntervalKind = Literal["wald", "profile", "calibrated", "bootstrap"]
 AUTO = "auto"
 
-_Penalty = Annotated[float, Field(ge=0)]
+_Penalty = Annotated[Number, Field(ge=0)]
 _Penalties = Annotated[list[_Penalty], Field(min_length=1, max_length=limits.LAMBDAS)]
 _Correlated = Annotated[list[Text], Field(min_length=2, max_length=limits.RANDOM_PARAMETERS)]
 
@@ -24,9 +24,9 @@ _Correlated = Annotated[list[Text], Field(min_length=2, max_length=limits.RANDOM
 class ObservationSpec(Spec):
     """How one column measures the states."""
 
-    of: Text | None = None
+    of: Formula | None = None
     error: Text = "exact"
-    resolution: float | None = Field(None, gt=0)
+    resolution: Number | None = Field(None, gt=0)
     sd: Formula | None = None
     size: Formula | None = None
     df: Formula | None = None
@@ -50,26 +50,26 @@ class ObservationSpec(Spec):
 class SearchSpec(Spec):
     """Algorithm 1's λ₀, δ_λ, ε₀ and δ_ε."""
 
-    start: float = Field(0.25, ge=0)
-    step: float = Field(0.025, gt=0)
-    target_error: float = Field(0.0, ge=0)
-    min_improvement: float | None = Field(None, ge=0)
+    start: Number = Field(0.25, ge=0)
+    step: Number = Field(0.025, gt=0)
+    target_error: Number = Field(0.0, ge=0)
+    min_improvement: Number | None = Field(None, ge=0)
 
 
 class MethodSpec(Spec):
     name: Text = AUTO
-    paths: int | None = Field(None, ge=1, le=limits.PATHS)
-    substeps: int | None = Field(None, ge=1, le=limits.SUBSTEPS)
-    max_step: float | None = Field(None, gt=0)
-    rho: float | None = Field(None, ge=0, le=1)
+    paths: Whole | None = Field(None, ge=1, le=limits.PATHS)
+    substeps: Whole | None = Field(None, ge=1, le=limits.SUBSTEPS)
+    max_step: Number | None = Field(None, gt=0)
+    rho: Number | None = Field(None, ge=0, le=1)
     penalty: Annotated[
         _Penalty | _Penalties | Literal["grid", "search"] | None,
         expecting(f'"grid", "search", a number from 0 up, or a list of up to {limits.LAMBDAS}'),
     ] = Field(None, alias="lambda")
     search: SearchSpec | None = None
-    max_evaluations: int | None = Field(None, ge=10, le=1_000_000)
-    starts: int | None = Field(None, ge=1, le=limits.STARTS)
-    budget: float | None = Field(None, gt=0, le=limits.BUDGET)
+    max_evaluations: Whole | None = Field(None, ge=10, le=1_000_000)
+    starts: Whole | None = Field(None, ge=1, le=limits.STARTS)
+    budget: Number | None = Field(None, gt=0, le=limits.BUDGET)
 
     @property
     def is_auto(self) -> bool:
@@ -89,39 +89,39 @@ _NAME_AS_METHOD = BeforeValidator(lambda x: {"name": x} if isinstance(x, str) el
 
 
 class BootstrapSpec(Spec):
-    replicates: int = Field(1000, ge=2, le=limits.REPLICATES)
-    level: float = Field(0.95, gt=0, lt=1)
+    replicates: Whole = Field(1000, ge=2, le=limits.REPLICATES)
+    level: Number = Field(0.95, gt=0, lt=1)
 
 
 class ProfileSpec(Spec):
     """`parameters` may name derived quantities too. Default: all that is estimated or derived."""
 
     parameters: list[Text] | None = Field(None, min_length=1, max_length=limits.PARAMETERS)
-    points: int = Field(21, ge=9, le=limits.PROFILE_POINTS)
-    level: float = Field(0.95, gt=0, le=0.9999)
+    points: Whole = Field(21, ge=9, le=limits.PROFILE_POINTS)
+    level: Number = Field(0.95, gt=0, le=0.9999)
     # Replicates for each end of each interval.
-    calibrate: int | None = Field(None, ge=1, le=limits.CALIBRATION)
+    calibrate: Whole | None = Field(None, ge=1, le=limits.CALIBRATION)
 
 
 class ForecastSpec(Spec):
     """Times count from each series' last observation, in the data's unit."""
 
-    horizon: float | None = Field(None, gt=0, lt=1e100)
-    step: float | None = Field(None, gt=0, lt=1e100)
-    covariates: dict[Text, float] = Field({}, max_length=limits.PARAMETERS)
-    level: float = Field(0.95, gt=0, lt=1)
+    horizon: Span | None = None
+    step: Span | None = None
+    covariates: dict[Text, Number] = Field({}, max_length=limits.PARAMETERS)
+    level: Number = Field(0.95, gt=0, lt=1)
 
 
 class StudySpec(Spec):
     """Data are simulated at `truth` where that is given, and otherwise at the starts."""
 
-    replicates: int = Field(100, ge=2, le=limits.STUDY_REPLICATES)
+    replicates: Whole = Field(100, ge=2, le=limits.STUDY_REPLICATES)
     methods: list[Annotated[MethodSpec, _NAME_AS_METHOD]] | None = Field(
         None, min_length=1, max_length=limits.STUDY_METHODS
     )
     intervals: list[IntervalKind] = Field(["wald"], max_length=4)
-    level: float = Field(0.95, gt=0, le=0.9999)
-    truth: dict[Text, float] = Field({}, max_length=limits.PARAMETERS + limits.LABELS)
+    level: Number = Field(0.95, gt=0, le=0.9999)
+    truth: dict[Text, Number] = Field({}, max_length=limits.PARAMETERS + limits.LABELS)
 
 
 class Job(Spec):
@@ -152,9 +152,9 @@ class Job(Spec):
     forecast: ForecastSpec = ForecastSpec()
     study: StudySpec = StudySpec()
     # What a simulated series must meet to stand in for a real one.
-    condition: Text | None = Field(None, max_length=limits.EXPRESSION_LENGTH)
+    condition: Formula | None = None
     states: bool | None = None
-    repeats: int | None = Field(None, ge=1, le=limits.REPEATS)
+    repeats: Whole | None = Field(None, ge=1, le=limits.REPEATS)
     derived: dict[Text, Formula] = Field({}, max_length=limits.PARAMETERS)
     seed: int | None = Field(None, ge=0, le=2**31 - 1)
     # Fields, such as initial.S, and what was made up for them. A result names those that remain.

@@ -63,7 +63,7 @@ class Design:
         self.no_columns = Equations(problem, [], complete=True)
         # Rows by states: whether an exact value gives the state.
         self.pinned: Flags = ~np.isnan(problem.exact_states())
-        self._schemes: dict[tuple[Equations, int | None, bool, bool], Scheme] = {}
+        self._schemes: dict[tuple[Equations, int | None, bool, bool, bool], Scheme] = {}
         self._walking: dict[tuple[int, ...], Equations] = {}
         self._tabulations: dict[tuple[int, bool], Tabulation] = {}
         self._grid: tuple[object, Grid] | None = None
@@ -163,10 +163,10 @@ class Design:
 
     def scheme(self, stepping: Stepping, equations: Equations, is_plain: bool = False) -> Scheme:
         """One that `is_plain` serves only paths that nothing steers."""
-        if (
-            key := (equations, stepping.doublings, stepping.near_zero, is_plain)
-        ) not in self._schemes:
-            self._schemes[key] = self._scheme(stepping, equations, is_plain)
+        key = equations, stepping.doublings, stepping.near_zero, stepping.forgives, is_plain
+        if key not in self._schemes:
+            self._schemes[key] = scheme = self._scheme(stepping, equations, is_plain)
+            scheme.forgives |= stepping.forgives
         return self._schemes[key]
 
     def _scheme(self, stepping: Stepping, equations: Equations, is_plain: bool) -> Scheme:

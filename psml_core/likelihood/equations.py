@@ -22,9 +22,9 @@ from psml_core.codegen.expr import (
 )
 from psml_core.codegen.matrix import Matrix, Vector, dot
 from psml_core.codegen.routine import Buffer
+from psml_core.expressions.parser import TIME
 from psml_core.model.measurement.base import Cell, DirectError
 from psml_core.model.observation import ANEW, BASELINE, Observation
-from psml_core.model.parser import TIME
 from psml_core.problem.grid import STEP_FIELDS, step_keys
 from psml_core.problem.problem import Problem
 from psml_core.problem.totals import period_ends

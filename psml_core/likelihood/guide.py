@@ -13,7 +13,7 @@ An `increment` column's baseline joins the state for the length of a gap.
 
 from dataclasses import dataclass
 
-from psml_core.codegen.expr import ZERO, Expr, log, maximum, sqrt, total, where
+from psml_core.codegen.expr import ZERO, Expr, exp, finite_or_zero, log, maximum, sqrt, total, where
 from psml_core.codegen.matrix import (
     Matrix,
     Triangle,
@@ -165,12 +165,18 @@ class Guide:
 
         shift, covariance = [ZERO] * self._extended, unpack(spread)
         moments = [entry for i in range(size) for entry in (x[i], covariance[i][i])]
-        for target in self._targets(x, baselines, is_literal):
+        targets, tails = self._targets(x, baselines, is_literal), self._targets(x, baselines, True)
+        for column, target, tail in zip(equations.columns, targets, tails, strict=True):
             link = times(covariance, target.gradient)
             variance = dot(target.gradient, link) + target.variance
             gain = scaled(where(variance > 0, 1 / variance, 0), link)
             residual = target.residual - dot(target.gradient, shift)
-            moments += [residual, variance]
+            if is_literal or column.side.equals(0):
+                moments += [residual, variance]
+            else:
+                miss = _miss_of_tail(column.side, tail, shift, covariance)
+                is_censored = abs(column.side) > 0
+                moments += [where(is_censored, miss, residual), where(is_censored, 1, variance)]
             shift = plus(shift, scaled(residual, gain))
             covariance = subtract(covariance, [scaled(entry, link) for entry in gain])
         end = self._kept(x, plus(x, shift[:size]))
@@ -267,3 +273,14 @@ class Guide:
             maximum(after, _LEAST_KEPT * before) if state in model.nonnegative else after
             for state, before, after in zip(model.states, old, new, strict=True)
         ]
+
+
+def _miss_of_tail(side: Expr, limit: Target, shift: Vector, covariance: Matrix) -> Expr:
+    """By how many sds a prediction falls short of a limit; near 0 once it is well past it.
+
+    A censored value corrects no state, but the steps' error must still show in its likelihood.
+    """
+    variance = dot(limit.gradient, times(covariance, limit.gradient)) + limit.variance
+    short = side * (limit.residual - dot(limit.gradient, shift)) / sqrt(variance)
+    softened = (short + sqrt(short * short + 4 * exp(-maximum(-short, 0)))) / 2
+    return where(total(abs(slope) for slope in limit.gradient) > 0, finite_or_zero(softened), 0)

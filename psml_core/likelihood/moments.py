@@ -9,7 +9,7 @@ import numpy as np
 
 from psml_core.arrays import Floats, Integers
 from psml_core.codegen.call import bound, call_kernel, compiled, row_address
-from psml_core.codegen.expr import ZERO
+from psml_core.codegen.expr import ZERO, evaluate
 from psml_core.codegen.jit import Kernel
 from psml_core.codegen.matrix import (
     add,
@@ -22,7 +22,7 @@ from psml_core.codegen.matrix import (
     unpack,
 )
 from psml_core.codegen.routine import Buffer, Routine
-from psml_core.likelihood.buffers import MomentBuffers
+from psml_core.likelihood.buffers import RHO, MomentBuffers
 from psml_core.likelihood.equations import Equations
 from psml_core.likelihood.filter import Inputs, start_series
 from psml_core.likelihood.guide import Guide
@@ -30,7 +30,7 @@ from psml_core.likelihood.guide_tables import believe
 from psml_core.likelihood.openings import Openings
 from psml_core.likelihood.steps.base import Scheme
 from psml_core.likelihood.workspace import Workspace
-from psml_core.problem.grid import Stepping
+from psml_core.problem.grid import Stepping, step_keys
 
 
 class Transitions(NamedTuple):
@@ -57,6 +57,7 @@ class Moments:
     ) -> None:
         workspace.checkpoint()
         design, size = workspace.design, equations.size
+        self._problem = workspace.data
         self._tally, self._scheme = workspace.tally, design.scheme(stepping, equations)
         self.stepping, self.grid = stepping, design.grid(stepping, theta)
         self._inputs, table = design.inputs(
@@ -73,6 +74,26 @@ class Moments:
         )
         found = self._run(kernel, self._inputs, 2 * (size + len(equations.columns)))
         self.means, self.variances = found[:, ::2], found[:, 1::2]
+
+    @property
+    def seen_means(self) -> Floats:
+        """`means`, with no nonnegative state below zero."""
+        model, found = self._problem.model, self.means.copy()
+        floored = [i for i, state in enumerate(model.states) if state in model.nonnegative]
+        found[:, floored] = found[:, floored].clip(0)
+        return found
+
+    @property
+    def step_starts(self) -> Floats:
+        """The states at the start of each step, once its events have happened."""
+        problem = self._problem
+        if not problem.model.changes:
+            return self.nominal
+        known = problem.named(self.theta[:RHO]) | dict(
+            zip(step_keys(problem), self.grid.steps.T, strict=True)
+        )
+        states = dict(zip(problem.model.states, self.nominal.T, strict=True))
+        return np.column_stack(evaluate(problem.model.after_events, known | states))
 
     @property
     def step_ends(self) -> Floats:

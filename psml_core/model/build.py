@@ -8,10 +8,10 @@ import numpy as np
 from psml_core.codegen.expr import ZERO, Expr, evaluate, lift, total
 from psml_core.codegen.matrix import Matrix, Vector, gram, pack, plus, transpose, unpack
 from psml_core.errors import InputError, quote, suggest
+from psml_core.expressions.parser import TIME, check_name, parse
 from psml_core.job.model import ModelSpec, ReactionSpec
 from psml_core.model.definitions import Definitions
 from psml_core.model.model import Model, Reaction
-from psml_core.model.parser import TIME, check_name, parse
 
 _Reader = Callable[[str | float, str], Expr]
 
@@ -68,6 +68,7 @@ def build_model(
         covariance=unpack(plus(pack(covariance), pack(spread))),
         stoichiometry=None if is_written_out else stoichiometry,
         reactions=reactions,
+        diffusing=frozenset(written.noisy),
     )
     if spec.dynamics == "jump":
         return _jumping(model, written, prefix)

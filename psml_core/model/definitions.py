@@ -6,7 +6,7 @@ from graphlib import CycleError, TopologicalSorter
 from psml_core import limits
 from psml_core.codegen.expr import Expr, nodes
 from psml_core.errors import InputError, quote
-from psml_core.model.parser import check_name, names_in, parse
+from psml_core.expressions.parser import check_name, names_in, parse
 
 Formulas = Mapping[str, str | float]
 

@@ -19,7 +19,7 @@ from psml_core.codegen.expr import (
     where,
 )
 from psml_core.codegen.matrix import Matrix, Vector, pack
-from psml_core.model.parser import TIME
+from psml_core.expressions.parser import TIME
 
 
 class Change(NamedTuple):
@@ -56,6 +56,8 @@ class Model:
     # The change of each state (rows) by each reaction (columns), if nothing else moves them.
     stoichiometry: list[list[float]] | None = None
     reactions: tuple[Reaction, ...] = ()
+    # The states with a noise of their own, besides that of reactions.
+    diffusing: frozenset[str] = frozenset()
     # For jump dynamics: the states that hold whole numbers, and what moves the others between
     # jumps.
     jumping: frozenset[str] = frozenset()
@@ -68,6 +70,9 @@ class Model:
     # Nonnegative states whose variance vanishes in proportion to them, as CIR's does.
     square_root: frozenset[str] = frozenset()
     is_cir: bool = False
+    # Other nonnegative states that drift or noise may carry below zero; and those that noise may.
+    sinking: frozenset[str] = frozenset()
+    reflected: frozenset[str] = frozenset()
     changes: tuple[Change, ...] = ()
     # How many of the last states are not the user's, but remember where a total began.
     memories: int = 0

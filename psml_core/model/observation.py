@@ -90,7 +90,7 @@ def _read(
         raise InputError(
             f"say which state the column measures. {suggest(column, model.states)}", f"{field}.of"
         )
-    text = (column if spec.of is None else spec.of).strip()
+    text = str(column if spec.of is None else spec.of).strip()
     of = read(text, f"{field}.of", [])
     written = {key: _setting(spec, key, read, field) for key in kind.keys}
     baseline = symbol(BASELINE) if spec.increment else ZERO

@@ -12,11 +12,11 @@ from psml_core.data.preview import numeric_columns, preview
 from psml_core.data.reading import read_table
 from psml_core.data.table import folded
 from psml_core.errors import PsmlError
+from psml_core.expressions.syntax import NAME
 from psml_core.job.data import DataSpec
 from psml_core.job.files import File
 from psml_core.job.spec import parse_job
 from psml_core.model.builtins import Builtin, Template
-from psml_core.model.syntax import NAME
 from psml_core.plan.plan import Plan, read_panel
 
 Part = dict[str, Any]

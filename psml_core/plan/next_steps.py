@@ -248,7 +248,7 @@ _CODES = {
     Adviser.restart_higher: "better_optimum",
     Adviser.more_starts: "lone_optimum",
     Adviser.sharpen: "monte_carlo_error euler_bias short_of_aim budget_exhausted step_error "
-    "zero_likelihood collapsed_weights noisy_loglik profile_unreliable",
+    "zero_likelihood collapsed_weights noisy_loglik profile_unreliable negative_debt",
     Adviser.reach_beside: "no_standard_errors",
     Adviser.finer_rule: "rough_integral",
     Adviser.larger_budget: "search_cut_short",

@@ -10,6 +10,7 @@ from psml_core.arrays import Floats
 from psml_core.codegen.expr import symbols
 from psml_core.data.panel import Panel
 from psml_core.errors import InputError, quote, suggest
+from psml_core.expressions.parser import TIME, check_name, parse
 from psml_core.job.initial import formulas_of
 from psml_core.job.model import ModelSpec
 from psml_core.job.spec import Job, ObservationSpec
@@ -19,8 +20,8 @@ from psml_core.model.definitions import Definitions
 from psml_core.model.model import Model
 from psml_core.model.observation import EXPECTED, Observation, read_observations
 from psml_core.model.parameters import resolve_parameters
-from psml_core.model.parser import TIME, check_name, parse
 from psml_core.problem.censoring import sides_of
+from psml_core.problem.clashes import clashing_sets
 from psml_core.problem.condition import read_condition
 from psml_core.problem.covariates import read_covariates
 from psml_core.problem.degeneracy import independent_cells
@@ -31,6 +32,7 @@ from psml_core.problem.grid import gap_ends
 from psml_core.problem.initial import read_initial
 from psml_core.problem.problem import Problem
 from psml_core.problem.scope import Scope
+from psml_core.problem.sinking import with_sinking
 from psml_core.problem.sources import Sources
 from psml_core.problem.square_root import with_square_roots
 from psml_core.problem.timeline import Timeline
@@ -53,7 +55,7 @@ def assemble(
     parameters, population = scope.parameters, None
     if variation.names:
         parameters, population = variation.population(scope.parameters)
-        scope = replace(scope, parameters=population.own)
+        scope = replace(scope, parameters=population.own, varying=variation.names)
     schedule, changes = read_events(job.events or [], scope)
     model = replace(model, changes=changes)
     observations, inputs = _observations(job, model, scope, set(schedule.keys))
@@ -92,7 +94,9 @@ def assemble(
         [*panel.table.warnings, *scope.sources.warnings()],
     )
     problem.warnings.extend([*overruled, *filled, *_idle_parts(job, spec, problem)])
+    problem.warnings.extend(clashing_sets(problem))
     problem = replace(problem, model=with_square_roots(problem, job.method.lays_steps))
+    problem = replace(problem, model=with_sinking(problem))
     is_free = any(not p.fixed for p in parameters)
     if is_fit and (is_free or job.kind != "forecast" or job.bootstraps):
         _check_estimable(problem, is_free)

@@ -8,8 +8,8 @@ from psml_core.arrays import Flags, Floats
 from psml_core.codegen.expr import evaluate, symbols
 from psml_core.data.numbers import SIGNS
 from psml_core.errors import InputError, quote
+from psml_core.expressions.parser import TIME
 from psml_core.model.observation import Observation
-from psml_core.model.parser import TIME
 from psml_core.problem.scope import Scope
 
 _SIDES = {"below": -1, "above": 1}

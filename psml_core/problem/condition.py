@@ -11,8 +11,8 @@ import numpy as np
 from psml_core.arrays import Flags, Floats, Integers
 from psml_core.codegen.expr import Expr, evaluate, symbol, symbols
 from psml_core.errors import InputError, quote
+from psml_core.expressions.parser import TIME, parse
 from psml_core.model.observation import Observation
-from psml_core.model.parser import TIME, parse
 from psml_core.problem.timeline import Timeline
 
 _FIELD = "condition"
@@ -59,7 +59,7 @@ class Condition:
 
 
 def read_condition(
-    text: str, timeline: Timeline, observations: list[Observation], values: Floats | None
+    text: str | float, timeline: Timeline, observations: list[Observation], values: Floats | None
 ) -> Condition:
     """With no real `values`, it binds every series."""
     summaries: list[tuple[str, Expr]] = []

@@ -12,8 +12,8 @@ import numpy as np
 from psml_core.arrays import Flags, Floats, Integers
 from psml_core.codegen.expr import ZERO, evaluate, symbol
 from psml_core.errors import InputError, quote
+from psml_core.expressions.parser import TIME
 from psml_core.model.observation import Observation
-from psml_core.model.parser import TIME
 from psml_core.problem.problem import Problem
 
 _POINTS = 64

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from psml_core.codegen.expr import Expr, substitute, symbol, symbols
 from psml_core.data.panel import Grouping
 from psml_core.errors import InputError, quote
+from psml_core.expressions.parser import check_name, parse
 from psml_core.job.spec import Job
 from psml_core.model.parameters import Parameter
-from psml_core.model.parser import check_name, parse
 
 
 def read_derived(

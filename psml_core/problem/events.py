@@ -1,20 +1,21 @@
 """From a job's `events` to their schedule, and the changes that they make."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import datetime
 
 import numpy as np
 
 from psml_core import limits
 from psml_core.arrays import Floats, Integers
-from psml_core.codegen.expr import ZERO, Expr, lift, substitute, symbol
+from psml_core.codegen.expr import ZERO, Expr, evaluate, lift, substitute, symbol, symbols
+from psml_core.data.dates import SERIAL, is_like_a_date
+from psml_core.data.period import Period
 from psml_core.errors import InputError, quote, suggest
+from psml_core.expressions.parser import TIME
 from psml_core.job.events import EventSpec
+from psml_core.job.schema import DURATION
 from psml_core.model.build import check_states
 from psml_core.model.model import Change
-from psml_core.model.parser import TIME
 from psml_core.problem.curve import spread_out
 from psml_core.problem.schedule import Event, Schedule
 from psml_core.problem.scope import Scope
@@ -22,7 +23,6 @@ from psml_core.problem.timeline import Timeline
 
 # As a share of the usual gap. Times in files have limited digits.
 _SAME_TIME = 1e-6
-_DATE = re.compile(r"\s*(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/])\d\d?\3\d{4})(?![\d.])")
 
 
 def read_events(specs: Sequence[EventSpec], scope: Scope) -> tuple[Schedule, tuple[Change, ...]]:
@@ -75,30 +75,86 @@ def _effects(spec: EventSpec, key: str, scope: Scope, field: str) -> dict[str, E
 
 
 def _at_times(spec: EventSpec, lag: Expr, scope: Scope, field: str) -> Event:
-    at = tuple(_time(x, scope, f"{field}.at[{i}]") for i, x in enumerate(spec.at or ()))
-    count = len(scope.sources.timeline.firsts)
+    timeline, written = scope.sources.timeline, spec.at or []
+    dates = [_date(x, scope, f"{field}.at[{i}]") for i, x in enumerate(written)]
+    at = tuple(
+        scope.read(x, f"{field}.at[{i}]") if date is None else lift(date)
+        for i, (x, date) in enumerate(zip(written, dates, strict=True))
+    )
+    count = len(timeline.firsts)
     _check_limit(count * len(at), field)
     series, entries = np.divmod(np.arange(count * len(at)), len(at))
-    columns = {
-        name: scope.sources.at_starts(name, np.ones(count, dtype=bool), field)[series]
+    dated = _date_columns(scope.columns_read(at), scope, field)
+    columns = dated | {
+        name: scope.sources.at_starts(name, np.ones(count, dtype=bool), field)
         for name in scope.columns_read([lag, *at])
+        if name not in dated
     }
-    return Event(field, series, entries=entries, at=at, every=spec.every, lag=lag, columns=columns)
+    return Event(
+        field,
+        series,
+        entries=entries,
+        at=at,
+        every=None if spec.every is None else _period(spec.every, scope, f"{field}.every"),
+        dates=tuple(x is not None or t.value in dated for x, t in zip(dates, at, strict=True)),
+        lag=lag,
+        columns={name: column[series] for name, column in columns.items()},
+    )
 
 
-def _time(formula: str | float, scope: Scope, field: str) -> Expr:
-    """A date would otherwise be read as a subtraction."""
-    if not isinstance(formula, str) or not _DATE.match(formula):
-        return scope.read(formula, field)
-    try:
-        moment = datetime.fromisoformat(formula.strip()).replace(tzinfo=None)
-    except ValueError:
-        raise InputError(
-            f"{quote(formula)} is not a date. Write it as 1990-12-31.", field
-        ) from None
-    if (scale := scope.sources.timeline.panel.scale) is None:
-        raise InputError(f"{quote(formula)} is a date, but the data's times are numbers.", field)
-    return lift(float(scale.times([moment])[0]))
+def _date(written: str | float, scope: Scope, field: str) -> float | None:
+    """Its time, if it is a date. That would otherwise be read as a subtraction."""
+    panel = scope.sources.timeline.panel
+    if not isinstance(written, str) or written in [*scope.declared, *scope.defined]:
+        return None
+    # A spreadsheet's day number cannot be told from a time.
+    if scope.sources.has(written) or (
+        panel.clock.form in SERIAL and written[:1].isdigit() and not is_like_a_date(written)
+    ):
+        return None
+    if (time := panel.clock.of_date(written, field, panel.table.warnings)) is not None:
+        return time
+    if not is_like_a_date(written):
+        return None
+    if panel.scale is None:
+        raise InputError(f"{quote(written)} is a date, but the data's times are numbers.", field)
+    raise InputError(
+        f"{quote(written)} is not a date. Write it as 1990-12-31; to delay it, use lag.", field
+    )
+
+
+def _date_columns(names: list[str], scope: Scope, field: str) -> dict[str, Floats]:
+    """Those of the data's columns that hold dates, as the time in each series' first row."""
+    timeline, found = scope.sources.timeline, {}
+    rows = timeline.source[timeline.firsts]
+    for name in (name for name in names if not scope.sources.is_in_table(name)):
+        if (times := timeline.panel.dates(name, rows, field)) is None:
+            continue
+        if (empty := rows[np.isnan(times)]).size:
+            place = timeline.panel.where(int(empty[0]))
+            raise InputError(f"{place}: {quote(name)} has no date in its series' first row.", field)
+        found[name] = times
+    return found
+
+
+def _period(written: str | float, scope: Scope, field: str) -> Period:
+    if not (isinstance(written, str) and DURATION.fullmatch(written)):
+        formula = scope.read(written, field)
+        fixed = {
+            p.name: p.start for p in scope.parameters if p.fixed and p.name not in scope.varying
+        }
+        if unknown := sorted(symbols([formula]).difference(fixed)):
+            raise InputError(
+                f"must be a constant, so it cannot depend on {quote(unknown[0])}. Use numbers and "
+                "fixed parameters.",
+                field,
+            )
+        written = float(evaluate([formula], fixed)[0])
+    if isinstance(written, float) and not 0 < written < np.inf:
+        raise InputError(f"must be above zero, not {written:g}.", field)
+    if not (period := Period.of(written, scope.sources.timeline.panel.scale, field)).length:
+        raise InputError(f"must be above zero, not {quote(written)}.", field)
+    return period
 
 
 def _at_rows(when: str, lag: Expr, effects: list[Expr], scope: Scope, field: str) -> Event:
@@ -185,8 +241,9 @@ def check_spans(
         start, end = starts[event.series], ends[event.series]
         is_inside, groups = (start <= times + lags) & (times <= end), event.entries
         if event.every is not None:
-            skipped = np.maximum(np.ceil((start - times - lags) / event.every), 0)
-            is_inside = times + skipped * event.every <= end
+            skipped = np.maximum(np.ceil((start - times - lags) / event.every.length) - 1, 0)
+            later = [event.repeated(times, slice(None), skipped + n) for n in range(3)]
+            is_inside = np.any([(start <= x + lags) & (x <= end) for x in later], axis=0)
         if groups is None:  # A table may go on past the data, but what comes before them is lost.
             is_inside, groups = (
                 start <= times + lags,

@@ -8,6 +8,7 @@ import numpy as np
 from psml_core import limits
 from psml_core.arrays import Flags, Floats
 from psml_core.codegen.expr import symbols
+from psml_core.data.period import Period
 from psml_core.errors import InputError, quote, suggest
 from psml_core.job.spec import ForecastSpec
 from psml_core.problem.censoring import no_limits
@@ -28,22 +29,32 @@ def future_of(problem: Problem, is_end: Flags, spec: ForecastSpec) -> Problem:
     gaps = past.elapsed[past.elapsed > 0]
     if not gaps.size:
         raise InputError("a forecast needs data at more than one time.", "data")
-    step = spec.step or float(np.median(gaps))
+    scale = past.panel.scale
+    step = Period.of(spec.step or float(np.median(gaps)), scale, "forecast.step")
+    horizon = spec.horizon and Period.of(spec.horizon, scale, "forecast.horizon")
     most = limits.FORECAST_VALUES // (len(problem.model.states) + len(problem.observations))
     times, sources, count = [], [], 0
     for anchor, stop in zip(anchors, past.offsets[1:], strict=True):
         rows = np.append(anchor, anchor + np.flatnonzero(ahead[anchor:stop]))
-        horizon = spec.horizon or past.time[rows[-1]] - past.time[anchor] or _DEFAULT_STEPS * step
-        end = past.time[anchor] + horizon
-        rows = rows[past.time[rows] <= end + 1e-6 * step]
-        steps = max(np.ceil((end - past.time[rows[-1]]) / step - 1e-6), len(rows) == 1)
+        begun, end = past.time[anchor : anchor + 1], past.time[rows[-1]]
+        if horizon:
+            [end] = horizon.after(begun, np.ones(1))
+        elif len(rows) == 1:
+            [end] = step.after(begun, np.full(1, _DEFAULT_STEPS))
+        slack = 1e-6 * step.length
+        rows = rows[past.time[rows] <= end + slack]
+        steps = max(np.ceil((end - slack - past.time[rows[-1]]) / step.length), len(rows) == 1)
         if (count := count + len(rows) - 1 + steps) > most:
             raise InputError(
                 f"this model's forecast may have up to {most:,} rows, over all series. Use a "
                 "shorter horizon or a longer step.",
                 "forecast",
             )
-        extra = np.minimum(past.time[rows[-1]] + step * np.arange(1, steps + 1), end)
+        # Short months can make room for one more.
+        later = step.after(past.time[rows[-1:]], np.arange(steps + 2))
+        extra = np.minimum(
+            later[1 : max(np.searchsorted(later, end - slack), len(rows) == 1) + 1], end
+        )
         times.append(np.append(past.time[rows], extra))
         sources.append(np.append(rows, np.full(len(extra), -1)))
     source = np.concatenate(sources)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from psml_core.arrays import Flags, Floats, Integers
-from psml_core.model.parser import TIME
+from psml_core.expressions.parser import TIME
 from psml_core.problem.nodes import SAME_PLACE, Happenings, event_columns, happenings, knots
 from psml_core.problem.problem import Problem
 from psml_core.problem.timeline import Timeline
@@ -41,6 +41,8 @@ class Stepping:
     cuts: tuple[float, ...] = ()
     # Whether a square-root state comes so near zero that its steps need their costly, exact law.
     near_zero: bool = False
+    # Only to measure what debts below zero do to Euler's chain: whether they are written off.
+    forgives: bool = False
 
     @property
     def is_euler(self) -> bool:

@@ -8,11 +8,11 @@ import numpy as np
 from psml_core.arrays import Flags, Floats, Integers
 from psml_core.codegen.expr import ZERO, Expr, apply, evaluate, symbols
 from psml_core.errors import InputError, quote
+from psml_core.expressions.parser import TIME
 from psml_core.job.initial import STATIONARY, InitialLaw
 from psml_core.model.build import check_states
 from psml_core.model.model import Model
 from psml_core.model.observation import Observation
-from psml_core.model.parser import TIME
 from psml_core.problem.scope import Scope
 from psml_core.problem.start_law import EXPONENTIAL, IDENTITY, Independent, Law, StartLaw
 from psml_core.problem.stationary import REMEDY, stationary_laws

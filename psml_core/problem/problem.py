@@ -9,10 +9,10 @@ import numpy as np
 
 from psml_core.arrays import Flags, Floats, Integers
 from psml_core.codegen.expr import ZERO, Expr, evaluate, substitute, symbols
+from psml_core.expressions.parser import TIME
 from psml_core.model.model import Model
 from psml_core.model.observation import BASELINE, Observation
 from psml_core.model.parameters import Parameter
-from psml_core.model.parser import TIME
 from psml_core.problem.censoring import sides_of
 from psml_core.problem.condition import Condition
 from psml_core.problem.covariates import Covariates

@@ -11,6 +11,7 @@ import numpy as np
 
 from psml_core.arrays import Flags, Floats, Instants, Integers
 from psml_core.codegen.expr import ZERO, Expr, evaluate, symbols
+from psml_core.data.period import Period
 from psml_core.problem.curve import spread_out
 from psml_core.problem.timeline import Timeline, instants
 
@@ -35,7 +36,9 @@ class Event:
     entries: Integers | None = None
     rows: Integers | None = None
     at: tuple[Expr, ...] = ()
-    every: float | None = None
+    every: Period | None = None
+    # For each of `at`: whether it is a date, which repeats by the calendar.
+    dates: tuple[bool, ...] = ()
     lag: Expr = ZERO
     # By trigger: the columns that its time and its change read.
     columns: dict[str, Floats] = field(default_factory=dict)
@@ -69,17 +72,25 @@ class Event:
         start, end = (
             timeline.time[rows][self.series] for rows in (timeline.firsts, timeline.lasts)
         )
-        first = np.maximum(np.floor((start - times) / self.every), 0)
-        counts = np.maximum(np.floor((end - times) / self.every) - first + 2, 0)
+        length, spare = self.every.length, self.every.scale is not None  # Months are uneven.
+        first = np.maximum(np.floor((start - times) / length) - spare, 0)
+        counts = np.maximum(np.floor((end - times) / length) - first + 2 + spare, 0)
         return first, np.nan_to_num(counts)
+
+    def repeated(self, times: Floats, triggers: Integers | slice, counts: Floats) -> Floats:
+        """The first times of these triggers, so many repeats later."""
+        if self.every is None or self.entries is None:
+            return times[triggers]
+        are_dates = np.array(self.dates)[self.entries[triggers]]
+        return self.every.after(times[triggers], counts, are_dates)
 
     def occurrences(
         self, parameters: Mapping[str, float], timeline: Timeline, estimated: set[str]
     ) -> Occurrences:
-        times = np.add(*self.first_times(parameters))
-        first, counts = self.repeats(times, timeline)
+        times, lags = self.first_times(parameters)
+        first, counts = self.repeats(times + lags, timeline)
         triggers, number = spread_out(np.zeros(len(times), dtype=np.int64), counts.astype(np.int64))
-        times = times[triggers] + (first[triggers] + number) * (self.every or 0)
+        times = self.repeated(times, triggers, first[triggers] + number) + lags[triggers]
         moves = self._own_moves(estimated) | self._reads(self.lag, estimated)
         return Occurrences(instants(self.series[triggers], times), triggers, moves[triggers])
 
@@ -98,7 +109,7 @@ class Event:
         together = ~alone & self._reads(self.lag, estimated)
         if self.every is not None or not symbols([self.lag]).isdisjoint(self.columns):
             alone, together = alone | together, np.zeros_like(alone)
-        each = np.floor(lengths / (self.every or np.inf)) + 1
+        each = np.floor(lengths / (self.every.shortest if self.every else np.inf)) + 1
         found = np.bincount(self.series[alone], minlength=size)[series] * each
         # One lag shifts the others together, so they stay as far apart as they are.
         train = np.unique(instants(self.series, self.first_times(parameters)[0])[together])

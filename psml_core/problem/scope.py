@@ -4,9 +4,9 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from psml_core.codegen.expr import Expr, symbols
+from psml_core.expressions.parser import TIME, names_in, parse
 from psml_core.model.definitions import Definitions
 from psml_core.model.parameters import Parameter
-from psml_core.model.parser import TIME, names_in, parse
 from psml_core.problem.sources import Sources
 
 
@@ -19,6 +19,8 @@ class Scope:
     definitions: Definitions
     defined: dict[str, Expr]
     sources: Sources
+    # The parameters that differ between series.
+    varying: Collection[str] = ()
 
     @property
     def starts(self) -> dict[str, float]:

@@ -28,6 +28,8 @@ def collapsed_column(problem: Problem, theta: Sequence[float]) -> Observation | 
         if free & symbols(observation.settings):
             sd, *_ = evaluate(observation.settings, inputs)
             least = _COLLAPSED * observation.error.scatter(problem.values[:, c])
-            if (problem.scored[firsts, c] & (sd < least)).any():
+            # A value past a limit has a probability, which is at most 1.
+            has_density = problem.scored[firsts, c] & (problem.sides[firsts, c] == 0)
+            if (has_density & (sd < least)).any():
                 return observation
     return None

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from string import Formatter
 
+from psml_core.data.dates import is_like_a_date
 from psml_core.job.events import EventSpec
 from psml_core.job.initial import STATIONARY, InitialLaw
 from psml_core.job.model import ModelSpec, ReactionSpec
@@ -130,6 +131,11 @@ def _written_out(state: str, spec: ModelSpec) -> Iterator[Piece]:
         yield from _term(noise, _numbered("W", state))
 
 
+def _time(written: str | float) -> list[Piece]:
+    is_date = isinstance(written, str) and is_like_a_date(written)
+    return [words(str(written))] if is_date else expression(written)
+
+
 def _event(event: EventSpec) -> Line:
     when = "In each row with a {column}" if event.at is None else "At {times}"
     when += ", and every {every} from then on" * (event.every is not None)
@@ -142,7 +148,7 @@ def _event(event: EventSpec) -> Line:
     return _line(
         when + ": {effects}",
         column=[words(event.when or "")],
-        times=[name("t"), "=", *separated(row(*expression(x)) for x in event.at or ())],
+        times=[name("t"), "=", *separated(row(*_time(x)) for x in event.at or ())],
         every=expression(event.every),
         lag=expression(event.lag),
         effects=separated(effects),
@@ -175,7 +181,12 @@ def _law(column: str, spec: ObservationSpec) -> Line:
     error = ERRORS[spec.error]
     settings: dict[str, str | float | None] = {"resolution": error.default_resolution}
     settings |= dict.fromkeys(error.keys, "?")
-    settings |= {"of": spec.of or column, "below": spec.below, "above": spec.above, **spec.settings}
+    settings |= {
+        "of": column if spec.of is None else spec.of,
+        "below": spec.below,
+        "above": spec.above,
+        **spec.settings,
+    }
     law, counted = error.law, f"{{{error.counted_key or 'of'}}}"
     if spec.increment:
         since = " since its last value" * (spec.increment == "accumulate")

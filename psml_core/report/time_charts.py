@@ -1,5 +1,6 @@
 """Pictures over time: a panel for each quantity in each series."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -34,6 +35,8 @@ from psml_core.results.records import (
     Timed,
 )
 
+# A picture shows local time.
+_OFFSET = re.compile(r"[-+]\d\d:\d\d$")
 _MOST_QUANTITIES, _MOST_TRAJECTORIES = 8, 100
 _ACROSS, _PANELS_IN_A_SHEET, _PANELS_BY_DEFAULT = 4, 16, 48
 
@@ -60,7 +63,8 @@ class _Rows:
     def x(self) -> Floats:
         if not self.table.date:
             return floats(self.table.time)
-        return np.array(self.table.date, dtype="datetime64[ms]").astype(float) / 86_400_000
+        local = [_OFFSET.sub("", date) for date in self.table.date]
+        return np.array(local, dtype="datetime64[ms]").astype(float) / 86_400_000
 
     @cached_property
     def _series(self) -> np.ndarray:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from xml.etree.ElementTree import Element, tostring
 
 from psml_core.errors import InputError, printable
-from psml_core.model.syntax import Term, read_term
+from psml_core.expressions.syntax import Term, read_term
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "

@@ -132,6 +132,18 @@ TIME_UNIT_UNUSED = _MISREAD.caution(
     "If they are a spreadsheet's serial dates, they count days; to convert them, set "
     'data.date_format to "serial".',
 )
+ZONE_MISSING = _MISREAD.caution(
+    "zone_in_doubt",
+    "The time in {place} has no zone, though the data's times have one. It was read as their "
+    "local time.",
+    "Write its zone, as in 1990-12-31T08:00+02:00.",
+)
+ZONE_IGNORED = _MISREAD.caution(
+    "zone_in_doubt",
+    "The time in {place} has a zone, though the data's times have none. It was read as written, "
+    "as if both were in one zone.",
+    "Give the data's times their zone, or write this one in their local time without a zone.",
+)
 
 # Joining them to the model.
 PLACEHOLDER = _MADE_UP.caution(
@@ -183,6 +195,11 @@ INCREMENT_RESET = _UNMEANT.caution(
     "increment_reset",
     "An event sets {state}, and the increment {column} counts that as a change.",
     "An increment begins afresh by itself, so remove an event that only resets it.",
+)
+SET_TWICE = _UNMEANT.caution(
+    "set_twice",
+    "At {when}, {events} set {state} to different values, and only the last of them counts.",
+    "Remove one, or move it to another time.",
 )
 EVENT_NEVER_HAPPENS = _UNMEANT.caution(
     "event_never_happens",
@@ -392,6 +409,12 @@ NOISY_LOGLIK = _COARSE.serious(
     "The log-likelihood varies by {sd:.3g} (sd) with the random numbers, so it is probably too "
     "low, by more than its stated error.",
     "{remedy}.",
+)
+DEBT = _UNMEANT.serious(
+    "negative_debt",
+    "On Euler's chain {state} goes on falling below zero, where it counts as zero, and must make "
+    "that up before it rises again. That debt changes {subject}.",
+    'For a state that stops at zero, use the method "auto" with no steps set.',
 )
 BOUNDARY = _FEW.caution(
     "boundary",

@@ -16,11 +16,11 @@ from psml_core.codegen import expr
 from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.jit import Kernel, compile_clock
 from psml_core.codegen.routine import LANES, Buffer, Routine
+from psml_core.expressions.parser import parse
 from psml_core.inference.settings import sampling_of
 from psml_core.likelihood.loglik import PathLikelihood
 from psml_core.likelihood.workspace import Workspace
 from psml_core.model.measurement.truncated import truncated_normal
-from psml_core.model.parser import parse
 from tests.core.support import ou_frame, plan_for, run_kernel
 
 SPECIAL = [0.0, np.inf, -np.inf, np.nan, 1.0, -1.0, 5e-324, 1.7e308]

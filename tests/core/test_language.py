@@ -11,7 +11,7 @@ import psml_core
 from psml_core import InputError, limits
 from psml_core.codegen import expr
 from psml_core.codegen.derivative import jacobian
-from psml_core.model.parser import parse
+from psml_core.expressions.parser import parse
 from tests.core.references import Kalman, cir_loglik
 from tests.core.support import at, codes, noisy, one_state, ou_frame, plan_for, refusal, run_kernel
 

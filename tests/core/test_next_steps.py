@@ -192,6 +192,16 @@ CASES = [
         {"kind": "simulate", "parameters": at(theta1=4, theta2=4, theta3=1), "method": QUICK},
     ),
     Case(
+        "negative_debt",
+        pd.DataFrame({"t": [0, 2, 4]}),
+        {
+            "kind": "simulate",
+            "model": one_state("ifelse(t > 2, 1, -1)", nonnegative=["X"]),
+            "initial": {"X": 1},
+            "method": QUICK,
+        },
+    ),
+    Case(
         "zero_likelihood",
         pd.DataFrame({"t": range(3), "y": [1.0, 0.2, 0.3]}),
         {

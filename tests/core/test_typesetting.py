@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from psml_core.codegen.expr import evaluate
+from psml_core.expressions.parser import parse
 from psml_core.job.changes import as_settings, patched, with_settings
 from psml_core.job.spec import parse_job
 from psml_core.job.texts import as_file, as_python
-from psml_core.model.parser import parse
 from psml_core.report.typesetting import expression, markup
 from tests.core.support import refusal
 

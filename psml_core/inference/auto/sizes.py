@@ -11,8 +11,8 @@ import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.codegen.expr import evaluate
+from psml_core.expressions.parser import TIME
 from psml_core.likelihood.base import Likelihood
-from psml_core.model.parser import TIME
 from psml_core.problem.degeneracy import scattered_points
 from psml_core.problem.problem import Problem
 

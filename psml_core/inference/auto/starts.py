@@ -10,6 +10,7 @@ from pydantic import BaseModel
 
 from psml_core.arrays import Floats
 from psml_core.codegen.expr import nodes, symbols
+from psml_core.expressions.parser import TIME
 from psml_core.inference.auto.pilot import rough_samplers, safest_rho, try_sampler
 from psml_core.inference.auto.sizes import off_plateau, right_sizes
 from psml_core.inference.optimize.coordinates import make_coordinates
@@ -23,7 +24,6 @@ from psml_core.job.spec import MethodSpec
 from psml_core.likelihood.loglik import likelihood_of
 from psml_core.likelihood.noise import Seed, child, generator
 from psml_core.likelihood.workspace import Sampling, Workspace
-from psml_core.model.parser import TIME
 from psml_core.problem.grid import Stepping
 from psml_core.problem.problem import Problem
 

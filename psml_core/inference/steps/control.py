@@ -6,9 +6,10 @@ from dataclasses import replace
 
 from psml_core import limits
 from psml_core.arrays import Floats
+from psml_core.errors import quote
 from psml_core.inference.settings import DEFAULT_BUDGET, affordable_steps, first_laid_stepping
 from psml_core.inference.steps.coupling import coupled_error
-from psml_core.inference.steps.error import ESTIMATES, Purpose, StepError
+from psml_core.inference.steps.error import ESTIMATES, Purpose, StepError, worst
 from psml_core.inference.steps.euler import euler_error
 from psml_core.inference.steps.layout import lay_steps
 from psml_core.inference.workload import fits_in_memory
@@ -101,7 +102,7 @@ def simulation_steps(
             errors.append(coupled)
             break
         sampling = finer
-    return sampling.stepping, max(errors, key=lambda error: error.size)
+    return sampling.stepping, worst(errors)
 
 
 def stated(error: StepError) -> float | None:
@@ -118,6 +119,8 @@ def step_warnings(method: MethodSpec, purpose: Purpose, error: StepError) -> Ite
         "subject": purpose.subject,
         "size": amount(error.size, purpose.unit),
     }
+    if error.debtor:
+        yield catalogue.DEBT(state=quote(error.debtor), subject=purpose.subject)
     if method.lays_steps:
         if error.size > purpose.serious:
             yield catalogue.STEPS_OVER_BUDGET(budget=method.budget or DEFAULT_BUDGET, **found)

@@ -1,7 +1,8 @@
 """How far one grid's moments are from another's, in the unit that matters for a purpose."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,10 +20,19 @@ HUGE = 1e30
 
 @dataclass(frozen=True)
 class StepError:
-    """`fault` names what the steps follow worst, and when."""
+    """`fault` names what the steps follow worst, and when.
+
+    `debtor` is a state whose debt below zero changes what Euler's chain gives.
+    """
 
     size: float
     fault: str
+    debtor: str | None = None
+
+
+def worst(errors: Sequence[StepError]) -> StepError:
+    debtor = next((error.debtor for error in errors if error.debtor), None)
+    return replace(max(errors, key=lambda error: error.size), debtor=debtor)
 
 
 class Purpose(ABC):
@@ -109,7 +119,7 @@ def _divergences(coarse: Moments, fine: Moments) -> Floats:
     floors, size = np.zeros_like(fine.means), fine.nominal.shape[1]
     floors[:, :size] = least_sd(fine.means[:, :size], state_ranges(fine)) ** 2
     ours, theirs = (np.abs(m.variances) + floors + 1e-300 for m in (coarse, fine))
-    found = (coarse.means - fine.means) ** 2 / theirs + np.log(ours / theirs) ** 2 / 2
+    found = (coarse.seen_means - fine.seen_means) ** 2 / theirs + np.log(ours / theirs) ** 2 / 2
     return _ranked(found, fine.means + fine.variances)
 
 

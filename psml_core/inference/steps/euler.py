@@ -6,6 +6,7 @@ import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.errors import quote
+from psml_core.inference.steps.debt import debtor_of
 from psml_core.inference.steps.error import ESTIMATES, Purpose, StepError, measure, onset, unstable
 from psml_core.inference.steps.layout import lay_steps
 from psml_core.likelihood.buffers import RHO
@@ -21,6 +22,16 @@ _WRONG_SLOPE = 0.3
 
 
 def euler_error(
+    workspace: Workspace, sampling: Sampling, theta: Floats, purpose: Purpose, most_steps: float
+) -> StepError:
+    """No shorter step would mend a debt, so the error is that of the chain without debts."""
+    debtor = debtor_of(workspace, sampling, theta, purpose)
+    may_sink = bool(workspace.data.model.sinking)
+    sampling = replace(sampling, stepping=replace(sampling.stepping, forgives=may_sink))
+    return replace(_chain_error(workspace, sampling, theta, purpose, most_steps), debtor=debtor)
+
+
+def _chain_error(
     workspace: Workspace, sampling: Sampling, theta: Floats, purpose: Purpose, most_steps: float
 ) -> StepError:
     problem, equations = workspace.data, purpose.equations(workspace.design)

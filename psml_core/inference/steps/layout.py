@@ -38,6 +38,8 @@ _NEAR_ZERO = 4
 _FINER, _FINEST = 4, 16
 # The share of all the error whose pieces are halved in one round.
 _MARKED = 0.9
+# So many times what the pieces' own errors add up to.
+_UNEXPLAINED = 10
 _SHORTEST_PIECE, _SAME_SWITCH = 2.0**-30, 1e-7
 
 
@@ -155,7 +157,7 @@ def _compared(
     problem, grid, doublings = workspace.data, coarse.grid, coarse.stepping.doublings or 0
     design, equations = workspace.design, purpose.equations(workspace.design)
     in_time = design.tabulation(doublings).quadrature.integrate(grid, coarse.theta).halvings
-    path = (as_seen(problem.model, states) for states in (coarse.nominal, coarse.step_ends))
+    path = (as_seen(problem.model, states) for states in (coarse.step_starts, coarse.step_ends))
     on_path = design.switches.along(grid, coarse.theta, *path)
     halvings = None if in_time is None or on_path is None else np.append(in_time, on_path)
     timed = [i for i in range(len(problem.model.states)) if problem.is_timed(i)]
@@ -190,6 +192,14 @@ def _worst_pieces(coarse: Moments, fine: Moments) -> Flags:
     spreads = ((onward @ (ours.covariances - theirs.covariances)) * onward).sum(axis=2) / sds / sds
     errors = np.nan_to_num(np.abs(shifts) + np.abs(spreads)).clip(0, HUGE).sum(axis=1)
     errors[np.isfinite(theirs.means.sum(axis=1)) & ~np.isfinite(ours.means.sum(axis=1))] = HUGE
+    # A step that overshoots a pole or a ridge does harm that no slope along the right path shows.
+    missed = np.abs(coarse.seen_means - fine.seen_means)[gaps, :size] / sds
+    is_astray = (missed > np.maximum(_UNEXPLAINED * errors.sum(), 1)).any(axis=1)
+    local = np.nan_to_num(np.abs(ours.means - theirs.means) / sds).clip(0, HUGE).sum(axis=1)
+    return _largest(errors) | (is_astray & _largest(local * is_astray))
+
+
+def _largest(errors: Floats) -> Flags:
     ordered = np.sort(errors)
     return np.asarray(
         errors >= ordered[np.searchsorted(ordered.cumsum(), (1 - _MARKED) * errors.sum())]

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from psml_core.codegen.expr import ZERO, Expr, where
+from psml_core.codegen.expr import ONE, ZERO, Expr, maximum, where
 from psml_core.codegen.jit import Kernel
 from psml_core.codegen.matrix import (
     Matrix,
@@ -25,6 +25,7 @@ from psml_core.codegen.matrix import (
 )
 from psml_core.codegen.routine import Routine
 from psml_core.likelihood.equations import Equations
+from psml_core.likelihood.steps.floor import floors_of
 from psml_core.likelihood.steps.table import Tabulation
 
 
@@ -33,6 +34,8 @@ class Scheme(ABC):
 
     # What fills the buffer `table`; Euler's chain has none.
     tabulation: Tabulation | None = None
+    # Whether a state that has sunk below zero goes on from zero, where the step does not see to it.
+    forgives = False
 
     def __init__(self, equations: Equations, noisy: Collection[str]) -> None:
         self.equations, self.silent = equations, _silent_pivots(equations, noisy)
@@ -41,9 +44,18 @@ class Scheme(ABC):
 
     def step(self, x: Vector) -> "Step":
         """The events with which it begins, and then the dynamics."""
-        step = self.flow(self.equations.after_events(x))
+        begun = self.equations.after_events(x)
+        step = self.flow(self._forgiven(begun) if self.forgives else begun)
         step.before_events = x
         return step
+
+    def _forgiven(self, x: Vector) -> Vector:
+        model, found = self.equations.model, list(x)
+        for i, floor in floors_of(model, model.drift, model.covariance).items():
+            # Steps that follow the model average their terms in time, so the start says little.
+            [sinks] = [ONE] if self.tabulation else self.equations.in_step([floor.sinks], x)
+            found[i] = where(sinks, maximum(x[i], 0), x[i])
+        return found
 
     @abstractmethod
     def flow(self, x: Vector) -> "Step": ...

@@ -170,6 +170,7 @@ class Jumps(Scheme):
         model = self._model = equations.model
         assert model.between_jumps is not None
         self.tabulation, self.diffusing = tabulation, model.between_jumps.noisy
+        self.forgives = tabulation is not None
         self._formulas = jump_formulas(model) if tabulation is None else tabulation.formulas
         gammas = sum(not reaction.noise.equals(0) for reaction in model.reactions)
         self.noises = (

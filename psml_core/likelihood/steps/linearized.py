@@ -91,7 +91,10 @@ class LinearizedStep(Step):
 
     @property
     def clipped_states(self) -> Collection[str]:
-        return self.equations.model.nonnegative - self.equations.model.square_root
+        """Reflection is a law of its own. But an exact value's density leaves it out."""
+        model, columns = self.equations.model, (c.observation for c in self.equations.columns)
+        exact = {o.text for o in columns if o.error.is_exact}
+        return model.nonnegative - model.square_root - (model.reflected & model.diffusing - exact)
 
     def _variance(self, i: int) -> Expr:
         return self.equations.length * self.covariance[i][i]

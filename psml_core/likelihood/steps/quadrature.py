@@ -15,10 +15,11 @@ from psml_core.codegen.expr import Expr, substitute, symbol, symbols
 from psml_core.codegen.jit import Kernel
 from psml_core.codegen.routine import LANES, Buffer, Routine
 from psml_core.codegen.variation import BROKEN, variation
+from psml_core.expressions.parser import TIME
 from psml_core.likelihood.buffers import ForcingBuffers
 from psml_core.likelihood.equations import Equations
-from psml_core.model.parser import TIME
 from psml_core.problem.grid import LENGTH, STEP_FIELDS, Grid, Stepping, make_grid, widths_of
+from psml_core.problem.nodes import SAME_PLACE
 from psml_core.problem.problem import Problem
 
 _NODES, _WEIGHTS = (x / 2 for x in np.polynomial.legendre.leggauss(LANES))
@@ -93,12 +94,16 @@ class Quadrature:
         work = self._kernel.work(1, 0, steps + 2 * count) * bool(self.moved_by)
         if count == most:
             return Integrals(averages, None, np.empty(0), work)
-        step, share = np.divmod(np.abs(halvings[:count]), 1)
+        # A halving at the very end of a step can round up to the next, which may not exist.
+        step = np.abs(halvings[:count]).astype(np.int64).clip(max=steps - 1)
         places = (
-            grid.places[step.astype(np.int64)]
-            + share * widths_of(grid.places)[step.astype(np.int64)]
+            grid.places[step] + (np.abs(halvings[:count]) - step) * widths_of(grid.places)[step]
         )
-        return Integrals(averages, places, places[halvings[:count] < 0], work)
+        # After many rows a place has few digits left, and one beside a row would round onto it.
+        is_apart = np.abs(places - places.round()) > SAME_PLACE
+        return Integrals(
+            averages, places[is_apart], places[is_apart & (halvings[:count] < 0)], work
+        )
 
 
 def _routine(problem: Problem, equations: Equations, terms: list[Expr]) -> Routine:

@@ -75,7 +75,7 @@ export class EventStep {
         ),
         !draft.get(path("when")) && [
           input("at", "Times", "formulas", { placeholder: "5; 10" }),
-          input("every", "Repeated every", "number", { placeholder: "never" }),
+          input("every", "Repeated every", "formula", { placeholder: "never" }),
         ],
         input("lag", "Delay", "formula", { placeholder: "none" }),
       ),

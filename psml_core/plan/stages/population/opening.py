@@ -11,7 +11,7 @@ from psml_core.inference.auto.tuning import FEWEST_PATHS
 from psml_core.inference.population.fitting import refuse_zero
 from psml_core.inference.population.starts import first_sampling, rough_ascent, sample_of
 from psml_core.inference.settings import affordable_steps, is_fitted
-from psml_core.inference.steps.error import ESTIMATES, LOGLIK, StepError
+from psml_core.inference.steps.error import ESTIMATES, LOGLIK, StepError, worst
 from psml_core.inference.steps.euler import euler_error
 from psml_core.inference.steps.layout import lay_steps
 from psml_core.likelihood.population.marginal import Marginal
@@ -133,4 +133,4 @@ class Laying(Stage[AtEstimate, LaidShard, Laid]):
         if method.is_auto and not sampling.is_noiseless(self.problem):
             fewest = sampling.paths if self.problem.model.jumps else FEWEST_PATHS
             sampling = replace(sampling, paths=method.paths or fewest)
-        return Laid(sampling=sampling, step_error=max(errors, key=lambda error: error.size))
+        return Laid(sampling=sampling, step_error=worst(errors))

@@ -10,7 +10,7 @@ from typing import NoReturn
 from psml_core import limits
 from psml_core.codegen.expr import Expr, apply, lift, symbol, symbols
 from psml_core.errors import InputError, quote, suggest
-from psml_core.model.functions import (
+from psml_core.expressions.functions import (
     COMPARISONS,
     FUNCTIONS,
     Function,
@@ -18,7 +18,7 @@ from psml_core.model.functions import (
     disjunction,
     negation,
 )
-from psml_core.model.syntax import NAME, TOKEN, Term, fault_in, read_term
+from psml_core.expressions.syntax import NAME, TOKEN, Term, fault_in, read_term
 
 TIME = "t"
 

@@ -24,6 +24,8 @@ TOKEN = re.compile(
 )
 # Only where there are such names, as in mu[high].
 _LABELLED_TOKEN = re.compile(rf"(?P<labelled>{NAME.pattern}\[[^\]]*\])|{TOKEN.pattern}")
+# Nobody writes a subtraction so.
+_DATE = re.compile(r"(?<![\w.\[])(?:1[89]|20)\d\d-(?:\d\d-\d\d|0[1-9])(?![\w.])")
 _COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
 _SPELLINGS = {"**": "^", "&&": "&", "||": "|"}
 
@@ -72,6 +74,11 @@ class _Reader:
         self.index = self.depth = 0
 
     def whole(self) -> Term:
+        if date := _DATE.search(self.text):
+            self._fail(
+                f"{quote(date[0])} is a date, and an expression would take it for a subtraction. "
+                "Write its time as a number, or let a covariate or an event change on that date."
+            )
         term = self._either()
         if self._next.kind != "end":
             self._unexpected("an operator")

@@ -1,0 +1,1 @@
+"""Users' expressions: their grammar, their functions, and the graph that each stands for."""

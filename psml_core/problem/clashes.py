@@ -1,0 +1,48 @@
+"""Events that set one state to different values at one instant."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from psml_core.arrays import Floats
+from psml_core.codegen.expr import Expr, evaluate
+from psml_core.errors import quote
+from psml_core.problem.problem import Problem
+from psml_core.problem.schedule import Event, places_of
+from psml_core.results import catalogue
+from psml_core.results.catalogue import Notice
+
+
+def clashing_sets(problem: Problem) -> Iterator[Notice]:
+    """At the starting values. Formulas are compared at one arbitrary state."""
+    schedule, timeline = problem.schedule, problem.timeline
+    named, changes = problem.named(problem.start), {c.key: c for c in problem.model.changes}
+    rng = np.random.default_rng(0)
+    arbitrary = defaultdict[str, Any](lambda: rng.uniform(1, 2), named)
+    by_state = defaultdict(list)
+    for number, (event, found) in enumerate(schedule.occurrences(named, timeline, set())):
+        happens = ~np.isnan(places_of(timeline, found.instants, schedule.tolerance))
+        for state, formula in changes[event.key(0)].replaced.items():
+            values = _by_trigger(event, formula, arbitrary)[found.triggers]
+            parts = found.instants, values, np.full(len(values), number)
+            by_state[state].append([part[happens] for part in parts])
+    for state, each in by_state.items():
+        moments, values, numbers = map(np.concatenate, zip(*each, strict=True))
+        order = np.argsort(moments, kind="stable")
+        moments, values, numbers = moments[order], values[order], numbers[order]
+        is_same_instant = np.abs(np.diff(moments)) <= schedule.tolerance
+        is_same_instant &= np.diff(moments.real) == 0
+        differs = ~np.isclose(values[1:], values[:-1], rtol=1e-12, atol=0, equal_nan=True)
+        for i in np.flatnonzero(is_same_instant & differs)[:1]:
+            one, other = (schedule.events[n].name for n in sorted(numbers[i : i + 2]))
+            who = f"two rows of {one}" if one == other else f"{one} and {other}"
+            where = timeline.within(timeline.firsts[int(moments[i].real)])
+            when = f"time {moments[i].imag:.10g}{where}"
+            yield catalogue.SET_TWICE(when=when, events=who, state=quote(state))
+
+
+def _by_trigger(event: Event, formula: Expr, others: dict[str, Any]) -> Floats:
+    others.update({event.key(0, name): event.columns[name] for name in event.carried})
+    return np.asarray(evaluate([formula], others)[0] + np.zeros(len(event.series)))
