@@ -6,7 +6,7 @@ from datetime import datetime
 
 import numpy as np
 
-from psml_core.arrays import Flags, Floats
+from psml_core.arrays import Floats
 from psml_core.data.zones import Stamps, Zone, written_offset
 from psml_core.job.data import TimeUnit
 
@@ -62,21 +62,40 @@ class Scale:
     def seconds_later(self, times: Floats, seconds: Floats) -> Floats:
         return self._times(self._moments(times) + _microseconds(1e6 * seconds))
 
+    def days_later(self, times: Floats, days: Floats) -> Floats:
+        """At the same local time of day."""
+        later = self._to_wall(self._moments(times)) + _microseconds(1e6 * SECONDS["days"] * days)
+        return self._times(self._from_wall(later))
+
     def months_later(self, times: Floats, months: Floats) -> Floats:
         """On the same day of the month, or on the last where that is shorter or the first was."""
-        at = self._moments(times)
+        at = self._to_wall(self._moments(times))
         day, month = at.astype("datetime64[D]"), at.astype("datetime64[M]")
         later = month + months.clip(-1e6, 1e6).astype(np.int64)
         is_last, last = (day + 1).astype(month.dtype) > month, later + 1 - _DAY
-        day_then = np.where(is_last, last, np.minimum(later + (day - month), last))
-        found = self._times(day_then + (at - day))
-        if self.unit in MONTHS:  # In line with monthly rows, whatever day those are on.
-            found = np.where(self._is_monthly(at), times + months / MONTHS[self.unit], found)
-        return found
+        found = np.where(is_last, last, np.minimum(later + (day - month), last)) + (at - day)
+        if self.into is not None or self.left is not None:  # In line with monthly rows.
+            found = np.where(at == self._whole(month), self._whole(later), found)
+        return self._times(self._from_wall(found))
 
-    def _is_monthly(self, at: np.ndarray) -> Flags:
-        is_aligned = self.into is not None or self.left is not None
-        return np.asarray(is_aligned & (self._periods(at) % 1 == 0))
+    @property
+    def _summer_time(self) -> Zone | None:
+        """The zone, if the clock counts elapsed time and so parts from the local wall clock."""
+        zone = self.zone
+        return zone if zone and zone.is_one_place and not zone.by_the_wall else None
+
+    def _to_wall(self, at: np.ndarray) -> np.ndarray:
+        return self._summer_time.local(at).wall if self._summer_time else at
+
+    def _from_wall(self, wall: np.ndarray) -> np.ndarray:
+        stamps = Stamps(wall, np.full(wall.shape, np.timedelta64("NaT", "us")))
+        return self._summer_time.on_clock(stamps) if self._summer_time else wall
+
+    @property
+    def _first_of_year(self) -> float:
+        """The time at which January 1970 counts as whole."""
+        january = np.array(0, dtype="datetime64[M]")
+        return 1970 + float((self._whole(january) - january) / (31 * _DAY)) / 12
 
     @property
     def _in_a_year(self) -> int:
@@ -86,12 +105,14 @@ class Scale:
         """The moment at which each of these periods counts as whole."""
         if self.left is not None:
             return np.asarray(begun + 1 - self.left)
-        return np.asarray(begun + (np.timedelta64(0, "us") if self.into is None else self.into))
+        if self.into is None:
+            return begun.astype("datetime64[us]")
+        # February's 30th is its last day.
+        return np.asarray(np.minimum(begun + self.into, begun + 1 - _DAY + self.into % _DAY))
 
     def _periods(self, at: np.ndarray) -> Floats:
         begun = at.astype(f"datetime64[{self.period}]")
-        for _ in range(2):  # The 30th of February is in March.
-            begun = np.where(at < self._whole(begun), begun - 1, begun)
+        begun = np.where(at < self._whole(begun), begun - 1, begun)
         first, last = self._whole(begun), self._whole(begun + 1)
         return np.asarray(begun.astype(np.int64) + (at - first) / (last - first))
 
@@ -100,14 +121,14 @@ class Scale:
             return np.asarray((at - self.earliest) / np.timedelta64(SECONDS[self.unit], "s"))
         if self.unit == "months":
             return self._periods(at) - self._periods(np.array([self.earliest]))
-        return 1970 + self._periods(at) / self._in_a_year
+        return self._first_of_year + self._periods(at) / self._in_a_year
 
     def _moments(self, times: Floats) -> np.ndarray:
         """To the millisecond, since a year such as 2020.5 has no more digits."""
         if self.unit in SECONDS:
             at = self.earliest + _microseconds(times * 1e6 * SECONDS[self.unit])
         else:
-            periods = (times - 1970) * self._in_a_year
+            periods = (times - self._first_of_year) * self._in_a_year
             if self.unit == "months":
                 periods = times + self._periods(np.array([self.earliest]))
             whole, share = np.divmod(periods.clip(-1e5, 1e5), 1)

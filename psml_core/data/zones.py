@@ -9,6 +9,8 @@ import numpy as np
 
 _EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
 _SUMMER_TIME = np.timedelta64(1, "h")
+# In one place the offset takes longer than this to change three times.
+_HALF_YEAR = np.timedelta64(180, "D")
 
 
 class Stamps(NamedTuple):
@@ -33,11 +35,12 @@ class Zone:
 
     The clock counts elapsed time, and shows it with the first row's offset. But rows that are
     all at one local time of day may go `by_the_wall`, so that summer time leaves them whole days
-    apart.
+    apart. Rows from several places share no local time, so they never do.
     """
 
     instants: np.ndarray
     offsets: np.ndarray
+    is_one_place: bool
     by_the_wall: bool
 
     @classmethod
@@ -46,8 +49,13 @@ class Zone:
         if not (has_zone := ~np.isnat(rows.offsets)).any():
             return None
         instants, firsts = np.unique((rows.wall - rows.offsets)[has_zone], return_index=True)
+        offsets = rows.offsets[has_zone][firsts]
+        changes = instants[1:][offsets[1:] != offsets[:-1]]
+        is_one_place = bool(
+            np.ptp(offsets) <= _SUMMER_TIME and (changes[2:] - changes[:-2] > _HALF_YEAR).all()
+        )
         is_daily = counts_days and np.ptp(_time_of_day(rows.wall)) == 0
-        return cls(instants, rows.offsets[has_zone][firsts], bool(is_daily))
+        return cls(instants, offsets, is_one_place, bool(is_one_place and is_daily))
 
     def on_clock(self, stamps: Stamps) -> np.ndarray:
         """A time without a zone is taken as local."""
@@ -62,7 +70,7 @@ class Zone:
         is_same_hour = _time_of_day(wall) == _time_of_day(self.instants[0] + self.offsets[0])
         is_local = is_beyond & is_same_hour & (np.abs(offsets - before) <= _SUMMER_TIME)
         is_local |= (offsets == after) | np.isnat(stamps.offsets)
-        return np.where(is_local, wall, instants + before)
+        return _in_order(np.where(is_local, wall, instants + before), instants)
 
     def local(self, on_clock: np.ndarray) -> Stamps:
         if self.by_the_wall:
@@ -79,6 +87,13 @@ class Zone:
         """The offset of the last row whose own wall clock showed no later time."""
         shown = np.maximum.accumulate(self.instants + self.offsets)
         return np.asarray(self.offsets[(np.searchsorted(shown, wall, "right") - 1).clip(0)])
+
+
+def _in_order(wall: np.ndarray, instants: np.ndarray) -> np.ndarray:
+    """The hour that the wall clock shows twice takes next to no time the second time."""
+    _, firsts, places = np.unique(instants, return_index=True, return_inverse=True)
+    ticks = np.arange(len(firsts)) * np.timedelta64(1, "ms")
+    return np.asarray((np.maximum.accumulate(wall[firsts] - ticks) + ticks)[places])
 
 
 def _time_of_day(wall: np.ndarray) -> np.ndarray:

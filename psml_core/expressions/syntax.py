@@ -24,8 +24,12 @@ TOKEN = re.compile(
 )
 # Only where there are such names, as in mu[high].
 _LABELLED_TOKEN = re.compile(rf"(?P<labelled>{NAME.pattern}\[[^\]]*\])|{TOKEN.pattern}")
-# Nobody writes a subtraction so.
-_DATE = re.compile(r"(?<![\w.\[])(?:1[89]|20)\d\d-(?:\d\d-\d\d|0[1-9])(?![\w.])")
+# Dates that nobody would write as arithmetic: 2020-10-23, 2020-03, 23/10/2020, and > 2020-10.
+_YEAR = r"(?:1[89]|20)\d\d"
+_DATE = re.compile(
+    rf"(?:(?<![\w.\[])(?:{_YEAR}-(?:\d\d-\d\d|0[1-9])|\d\d?/\d\d?/{_YEAR})"
+    rf"|(?<=[<>=]) *{_YEAR}-1[0-2])(?![\w.])"
+)
 _COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
 _SPELLINGS = {"**": "^", "&&": "&", "||": "|"}
 
@@ -76,8 +80,9 @@ class _Reader:
     def whole(self) -> Term:
         if date := _DATE.search(self.text):
             self._fail(
-                f"{quote(date[0])} is a date, and an expression would take it for a subtraction. "
-                "Write its time as a number, or let a covariate or an event change on that date."
+                f"{quote(date[0].strip())} is a date, and an expression would take it for "
+                "arithmetic. Write its time as a number, or let a covariate or an event change on "
+                "that date."
             )
         term = self._either()
         if self._next.kind != "end":

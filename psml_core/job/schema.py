@@ -59,7 +59,9 @@ Formula = Annotated[
 ]
 
 # A length of time in words, such as "3 months".
-DURATION = re.compile(r"\s*(\d{1,9}(?:\.\d+)?) *(second|minute|hour|day|week|month|year)s?\s*")
+DURATION = re.compile(
+    r"\s*(\d{1,9}(?:\.\d+)?) *(second|minute|hour|day|week|month|year)s?\s*", re.I | re.ASCII
+)
 
 
 def constant(text: str) -> float:

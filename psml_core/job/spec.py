@@ -166,6 +166,11 @@ class Job(Spec):
             return self
         return self.model_copy(update={"seed": secrets.randbelow(2**31)})
 
+    def as_kind(self, kind: str) -> "Job":
+        """A forecast keeps its horizon, in which some events may lie."""
+        kept = {"forecast": self.forecast} if self.kind == "forecast" else {}
+        return self.model_copy(update={"kind": kind, **kept})
+
     @property
     def bootstraps(self) -> bool:
         is_given = "bootstrap" in self.model_fields_set

@@ -10,7 +10,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from psml_core.arrays import Flags, Floats, Integers
-from psml_core.codegen.expr import Expr, nodes, symbols
+from psml_core.codegen.expr import Expr, maximum, nodes, substitute, symbol, symbols
 from psml_core.codegen.jit import Kernel
 from psml_core.codegen.matrix import packed_size
 from psml_core.codegen.routine import LANES
@@ -199,7 +199,8 @@ class Design:
                 of_states.add(node)
                 inner = node.args[-1:] if node.op == "div" else node.args
                 terms += [node] * (node.op not in polynomial and not of_states.isdisjoint(inner))
-        return Quadrature(self._problem, self.no_columns, terms)
+        seen = {state: maximum(symbol(state), 0) for state in model.nonnegative}
+        return Quadrature(self._problem, self.no_columns, substitute(terms, seen))
 
     def walking(self, problem: Problem) -> Equations:
         """For iterated filtering, of this problem or of a copy with other parameters fixed."""

@@ -3,15 +3,17 @@
 They take no random numbers, so two grids can be compared to many digits.
 """
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from psml_core.arrays import Floats, Integers
 from psml_core.codegen.call import bound, call_kernel, compiled, row_address
-from psml_core.codegen.expr import ZERO, evaluate
+from psml_core.codegen.expr import ZERO, evaluate, symbol
 from psml_core.codegen.jit import Kernel
 from psml_core.codegen.matrix import (
+    Vector,
     add,
     identity,
     multiply,
@@ -30,7 +32,7 @@ from psml_core.likelihood.guide_tables import believe
 from psml_core.likelihood.openings import Openings
 from psml_core.likelihood.steps.base import Scheme
 from psml_core.likelihood.workspace import Workspace
-from psml_core.problem.grid import Stepping, step_keys
+from psml_core.problem.grid import LENGTH, Stepping, step_keys
 
 
 class Transitions(NamedTuple):
@@ -83,17 +85,34 @@ class Moments:
         found[:, floored] = found[:, floored].clip(0)
         return found
 
-    @property
+    def at_steps(self, formulas: Vector) -> Floats:
+        """Steps by formulas: each at a step's start, as the model sees the states there."""
+        model = self._problem.model
+        floors = [0 if state in model.nonnegative else -np.inf for state in model.states]
+        return self._evaluated(formulas, np.maximum(self.step_starts, floors))
+
+    def _evaluated(self, formulas: Vector, states: Floats) -> Floats:
+        problem = self._problem
+        known: dict[str, Any] = problem.named(self.theta[:RHO])
+        known |= zip(step_keys(problem), self.grid.steps.T, strict=True)
+        known |= zip(problem.model.states, states.T, strict=True)
+        return np.column_stack([np.broadcast_to(x, len(states)) for x in evaluate(formulas, known)])
+
+    @cached_property
     def step_starts(self) -> Floats:
         """The states at the start of each step, once its events have happened."""
-        problem = self._problem
-        if not problem.model.changes:
-            return self.nominal
-        known = problem.named(self.theta[:RHO]) | dict(
-            zip(step_keys(problem), self.grid.steps.T, strict=True)
-        )
-        states = dict(zip(problem.model.states, self.nominal.T, strict=True))
-        return np.column_stack(evaluate(problem.model.after_events, known | states))
+        model = self._problem.model
+        return self._evaluated(model.after_events, self.nominal) if model.changes else self.nominal
+
+    @property
+    def chord_ends(self) -> Floats:
+        """`step_ends`; but a state that ran dry goes on by its drift, to show when it did."""
+        model, starts, ends = self._problem.model, self.step_starts, self.step_ends
+        if not model.sinking:
+            return ends
+        ran_dry = np.isin(model.states, list(model.sinking)) & (starts > 0) & (ends == 0)
+        heading = starts + self.at_steps([symbol(LENGTH) * drift for drift in model.drift])
+        return np.where(ran_dry & (heading < 0), heading, ends)
 
     @property
     def step_ends(self) -> Floats:

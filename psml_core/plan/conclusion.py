@@ -15,10 +15,11 @@ from psml_core.inference.accuracy import MeasuredErrors
 from psml_core.inference.estimate import Estimate
 from psml_core.inference.profiles.points import Point
 from psml_core.inference.settings import is_fitted
+from psml_core.inference.steps.staircase import switch_movers
 from psml_core.job.spec import Job
 from psml_core.likelihood.design import Design
 from psml_core.likelihood.population.rules import rule
-from psml_core.likelihood.workspace import Sampling
+from psml_core.likelihood.workspace import Sampling, Workspace
 from psml_core.plan.next_steps import Adviser
 from psml_core.plan.stages.base import AtEstimate, Findings
 from psml_core.plan.units import Usage
@@ -51,6 +52,10 @@ def conclude(job: Job, problem: Problem, design: Design, context: dict[str, Json
     if job.kind == "study":
         sampling = replace(sampling, stepping=last.data_stepping or sampling.stepping)
     warnings = [*problem.warnings, *(_fit_warnings(job, problem, estimate) if fitted else ())]
+    if fitted and (
+        movers := list(switch_movers(Workspace(design, problem), sampling.stepping, last.theta))
+    ):
+        warnings.append(catalogue.MOVED_SWITCH(names=listed(movers)))
     scheme: Scheme = "euler" if sampling.stepping.is_euler else "linearized"
     if problem.model.jumps and not sampling.stepping.is_euler:
         scheme = "master equation" if sampling.sampler.is_summed else "midpoint"

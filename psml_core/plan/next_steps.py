@@ -215,6 +215,8 @@ class Adviser:
             settings = settings | {"level": self._level}
         changes: Changes = {"kind": "profile", **({"profile": settings} if settings else {})}
         changes |= self._without("bootstrap", "forecast") | self._unpenalized
+        if self.job.kind == "forecast" and self.job.events:  # Some may lie in its horizon.
+            changes["forecast"] = {}
         return NextStep(label=self._label(label), changes=changes)
 
     @property

@@ -81,7 +81,7 @@ def problem_of(job: Job, panel: Panel, covariates: Panel | None) -> Problem:
     """It need not have anything to estimate yet."""
     kind = job.kind if job.kind in ("simulate", "study") else "loglik"
     with np.errstate(all="ignore"):
-        return assemble(job.model_copy(update={"kind": kind}), panel, covariates)
+        return assemble(job.as_kind(kind), panel, covariates)
 
 
 def data_chart(panel: Panel, columns: Sequence[str]) -> Chart | None:
@@ -135,7 +135,9 @@ class Designs:
 def _key(job: Job, problem: Problem) -> object:
     """All that the kernels depend on."""
     kinds = tuple((p.name, p.fixed, p.start == 0) for p in problem.pooled.parameters)
-    return job.model_dump_json(exclude={"parameters"}), kinds, str(problem.model.square_root)
+    model = problem.model
+    at_zero = [sorted(states) for states in (model.square_root, model.sinking, model.reflected)]
+    return job.model_dump_json(exclude={"parameters"}), kinds, str(at_zero)
 
 
 def better_charts(

@@ -94,7 +94,6 @@ def assemble(
         [*panel.table.warnings, *scope.sources.warnings()],
     )
     problem.warnings.extend([*overruled, *filled, *_idle_parts(job, spec, problem)])
-    problem.warnings.extend(clashing_sets(problem))
     problem = replace(problem, model=with_square_roots(problem, job.method.lays_steps))
     problem = replace(problem, model=with_sinking(problem))
     is_free = any(not p.fixed for p in parameters)
@@ -109,13 +108,28 @@ def assemble(
         problem = replace(
             problem, condition=read_condition(job.condition, timeline, observations, real)
         )
-    whole, timelines = with_totals(problem), [timeline]
-    if job.kind == "forecast" and schedule.events:
-        timelines.append(future_of(whole, gap_ends(problem), job.forecast).timeline)
-        check_count(schedule.events, scope.starts, timelines[1])
-    check_spans(schedule, scope.starts, timelines)
+    whole = with_totals(problem)
+    timelines = _spans_of_events(job, problem, whole)
+    problem.warnings.extend(w for span in timelines for w in clashing_sets(problem, span))
     derived = read_derived(job, parameters, scope.defined, variation.groupings)
     return replace(whole, parameters=parameters, derived=derived, population=population)
+
+
+def _spans_of_events(job: Job, problem: Problem, whole: Problem) -> list[Timeline]:
+    """The data's timeline and any forecast's, once every event is known to lie in one."""
+    schedule, starts, spans = problem.schedule, problem.named(problem.start), [problem.timeline]
+    if not (job.kind == "forecast" and schedule.events):
+        try:
+            check_spans(schedule, starts, spans)
+            return spans
+        except InputError:
+            # A forecast's job may be run as another kind.
+            if "forecast" not in job.model_fields_set:
+                raise
+    spans.append(future_of(whole, gap_ends(problem), job.forecast).timeline)
+    check_count(schedule.events, starts, spans[1])
+    check_spans(schedule, starts, spans)
+    return spans
 
 
 def _model_and_scope(

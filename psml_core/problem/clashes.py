@@ -11,13 +11,14 @@ from psml_core.codegen.expr import Expr, evaluate
 from psml_core.errors import quote
 from psml_core.problem.problem import Problem
 from psml_core.problem.schedule import Event, places_of
+from psml_core.problem.timeline import Timeline
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
 
 
-def clashing_sets(problem: Problem) -> Iterator[Notice]:
+def clashing_sets(problem: Problem, timeline: Timeline) -> Iterator[Notice]:
     """At the starting values. Formulas are compared at one arbitrary state."""
-    schedule, timeline = problem.schedule, problem.timeline
+    schedule = problem.schedule
     named, changes = problem.named(problem.start), {c.key: c for c in problem.model.changes}
     rng = np.random.default_rng(0)
     arbitrary = defaultdict[str, Any](lambda: rng.uniform(1, 2), named)
@@ -39,7 +40,7 @@ def clashing_sets(problem: Problem) -> Iterator[Notice]:
             one, other = (schedule.events[n].name for n in sorted(numbers[i : i + 2]))
             who = f"two rows of {one}" if one == other else f"{one} and {other}"
             where = timeline.within(timeline.firsts[int(moments[i].real)])
-            when = f"time {moments[i].imag:.10g}{where}"
+            when = timeline.moment(moments[i].imag) + where
             yield catalogue.SET_TWICE(when=when, events=who, state=quote(state))
 
 

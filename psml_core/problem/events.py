@@ -7,16 +7,14 @@ import numpy as np
 
 from psml_core import limits
 from psml_core.arrays import Floats, Integers
-from psml_core.codegen.expr import ZERO, Expr, evaluate, lift, substitute, symbol, symbols
-from psml_core.data.dates import SERIAL, is_like_a_date
-from psml_core.data.period import Period
+from psml_core.codegen.expr import ZERO, Expr, lift, substitute, symbol
 from psml_core.errors import InputError, quote, suggest
 from psml_core.expressions.parser import TIME
 from psml_core.job.events import EventSpec
-from psml_core.job.schema import DURATION
 from psml_core.model.build import check_states
 from psml_core.model.model import Change
 from psml_core.problem.curve import spread_out
+from psml_core.problem.event_times import date_columns, read_date, read_lag, read_period
 from psml_core.problem.schedule import Event, Schedule
 from psml_core.problem.scope import Scope
 from psml_core.problem.timeline import Timeline
@@ -34,7 +32,7 @@ def read_events(specs: Sequence[EventSpec], scope: Scope) -> tuple[Schedule, tup
         field = f"events[{i}]"
         _check_keys(spec, field)
         added, replaced = (_effects(spec, key, scope, field) for key in ("change", "set"))
-        lag = ZERO if spec.lag is None else scope.read(spec.lag, f"{field}.lag")
+        lag = ZERO if spec.lag is None else read_lag(spec.lag, scope, f"{field}.lag")
         if spec.when is None:
             event = _at_times(spec, lag, scope, field)
         else:
@@ -76,7 +74,7 @@ def _effects(spec: EventSpec, key: str, scope: Scope, field: str) -> dict[str, E
 
 def _at_times(spec: EventSpec, lag: Expr, scope: Scope, field: str) -> Event:
     timeline, written = scope.sources.timeline, spec.at or []
-    dates = [_date(x, scope, f"{field}.at[{i}]") for i, x in enumerate(written)]
+    dates = [read_date(x, scope, f"{field}.at[{i}]") for i, x in enumerate(written)]
     at = tuple(
         scope.read(x, f"{field}.at[{i}]") if date is None else lift(date)
         for i, (x, date) in enumerate(zip(written, dates, strict=True))
@@ -84,7 +82,7 @@ def _at_times(spec: EventSpec, lag: Expr, scope: Scope, field: str) -> Event:
     count = len(timeline.firsts)
     _check_limit(count * len(at), field)
     series, entries = np.divmod(np.arange(count * len(at)), len(at))
-    dated = _date_columns(scope.columns_read(at), scope, field)
+    dated = date_columns(scope.columns_read(at), scope, field)
     columns = dated | {
         name: scope.sources.at_starts(name, np.ones(count, dtype=bool), field)
         for name in scope.columns_read([lag, *at])
@@ -95,66 +93,11 @@ def _at_times(spec: EventSpec, lag: Expr, scope: Scope, field: str) -> Event:
         series,
         entries=entries,
         at=at,
-        every=None if spec.every is None else _period(spec.every, scope, f"{field}.every"),
+        every=None if spec.every is None else read_period(spec.every, scope, f"{field}.every"),
         dates=tuple(x is not None or t.value in dated for x, t in zip(dates, at, strict=True)),
         lag=lag,
         columns={name: column[series] for name, column in columns.items()},
     )
-
-
-def _date(written: str | float, scope: Scope, field: str) -> float | None:
-    """Its time, if it is a date. That would otherwise be read as a subtraction."""
-    panel = scope.sources.timeline.panel
-    if not isinstance(written, str) or written in [*scope.declared, *scope.defined]:
-        return None
-    # A spreadsheet's day number cannot be told from a time.
-    if scope.sources.has(written) or (
-        panel.clock.form in SERIAL and written[:1].isdigit() and not is_like_a_date(written)
-    ):
-        return None
-    if (time := panel.clock.of_date(written, field, panel.table.warnings)) is not None:
-        return time
-    if not is_like_a_date(written):
-        return None
-    if panel.scale is None:
-        raise InputError(f"{quote(written)} is a date, but the data's times are numbers.", field)
-    raise InputError(
-        f"{quote(written)} is not a date. Write it as 1990-12-31; to delay it, use lag.", field
-    )
-
-
-def _date_columns(names: list[str], scope: Scope, field: str) -> dict[str, Floats]:
-    """Those of the data's columns that hold dates, as the time in each series' first row."""
-    timeline, found = scope.sources.timeline, {}
-    rows = timeline.source[timeline.firsts]
-    for name in (name for name in names if not scope.sources.is_in_table(name)):
-        if (times := timeline.panel.dates(name, rows, field)) is None:
-            continue
-        if (empty := rows[np.isnan(times)]).size:
-            place = timeline.panel.where(int(empty[0]))
-            raise InputError(f"{place}: {quote(name)} has no date in its series' first row.", field)
-        found[name] = times
-    return found
-
-
-def _period(written: str | float, scope: Scope, field: str) -> Period:
-    if not (isinstance(written, str) and DURATION.fullmatch(written)):
-        formula = scope.read(written, field)
-        fixed = {
-            p.name: p.start for p in scope.parameters if p.fixed and p.name not in scope.varying
-        }
-        if unknown := sorted(symbols([formula]).difference(fixed)):
-            raise InputError(
-                f"must be a constant, so it cannot depend on {quote(unknown[0])}. Use numbers and "
-                "fixed parameters.",
-                field,
-            )
-        written = float(evaluate([formula], fixed)[0])
-    if isinstance(written, float) and not 0 < written < np.inf:
-        raise InputError(f"must be above zero, not {written:g}.", field)
-    if not (period := Period.of(written, scope.sources.timeline.panel.scale, field)).length:
-        raise InputError(f"must be above zero, not {quote(written)}.", field)
-    return period
 
 
 def _at_rows(when: str, lag: Expr, effects: list[Expr], scope: Scope, field: str) -> Event:
@@ -254,7 +197,7 @@ def check_spans(
             own = event.series[groups == groups[first]]
             key = "when" if event.entries is None else f"at[{groups[first]}]"
             raise InputError(
-                f"time {times[first]:.10g} is outside the data's span, "
+                f"{timelines[0].moment(times[first])} is outside the data's span, "
                 f"{starts[own].min() + schedule.tolerance:.10g} to "
                 f"{ends[own].max() - schedule.tolerance:.10g}. Remove it, or lengthen "
                 "the span with data.start or with rows that have no observation.",

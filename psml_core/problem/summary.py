@@ -53,5 +53,5 @@ def _event_notes(problem: Problem) -> Iterator[str]:
             ~np.isnan(places_of(timeline, found.instants, schedule.tolerance))
         ]
         if event.name.startswith("events"):
-            first = f", first at time {times.min():.10g}" if times.size else ""
+            first = f", first at {timeline.moment(times.min())}" if times.size else ""
             yield f"{event.name} happens {times.size:,} time(s) before the last row{first}."

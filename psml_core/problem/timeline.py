@@ -127,6 +127,12 @@ class Timeline:
             return f"the start time {self.time[row]:.10g}"
         return self.panel.when(int(self.source[row]))
 
+    def moment(self, time: float) -> str:
+        """Any time, for a message; with its date if the data have dates."""
+        scale = self.panel.scale
+        date = f" ({scale.dates(np.array([time]), to_days=False)[0]})" if scale else ""
+        return f"time {time:.10g}{date}"
+
     def span(self, first: int, last: int) -> str:
         is_dated = self.panel.spec.time_unit is not None
         times = (

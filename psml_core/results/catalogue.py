@@ -264,6 +264,13 @@ NOT_CONVERGED = _MISSED.serious(
     "The optimiser stopped before it converged, so these may not be the maximum.",
     "Start again from them, with more paths or a higher method.max_evaluations.",
 )
+MOVED_SWITCH = _MISSED.serious(
+    "moved_switch",
+    "A condition on a state switches at a time that depends on {names}. The likelihood then goes "
+    "in steps, so the estimates may not be its maximum, and their standard errors are false.",
+    "Write the condition in terms of t, as in t < dose/rate, or smooth it, as A/(A + 0.01) does "
+    "for A > 0.",
+)
 LONE_OPTIMUM = _MISSED.caution(
     "lone_optimum",
     "{cause}, so a higher one may exist.",

@@ -16,6 +16,7 @@ _DOUBTS = {
     catalogue.EXACT_COUNTS.code,
     catalogue.EXACT_REPEATS.code,
     catalogue.LONE_OPTIMUM.code,
+    catalogue.MOVED_SWITCH.code,
     catalogue.NOISY_LOGLIK.code,
     catalogue.NOT_CONVERGED.code,
     catalogue.UNBOUNDED_LIKELIHOOD.code,

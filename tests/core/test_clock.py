@@ -9,7 +9,8 @@ import pytest
 
 import psml_core
 from psml_core.data.calendar import scale_of
-from tests.core.support import one_state, refusal
+from psml_core.job.changes import patched
+from tests.core.support import noisy, one_state, refusal
 
 # X is the time since the start, or since an event last set it to zero.
 STOPWATCH = one_state(1)
@@ -49,7 +50,7 @@ def test_an_event_or_a_start_in_any_zone_is_at_its_instant(at):
     by_column = elapsed(MORNING[1:], "hours", {"begun": [at]}, start="begun")
     by_value = elapsed(MORNING[1:], "hours", start=at)
     assert (xs(by_event), xs(by_column), xs(by_value)) == ([0, 4], [4], [4])
-    assert not (by_event.warnings or by_column.warnings or by_value.warnings)
+    assert by_event.warnings == by_column.warnings == by_value.warnings == []
     assert by_event.simulations.date == ["2024-05-06T07:00:00+02:00", "2024-05-06T12:00:00+02:00"]
 
 
@@ -142,8 +143,10 @@ def test_a_column_of_dates_can_time_an_event_in_each_series():
         (["2012-01", "2020-01"], "years", {"events": reset("2019-13")}, "is not a date"),
         (["2012-01", "2020-01"], "years", {"events": reset("2019-04 + 1")}, "use lag"),
         (["2012-01", "2020-01"], "years", {"events": reset("3/4/2019")}, "could be 03 April"),
-        ([2012, 2020], None, {"initial": {"X": "t > 2019-04-01"}}, "for a subtraction"),
-        ([2012, 2020], None, {"events": reset(2012, every="0 days")}, "needs dates"),
+        ([2012, 2020], None, {"initial": {"X": "t > 2019-04-01"}}, "for arithmetic"),
+        ([2012, 2020], None, {"initial": {"X": "t > 2019-10"}}, "for arithmetic"),
+        ([2012, 2020], None, {"initial": {"X": "t > 23/10/2019"}}, "for arithmetic"),
+        (["2020-01", "2021-01"], "days", {"events": reset("23/10/20")}, "is not a date"),
         (["2012-01", "2020-01"], "years", {"events": reset(2013, every="0 days")}, "above zero"),
     ],
 )
@@ -285,3 +288,77 @@ def test_a_number_and_a_constant_expression_stand_for_each_other():
 )
 def test_what_is_not_a_usable_constant_is_refused(job, words):
     assert words in refusal(elapsed, [0, 1], None, **job)
+
+
+@pytest.mark.parametrize(("unit", "every"), [("hours", "1 day"), ("days", 1), ("hours", "1 Month")])
+def test_a_dose_keeps_its_local_hour_when_summer_time_ends(unit, every):
+    step = "D" if every != "1 Month" else pd.DateOffset(months=1)
+    doses = pd.date_range("2024-10-20 08:00", periods=12, freq=step, tz="Europe/Berlin")
+    times = sorted([*doses, doses[0] + pd.Timedelta(hours=4)])
+    listed = elapsed(times, unit, events=reset(*doses)).simulations.states["X"]
+    assert xs(elapsed(times, unit, events=reset(doses[0], every=every))) == listed
+
+
+def test_series_in_different_zones_share_instants_and_keep_their_own_dates():
+    days = [f"2024-01-0{day}T00:00{zone}" for zone in ("+09:00", "-05:00") for day in (1, 2)]
+    job = {"series": "id", "events": reset("2024-01-01T12:00Z")}
+    result = elapsed(days, "days", {"id": list("aabb")}, **job)
+    assert xs(result) == [0, 3 / 24, 0, 17 / 24]
+    assert result.simulations.date == ["2024-01-01", "2024-01-02"] * 2
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "UTC"])
+def test_an_hourly_table_serves_daily_rows_when_summer_time_ends(zone):
+    days = pd.date_range("2024-10-26", periods=4, freq="D", tz="Europe/Berlin")
+    hours = pd.date_range(days[0], days[-1], freq="h")
+    table = frame(hours.tz_convert(zone), c=hours.day + np.arange(len(hours)) * 1e-6)
+    job = {"time": "t", "time_unit": "days", "initial": {"X": 0}, "covariates": table}
+    result = psml_core.simulate(one_state("c", covariates=["c"]), frame(days), **job)
+    assert result.simulations.states["X"] == pytest.approx([0, 26, 53, 81], abs=0.05)
+
+
+@pytest.mark.parametrize("day", [1, 15, 30, 31])
+def test_monthly_rows_keep_their_season_in_years(day):
+    dates = pd.DatetimeIndex(
+        [pd.Timestamp(2019, 1, day) + pd.DateOffset(months=n) for n in (0, 2, 6, 11)]
+    )
+    times = elapsed(dates, "years").simulations.time
+    assert np.diff(times) == pytest.approx([2 / 12, 4 / 12, 5 / 12])
+    assert times == pytest.approx(2019 + (dates.day_of_year - 1) / 365, abs=3 / 365)
+
+
+@pytest.mark.parametrize("unit", ["days", "months"])
+@pytest.mark.parametrize(
+    ("times", "expected"),
+    [
+        (["2023-11-30", "2023-12-30"], ["2024-01-30", "2024-02-29", "2024-03-30"]),
+        (["2023-01-28", "2023-02-28"], ["2023-03-28", "2023-04-28", "2023-05-28"]),
+    ],
+)
+def test_a_forecast_keeps_to_the_rows_day_of_the_month(times, expected, unit):
+    job = {"time": "t", "time_unit": unit, "initial": {"X": 0}, "observe": noisy(100)}
+    result = psml_core.forecast(
+        STOPWATCH, frame(times, y=0), step="1 month", horizon="3 months", **job
+    )
+    assert result.forecast.date == expected
+
+
+def test_a_lag_may_be_in_words():
+    assert xs(elapsed(MORNING, "hours", events=reset(MORNING[0], lag="90 minutes"))) == [0, 3.5]
+
+
+def test_events_in_a_forecasts_horizon_are_checked_and_outlive_a_change_of_kind():
+    job = {
+        "kind": "forecast",
+        "model": one_state("k", None, "k"),
+        "data": {"csv": "t,y\n2024-01-01,0\n2024-01-02,1\n", "time": "t", "time_unit": "days"},
+        "initial": {"X": 0},
+        "observe": noisy(),
+        "parameters": {"k": {"start": 0.5}},
+        "events": [*reset("2024-01-05"), {"at": ["2024-01-05"], "set": {"X": 2}}],
+    }
+    warnings = {warning.code: warning for warning in psml_core.run(job).warnings}
+    assert "At time 4 (2024-01-05), events[0] and events[1]" in warnings["set_twice"].message
+    assert psml_core.preview(job).axes
+    following = patched(job, warnings["few_values"].next_step.changes)
+    assert psml_core.run(following).intervals["k"]

@@ -43,6 +43,19 @@ def test_other_states_see_an_empty_store_as_empty():
     assert areas == pytest.approx([0, 16, 24, 25, 25.5, 29.5, 75], rel=1e-4)
 
 
+@pytest.mark.parametrize("pump", [3, 7, 4.1])
+@pytest.mark.parametrize("inflow", [0, 0.3, -0.5])
+def test_a_pump_that_stops_at_zero_moves_no_more_than_there_was(pump, inflow):
+    flow = f"ifelse(X > 0, {pump}, 0)"
+    model = POND | {"states": ["X", "Y"], "drift": {"X": f"e - {flow}", "Y": flow}}
+    job = job_of(
+        model, times=[0, 12], initial={"X": 10, "Y": 0}, parameters={"e": {"start": inflow}}
+    )
+    expected = 10 + 12 * inflow if inflow >= 0 else pump * 10 / (pump - inflow)
+    result = psml_core.run(job | {"method": {"budget": 0.5}})
+    assert result.simulations.states["Y"][1] == pytest.approx(expected, rel=1e-3)
+
+
 def test_a_store_beside_jumps_keeps_no_debt():
     reactions = [{"rate": "0.1*N", "change": {"N": -1}}]
     model = POND | {"states": ["X", "N"], "reactions": reactions, "dynamics": "jump"}
@@ -201,3 +214,25 @@ def test_the_steps_follow_the_model_where_only_censored_values_show_it():
     exact = 2.5 + 5 * (2 * math.sin(40) - 8 * math.cos(40)) / 68 + math.exp(-10) * (7.5 + 40 / 68)
     result = psml_core.run(job_of(model, "loglik", [0, 5], ["", 3], observe=above))
     assert result.loglik == pytest.approx(stats.norm.logsf(3, exact, 0.1), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("flow", "is_moved"),
+    [
+        ("ifelse(A > 0, e, 0)", True),
+        ("ifelse(clock < 10/e, e, 0)", True),
+        ("ifelse(t < 10/e, e, 0)", False),
+        ("ifelse(clock < 3.3, e, 0)", False),
+        ("min(A, e)", False),
+        ("e*A/(A + 0.01)", False),
+    ],
+)
+def test_a_fit_is_warned_where_a_parameter_moves_a_switch_on_a_state(flow, is_moved):
+    drift = {"A": f"-{flow}", "X": f"{flow} - 0.2*X", "clock": 1}
+    model = {"states": list(drift), "parameters": ["e"], "drift": drift, "nonnegative": ["A"]}
+    times = np.arange(12.0)
+    values = 15 * -np.expm1(-0.2 * times.clip(max=10 / 3)) * np.exp(-0.2 * (times - 10 / 3).clip(0))
+    job = job_of(model, "fit", times, values, initial={"A": 10, "X": 0, "clock": 0})
+    result = psml_core.run(job | {"parameters": {"e": {"start": 2, "lower": 0}}, "states": False})
+    assert ("moved_switch" in codes(result)) == is_moved
+    assert is_moved or result.estimates["e"] == pytest.approx(3, abs=0.7 if "min" in flow else 0.05)

@@ -112,7 +112,8 @@ class _Draft:
 
     def _model(self):
         features, inflow = self._features, self._inflow()
-        dynamics, k = features.dynamics, self._parameter("k", 0.25, 0.4)
+        dynamics = features.dynamics
+        self._parameter("k", 0.25, 0.4)
         model = {"states": ["X", "Z"] if self._has_second else ["X"]}
         if dynamics in (*JUMPS, "reactions"):
             path = [{"Z": 1}, {"Z": -1, "X": 1}] if self._has_second else [{"X": 1}]
@@ -134,7 +135,7 @@ class _Draft:
                 noise = {"logistic": f"{s}*X/8", "square root": f"{s}*sqrt(X)/3"}.get(dynamics, s)
                 model["diffusion"] = {"X": noise} | ({"Z": 0.7} if self._has_second else {})
         model["parameters"] = list(self._parameters)
-        model["covariates"] = [k for k in ["c"] if features.covariate]
+        model["covariates"] = ["c"] if features.covariate else []
         return model | {"nonnegative": model["states"] if features.floor else []}
 
     def _initial(self):

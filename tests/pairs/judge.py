@@ -24,7 +24,7 @@ OUTCOMES = TRACEBACK, WRONG, REFUSED, SLOW, WARNED, WARNED_NEEDLESSLY, RIGHT = (
     "warned without cause",
     "right",
 )
-# These remark on the model or the data, so they neither excuse a wrong number nor spoil a right one.
+# These are about the model or the data. They neither excuse a wrong number nor spoil a right one.
 _REMARKS = {
     *("small_counts", "exact_counts", "increment_reset", "initial_overruled", "negative_value"),
     *("poor_fit", "exact_zero"),

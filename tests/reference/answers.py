@@ -108,9 +108,9 @@ class Walk:
         for column in columns if reads_first_row and first.time == series.start else ():
             cell = first.cells.get(column.name)
             is_level = column.is_direct and not column.spec.get("increment")
-            if cell and is_level and not self._is_drawn(column):
-                if column.below < column.number(cell) < column.above:
-                    self._initial[column.spec["of"]] = column.number(cell)
+            is_measured = cell and column.below < column.number(cell) < column.above
+            if is_level and is_measured and not self._is_drawn(column):
+                self._initial[column.spec["of"]] = column.number(cell)
         read = {name for x in self._initial.values() for name in names_in(x)} & set(first.cells)
         inputs = {name: float(first.cells[name]) for name in read} | {"t": series.start}
         inputs |= series.covariates(series.start)

@@ -49,7 +49,7 @@ class Clock:
             return _months(moment) - _months(self._earliest)
         if self._by_months:
             return _months(moment) / 12
-        return moment.year + (moment.dayofyear - 1) / (365 + moment.is_leap_year)
+        return moment.year + (moment.day_of_year - 1) / (365 + moment.is_leap_year)
 
 
 def _months(moment):

@@ -13,7 +13,6 @@ import numpy as np
 from psml_core import limits
 from psml_core.arrays import Flags, Floats, Integers
 from psml_core.codegen.call import bound, compiled
-from psml_core.inference.bands import as_seen
 from psml_core.inference.steps.error import (
     HUGE,
     Purpose,
@@ -157,8 +156,7 @@ def _compared(
     problem, grid, doublings = workspace.data, coarse.grid, coarse.stepping.doublings or 0
     design, equations = workspace.design, purpose.equations(workspace.design)
     in_time = design.tabulation(doublings).quadrature.integrate(grid, coarse.theta).halvings
-    path = (as_seen(problem.model, states) for states in (coarse.step_starts, coarse.step_ends))
-    on_path = design.switches.along(grid, coarse.theta, *path)
+    on_path = design.switches.along(grid, coarse.theta, coarse.step_starts, coarse.chord_ends)
     halvings = None if in_time is None or on_path is None else np.append(in_time, on_path)
     timed = [i for i in range(len(problem.model.states)) if problem.is_timed(i)]
     most_steps = _steps_in_memory(equations.size)
@@ -193,10 +191,10 @@ def _worst_pieces(coarse: Moments, fine: Moments) -> Flags:
     errors = np.nan_to_num(np.abs(shifts) + np.abs(spreads)).clip(0, HUGE).sum(axis=1)
     errors[np.isfinite(theirs.means.sum(axis=1)) & ~np.isfinite(ours.means.sum(axis=1))] = HUGE
     # A step that overshoots a pole or a ridge does harm that no slope along the right path shows.
-    missed = np.abs(coarse.seen_means - fine.seen_means)[gaps, :size] / sds
+    missed = np.abs(coarse.means - fine.means)[gaps, :size] / sds
     is_astray = (missed > np.maximum(_UNEXPLAINED * errors.sum(), 1)).any(axis=1)
     local = np.nan_to_num(np.abs(ours.means - theirs.means) / sds).clip(0, HUGE).sum(axis=1)
-    return _largest(errors) | (is_astray & _largest(local * is_astray))
+    return np.asarray(_largest(errors) | (is_astray & _largest(local * is_astray)))
 
 
 def _largest(errors: Floats) -> Flags:

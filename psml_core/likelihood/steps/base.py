@@ -25,7 +25,7 @@ from psml_core.codegen.matrix import (
 )
 from psml_core.codegen.routine import Routine
 from psml_core.likelihood.equations import Equations
-from psml_core.likelihood.steps.floor import floors_of
+from psml_core.likelihood.steps.floor import at_zero
 from psml_core.likelihood.steps.table import Tabulation
 
 
@@ -51,7 +51,7 @@ class Scheme(ABC):
 
     def _forgiven(self, x: Vector) -> Vector:
         model, found = self.equations.model, list(x)
-        for i, floor in floors_of(model, model.drift, model.covariance).items():
+        for i, floor in at_zero(model, model.drift, model.covariance).items():
             # Steps that follow the model average their terms in time, so the start says little.
             [sinks] = [ONE] if self.tabulation else self.equations.in_step([floor.sinks], x)
             found[i] = where(sinks, maximum(x[i], 0), x[i])

@@ -47,7 +47,7 @@ from psml_core.codegen.matrix import (
     transpose,
     unpack,
 )
-from psml_core.likelihood.steps.floor import AtZero, floors_of
+from psml_core.likelihood.steps.floor import Floors
 from psml_core.model.forcing import Forcing, separate_forcing
 from psml_core.model.model import Model
 from psml_core.problem.grid import LENGTH
@@ -59,7 +59,7 @@ _MOST_IMPLICIT_STATES = 12
 _DOUBLING_OPERATIONS = 9000
 MOST_DOUBLINGS = 14
 _LEVELS = (0, 5, 10, MOST_DOUBLINGS)
-_TINY, _ROUNDING = 1e-100, 1e-9
+_TINY = 1e-100
 _LENGTH = symbol(LENGTH)
 
 
@@ -130,20 +130,12 @@ class Linearization:
 
         rates = self._rates(self._x)
         self._factorize([scaled(lift(1 / self._parts), row) for row in rates], doublings)
-        self._floors = {
-            i: AtZero(*self._at(list(floor), self._x))
-            for i, floor in floors_of(model, self._drift, unpack(self._noise)).items()
-        }
-        drift, pushes = self._at(self._drift, self._x), self._pushes(self._x)
-        # By state, for those with no noise of their own: whether this step empties it.
-        self._runs_dry: dict[int, Expr] = {}
-        for i, floor in self._floors.items():
-            shortfall = floor.shortfall(self._begun(i), drift[i], _LENGTH)
-            drift[i] += where(shortfall > 0, shortfall / _LENGTH, 0)
-            if model.states[i] not in model.noisy:
-                self._runs_dry[i] = shortfall > 0
+        floors = Floors(
+            model, self._drift, unpack(self._noise), lambda x: self._at(x, self._x), _LENGTH
+        )
+        drift, pushes = floors.drift, self._pushes(self._x)
         advance = scaled(_LENGTH, plus(self._averaged(drift), self._response_to_rise(pushes)))
-        middle = plus(self._x, self._from_zero(scaled(lift(0.5), advance)))
+        middle = plus(self._x, floors.advance(scaled(lift(0.5), advance)))
         # A rising rate meets a state that has moved.
         moved = _changes(self._pushes(middle), pushes, model.states)
         noiseless = plus(advance, self._averaged(scaled(_LENGTH / 6, moved)))
@@ -152,10 +144,8 @@ class Linearization:
         if not model.has_linear_drift:
             advance = plus(advance, self._ito_correction(advance, halfway, covariance))
             sensitivity = add(sensitivity, self._drift_of_rates(rates, middle))
-        for i, runs_dry in self._runs_dry.items():
-            is_empty = where(runs_dry, -1, self._begun(i) + advance[i]) < 0
-            sensitivity[i] = [where(is_empty, -(j == i), x) for j, x in enumerate(sensitivity[i])]
-        self._advance, noiseless = self._from_zero(advance), self._from_zero(noiseless)
+        sensitivity = floors.sensitivity(sensitivity, advance)
+        self._advance, noiseless = floors.advance(advance), floors.advance(noiseless)
         roots = {
             i: self._square_root(i, middle)
             for i, state in enumerate(model.states)
@@ -184,26 +174,6 @@ class Linearization:
         change = [_changes(later, first, self._model.states) for later, first in pairs]
         damping = transpose([self._averaged(unit) for unit in identity(self._size)])
         return multiply(damping, multiply(change, damping))
-
-    def _begun(self, i: int) -> Expr:
-        """Where a state with a floor goes on from, if the last step ended below zero."""
-        x, floor = self._x[i], self._floors[i]
-        return maximum(where(floor.variance > 0, abs(x), x), 0)
-
-    def _from_zero(self, advance: Vector) -> Vector:
-        found, model = [], self._model
-        for i, (state, x, move) in enumerate(zip(model.states, self._x, advance, strict=True)):
-            if state in model.square_root:  # Below zero stands for zero.
-                move = move - minimum(x, 0)
-            elif state in model.nonnegative and state not in model.noisy:
-                move = maximum(move, -maximum(x, 0)) - minimum(x, 0)
-                move = where(self._runs_dry.get(i, ZERO), -x, move)
-            elif state in model.nonnegative:  # A complete decay must not end below it by rounding.
-                move = where(x + move < -_ROUNDING * x, move, maximum(move, -maximum(x, 0)))
-                if i in self._floors:
-                    move += where(self._floors[i].sinks, self._begun(i) - x, 0)
-            found.append(move)
-        return found
 
     def _at(self, formulas: Vector, x: Vector) -> Vector:
         states, nonnegative = self._model.states, self._model.nonnegative

@@ -144,7 +144,7 @@ class Repeats(Stage[AtEstimate, Repeat | Zero, Loglik]):
         if self.problem.model.jumps:
             if diagnostics.boundary_fraction > _NEGATIVE_ABOVE:
                 yield catalogue.NEGATIVE_RATE(share=percent(diagnostics.boundary_fraction))
-        elif diagnostics.boundary_fraction > _BOUNDARY_ABOVE:
+        elif diagnostics.boundary_fraction > _BOUNDARY_ABOVE and self.problem.model.noisy:
             yield catalogue.BOUNDARY(share=percent(diagnostics.boundary_fraction))
         if sampling.sampler.is_summed:
             if diagnostics.lost_fraction > _LEFT_OUT_ABOVE:
