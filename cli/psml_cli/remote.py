@@ -122,8 +122,8 @@ def profile(
 
 def forecast(
     job_id: _JobId,
-    horizon: Annotated[float | None, typer.Option(help="How far ahead.")] = None,
-    step: Annotated[float | None, typer.Option(help="The time between its rows.")] = None,
+    horizon: Annotated[str | None, typer.Option(help="How far ahead.")] = None,
+    step: Annotated[str | None, typer.Option(help="The time between its rows.")] = None,
     covariate: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="A covariate's future value.")
     ] = None,
