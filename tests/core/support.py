@@ -38,6 +38,14 @@ CWD_JOB = {
     "initial": {"S": "S0", "I": "I0"},
 }
 
+COUNTS = pd.DataFrame({"t": range(16), "X": [3, 3, 2, 2, 4, 3, 3, 1, 2, 2, 3, 5, 4, 4, 2, 3]})
+ARRIVALS = {
+    "states": ["X"],
+    "parameters": ["b"],
+    "nonnegative": ["X"],
+    "reactions": [{"rate": "b", "change": {"X": 1}}, {"rate": "X/3", "change": {"X": -1}}],
+}
+
 
 def linear_path(times, seed=0):
     rng, x, path = np.random.default_rng(seed), np.array(LINEAR_START), [LINEAR_START]

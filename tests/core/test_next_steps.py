@@ -12,19 +12,12 @@ from psml_core.inference.information import measure_information
 from psml_core.job.changes import patched
 from psml_core.plan import next_steps
 from tests.core.populations import LEVEL, frame_of, levels
-from tests.core.support import at, codes, noisy, one_state, ou_frame
+from tests.core.support import ARRIVALS, COUNTS, at, codes, noisy, one_state, ou_frame
 
 QUICK = {"name": "mbb", "paths": 2, "substeps": 1}
 ROUGH = {"name": "pedersen", "paths": 8, "substeps": 2}
 WALK = {"model": one_state("a", "1", "a"), "parameters": at(a=1), "method": QUICK}
 STEPS = pd.DataFrame({"t": range(5), "X": [0, 1.2, 3.1, 4.4, 6.0]})
-COUNTS = pd.DataFrame({"t": range(16), "X": [3, 3, 2, 2, 4, 3, 3, 1, 2, 2, 3, 5, 4, 4, 2, 3]})
-ARRIVALS = {
-    "states": ["X"],
-    "parameters": ["b"],
-    "nonnegative": ["X"],
-    "reactions": [{"rate": "b", "change": {"X": 1}}, {"rate": "X/3", "change": {"X": -1}}],
-}
 RARE = {
     "model": ARRIVALS,
     "observe": noisy(),

@@ -17,7 +17,7 @@ from psml_core.model.builtins import BUILTINS
 from psml_core.plan import next_steps
 from psml_core.results import catalogue
 from psml_core.results.verdict import by_cause, merged, verdict_of
-from tests.core.support import codes, one_state, ou_frame
+from tests.core.support import ARRIVALS, COUNTS, codes, one_state, ou_frame
 
 EXAMPLES, SHARED = Path(__file__).parents[2] / "examples", Path(__file__).parents[3] / "shared"
 
@@ -61,13 +61,6 @@ def test_each_step_is_for_a_known_warning():
     assert set(next_steps._STEPS) < {entry.code for entry in catalogue.ENTRIES}
 
 
-COUNTS = pd.DataFrame({"t": range(16), "X": [3, 3, 2, 2, 4, 3, 3, 1, 2, 2, 3, 5, 4, 4, 2, 3]})
-ARRIVALS = {
-    "states": ["X"],
-    "parameters": ["b"],
-    "nonnegative": ["X"],
-    "reactions": [{"rate": "b", "change": {"X": 1}}, {"rate": "X/3", "change": {"X": -1}}],
-}
 ROUGH = {"name": "pedersen", "paths": 8, "substeps": 2}
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import psml_core
 from tests.pairs.jobs import draw_job
 from tests.pairs.twins import twin_of
-from tests.reference.answers import Answer, answer
+from tests.reference.answers import Answer, answer, finer_answer
 from tests.reference.beliefs import OutOfReachError
 
 # The worst first. The last two have the right numbers.
@@ -66,15 +66,15 @@ def draw_case(features, seed):
 
 def try_case(case, run=psml_core.run):
     """The worse of the job's trial and its twin's."""
-    trials = [_trial(run, [case.job], case.expected, same_times=True)]
+    trials = [_trial(run, [case.job], case, same_times=True)]
     if case.twins:
-        trials.append(twin := _trial(run, case.twins, case.expected, same_times=False))
+        trials.append(twin := _trial(run, case.twins, case, same_times=False))
         twin.detail = f"its twin: {twin.detail}"
     return min(trials, key=lambda trial: (OUTCOMES.index(trial.outcome), not trial.is_unreliable))
 
 
-def _trial(run, jobs, expected, same_times):
-    """`jobs` together stand for the one that `expected` answers."""
+def _trial(run, jobs, case, same_times):
+    """`jobs` together stand for the case's. A grid is refined before it may find fault."""
     try:
         results = list(map(run, jobs))
     except TooSlowError:
@@ -84,7 +84,10 @@ def _trial(run, jobs, expected, same_times):
         if isinstance(error, psml_core.PsmlError) and error.__cause__ is None:
             return Trial(REFUSED, str(error))
         return Trial(TRACEBACK, traceback.format_exc())
-    miss = next(_misses(results, expected, same_times), "")
+    miss = next(_misses(results, case.expected, same_times), "")
+    if miss and case.expected.width:
+        with np.errstate(all="ignore"), suppress(OutOfReachError):
+            miss = next(_misses(results, finer_answer(case.job), same_times), "")
     warnings = [warning for result in results for warning in result.warnings]
     doubts = [w for w in warnings if w.severity != "note" and w.code not in _REMARKS]
     outcome = (WARNED if doubts else WRONG) if miss else (WARNED_NEEDLESSLY if doubts else RIGHT)

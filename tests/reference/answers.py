@@ -38,6 +38,12 @@ def answer(job):
     return found
 
 
+def finer_answer(job):
+    """Slowly. Under a strong pulse, a grid's own noise can show at the usual fineness."""
+    has_increment = any(spec.get("increment") for spec in job["observe"].values())
+    return _answer(job, fineness=4 if has_increment else 8)
+
+
 def _answer(job, fineness):
     everyone, found, known = read_series(job), Answer(), {}
     columns = _columns(job, everyone)
