@@ -95,11 +95,11 @@ def _span(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
     return number
 
 
-Number = Annotated[float, BeforeValidator(_computed, json_schema_input_type=float | str)]
-Whole = Annotated[int, BeforeValidator(_computed_whole, json_schema_input_type=int | str)]
+Number = Annotated[float, BeforeValidator(_computed, json_schema_input_type=float | _Bounded)]
+Whole = Annotated[int, BeforeValidator(_computed_whole, json_schema_input_type=int | _Bounded)]
 # A length of the model's time; or one in words, which needs dates.
 Span = Annotated[
-    float | str, expecting('a number, or a length such as "3 months"'), WrapValidator(_span)
+    float | _Bounded, expecting('a number, or a length such as "3 months"'), WrapValidator(_span)
 ]
 # TOML and pandas have dates of their own.
 DATE_AS_TEXT = BeforeValidator(lambda value: str(value) if isinstance(value, date) else value)

@@ -191,7 +191,7 @@ CASES = [
             "kind": "simulate",
             "model": one_state("ifelse(t > 2, 1, -1)", nonnegative=["X"]),
             "initial": {"X": 1},
-            "method": QUICK,
+            "method": {"substeps": 16},
         },
     ),
     Case(
