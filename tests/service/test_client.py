@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import httpx
@@ -71,7 +72,13 @@ def test_a_remote_result_makes_the_whole_report(client):
 
 def test_a_running_bootstrap_can_be_looked_at_and_cancelled(client):
     job = client.submit(bootstrap_job(100_000))
-    until(lambda: client.status(job.id).progress.done > 50)
+
+    def replicates_used():
+        # Progress counts any batch, but only an unbroken run from the first is used.
+        with suppress(ServiceError):
+            return client.provisional(job.id)["replicates_used"]
+
+    until(lambda: (replicates_used() or 0) > 50)
     low, high = client.provisional(job.id)["intervals"]["theta3"]
     assert low < local(ou_job())["estimates"]["theta3"] * 0.9 < high
     client.cancel(job.id)
