@@ -57,7 +57,7 @@ def test_the_whole_journey(page, service):
     field(page, "lower of k").fill("")
     field(page, "start of s").fill("0,2")
     press(page, "Check")
-    expect(field(page, "start of s")).to_have_accessible_description(re.compile("valid number"))
+    expect(field(page, "start of s")).to_have_accessible_description(re.compile("be a number"))
     field(page, "start of s").fill("0.2")
     page.keyboard.press("Enter")
     expect(page.get_by_role("heading", name="The job can run: 12 rows in 2 series")).to_be_visible()

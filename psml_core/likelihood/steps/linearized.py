@@ -91,10 +91,12 @@ class LinearizedStep(Step):
 
     @property
     def clipped_states(self) -> Collection[str]:
-        """Reflection is a law of its own. But an exact value's density leaves it out."""
+        """Reflection is a law of its own. But a row sees an overshoot as zero, which only slowly
+        ceases to matter for an exact value or an increment.
+        """
         model, columns = self.equations.model, (c.observation for c in self.equations.columns)
-        exact = {o.text for o in columns if o.error.is_exact}
-        return model.nonnegative - model.square_root - (model.reflected & model.diffusing - exact)
+        shown = symbols(o.mean for o in columns if o.error.is_exact or o.increment)
+        return model.nonnegative - model.square_root - (model.reflected & model.diffusing - shown)
 
     def _variance(self, i: int) -> Expr:
         return self.equations.length * self.covariance[i][i]
