@@ -16,15 +16,15 @@ import numpy as np
 import psml_core
 from benchmarks.common import arguments, in_parallel, joined, plan_of, print_table
 from benchmarks.designs import CWD_TRUTH, DYING, HERDS, STUDIES
+from psml_core.engines.choose import engine_of
 from psml_core.errors import FitError
-from psml_core.inference.auto.refinement import refine
+from psml_core.inference.maximum import coordinates_for, refit
 from psml_core.inference.profiles.adjustment import plain_cutoff
 from psml_core.inference.profiles.constrained import ConstrainedFit
 from psml_core.inference.profiles.profiler import Profiler
 from psml_core.inference.replicates import replicate_steps, simulate_replicate
-from psml_core.likelihood.loglik import likelihood_of
-from psml_core.likelihood.noise import Seed, child
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.kernels.noise import Seed, child
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.problem.grid import Stepping
 
 STUDY = STUDIES["cwd-counts"]
@@ -61,13 +61,13 @@ def tests(number):
         Seed(number),
     )
     real = Workspace(plan.design, plan.problem)
-    ends = [
-        refine(real, SUMMED, start, CURVATURE, seed, None).theta for start in (truth, FAR_START)
-    ]
-    loglik = likelihood_of(real, SUMMED, seed).at
+    ends = [refit(real, SUMMED, start, CURVATURE, seed, None).theta for start in (truth, FAR_START)]
+    loglik = engine_of(real, SUMMED, seed).at
     top, found = max(map(loglik, ends)), []
     for k, (name, value) in enumerate(zip(NAMES, TRUTH, strict=True)):
-        fit = ConstrainedFit(plan.problem, name, truth, CURVATURE)
+        fit = ConstrainedFit(
+            plan.problem, coordinates_for(plan.problem, SUMMED), name, truth, CURVATURE
+        )
         held = fit.climb(real, SUMMED, fit.scale.of(value), truth, seed, None)
         theta = np.array(held.theta)
         ratio = max(top - loglik(theta), 0) + fit.shortfall(held)

@@ -16,10 +16,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from benchmarks.common import arguments, joined, print_machine, print_table
+from psml_core.engines.particles.engine import ParticleFilter
 from psml_core.job.files import read_covariate_file, read_data_file, read_job
-from psml_core.likelihood.loglik import PathLikelihood
-from psml_core.likelihood.noise import Seed
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.kernels.noise import Seed
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.plan.plan import Plan
 from psml_core.plan.runner import run_plan
 from psml_core.problem.grid import Stepping
@@ -52,7 +52,7 @@ def our_score(study, point, paths=PATHS, repeats=6):
     found = plan(study, kind="loglik", parameters=starts)
     sampling = Sampling("plain", paths, Stepping(found.job.method.substeps))
     workspace, theta = Workspace(found.design, found.problem), found.problem.start
-    likelihood = PathLikelihood(workspace, sampling, Seed(0), reused=False)
+    likelihood = ParticleFilter(workspace, sampling, Seed(0), reused=False)
     likelihood.at(theta)
     started = time.process_time()
     logliks = likelihood.repeated(theta, repeats, Seed(paths))

@@ -17,9 +17,9 @@ import numpy as np
 import psml_core
 from benchmarks.common import arguments, plan_of, print_machine, print_table, seconds
 from benchmarks.designs import STUDIES, ou_data
-from psml_core.inference.fitting import Fitter
+from psml_core.inference.penalized import Fitter
 from psml_core.inference.settings import sampling_of
-from psml_core.likelihood.workspace import Workspace
+from psml_core.kernels.workspace import Workspace
 
 FITS = [("ou", "psml-mbb", 8, 8), ("lorenz", "psml-reg", 32, 10), ("cwd", "psml-mbb", 48, 12)]
 

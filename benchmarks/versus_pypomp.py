@@ -17,8 +17,8 @@ import pandas as pd
 
 from benchmarks.common import arguments, joined, plan_of, print_machine, print_table
 from benchmarks.designs import LORENZ_TRUTH, SIR_TRUTH, STUDIES, lorenz_data, sir_data
-from psml_core.likelihood.loglik import PathLikelihood
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.engines.particles.engine import ParticleFilter
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.problem.grid import Stepping
 
 TARGET, SUBSTEPS, REPEATS = 0.1, 10, 40
@@ -74,7 +74,7 @@ def ours(case, setting, paths):
     plan = plan_of(case["model"], pd.DataFrame(case["data"]), options, kind="loglik")
     sampling = Sampling(paths=paths, stepping=Stepping(SUBSTEPS), **setting)
     seeds = np.random.SeedSequence(paths).spawn(REPEATS)
-    likelihood = PathLikelihood(
+    likelihood = ParticleFilter(
         Workspace(plan.design, plan.problem), sampling, seeds[0], reused=False
     )
     likelihood.at(theta := plan.problem.start)

@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from psml_core import limits
-from psml_core.job.spec import AUTO
+from psml_core.job.spec import AUTO, KALMAN
 
 _REFERENCE = "#/components/schemas/{model}"
 
@@ -40,12 +40,12 @@ def add_schemas(app: FastAPI, *shapes: type[BaseModel]) -> None:
     @cache
     def complete() -> dict[str, Any]:
         # Imported late: the API's own process has no other use for the numerical stack.
-        from psml_core.likelihood.samplers import SAMPLERS
+        from psml_core.engines.particles.samplers import SAMPLERS
         from psml_core.model.measurement import ERRORS
 
         _, found = models_json_schema([(s, "validation") for s in shapes], ref_template=_REFERENCE)
         # The job's schema leaves these names to the classes that have them.
-        found["$defs"]["MethodSpec"]["properties"]["name"]["enum"] = [AUTO, *SAMPLERS]
+        found["$defs"]["MethodSpec"]["properties"]["name"]["enum"] = [AUTO, KALMAN, *SAMPLERS]
         found["$defs"]["ObservationSpec"]["properties"]["error"]["enum"] = list(ERRORS)
         document = generate()
         document["components"]["schemas"].update(found["$defs"])

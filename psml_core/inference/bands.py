@@ -5,7 +5,6 @@ from collections.abc import Iterable
 import numpy as np
 
 from psml_core.arrays import Floats, nullable
-from psml_core.model.model import Model
 from psml_core.results.records import Band
 
 
@@ -18,12 +17,6 @@ def band(values: Floats, level: float, weights: Floats | None = None) -> Floats:
     # About the first path, so that a state that all paths share comes out exactly.
     mean = values[0] + np.average(values - values[0], axis=0, weights=weights)
     return np.vstack([mean, ends])
-
-
-def as_seen(model: Model, states: Floats) -> Floats:
-    """A nonnegative state that overshot zero counts as zero."""
-    floors = [0 if state in model.nonnegative else -np.inf for state in model.states]
-    return np.asarray(np.maximum(states, floors))
 
 
 def named_bands(names: Iterable[str], bands: Floats) -> dict[str, Band]:

@@ -14,11 +14,11 @@ import numpy as np
 from psml_core.arrays import Flags, Floats
 from psml_core.codegen.expr import evaluate
 from psml_core.expressions.parser import TIME
-from psml_core.inference.bands import as_seen, named_bands
+from psml_core.inference.bands import named_bands
 from psml_core.inference.filtering import LEVEL, Filtered, Smoothed
-from psml_core.likelihood.noise import Seed, child, generator
-from psml_core.likelihood.simulation import Simulator, Stepper
-from psml_core.likelihood.workspace import Workspace
+from psml_core.kernels.noise import Seed, child, generator
+from psml_core.kernels.simulation import Simulator, Stepper
+from psml_core.kernels.workspace import Workspace
 from psml_core.model.observation import ANEW, BASELINE, Observation
 from psml_core.problem.dense import Dense, densified
 from psml_core.problem.grid import Stepping
@@ -66,7 +66,7 @@ class Ensemble:
 
     def _symbols(self, states: Floats) -> dict[str, Any]:
         problem = self.dense.problem
-        seen = np.moveaxis(as_seen(problem.model, states), 2, 0)
+        seen = np.moveaxis(problem.model.as_seen(states), 2, 0)
         return {
             **self.parameters,
             **dict(zip(problem.model.states, seen, strict=True)),
@@ -130,7 +130,9 @@ def fitted_curve(
         return simulated(workspace, stepping, theta[None], 1, kept, seed).table(child(seed, 3))
     dense, (past, both), rng = densified(problem, kept), anchors, generator(seed)
     design, (_, paths, size) = workspace.design.at_rows_of(dense.problem), past.draws.shape
-    stepper = Stepper(design, dense.problem, dense.stepping(stepping), paths)
+    stepper = Stepper(
+        replace(workspace, design=design, data=dense.problem), dense.stepping(stepping), paths
+    )
     states, begun = np.full((2, len(dense.defined), paths, size), np.nan)
     rows, own = np.flatnonzero(dense.pieces), dense.own_rows
     states[own], begun[own] = both.draws[rows], both.begun[rows]

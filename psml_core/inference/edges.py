@@ -3,10 +3,14 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from psml_core.arrays import Floats
+from psml_core.engines.base import Engine
 from psml_core.errors import quote
-from psml_core.likelihood.base import Likelihood
+from psml_core.inference.coordinates import Coordinates
 from psml_core.model.parameters import Parameter
+from psml_core.problem.problem import Problem
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
 
@@ -15,6 +19,8 @@ _NO_CHANGE = 0.005
 _FAR = 1e6
 # A value is near a bound with this share of the way left, and at it with this relative difference.
 _NEAR, _SAME = 0.01, 1e-5
+# A coordinate this far from its start, and with this little information, has run off.
+_FAR_OFF, _LEVEL = 3.0, 0.02
 
 
 class Edge(NamedTuple):
@@ -41,20 +47,20 @@ class Edge(NamedTuple):
         return entry(name=quote(p.name), value=value, bound=self.bound)
 
 
-def edges_reached(likelihood: Likelihood, theta: Floats) -> dict[int, Edge]:
-    """By parameter, for those that have one."""
-    here = likelihood.at(theta)
-    edges = {i: _edge(likelihood, theta, i, here) for i in likelihood.data.free}
+def edges_reached(engine: Engine, theta: Floats) -> dict[int, Edge]:
+    """Return each parameter's edge, if it has one, by trying values on the way there."""
+    here = engine.at(theta)
+    edges = {i: _edge(engine, theta, i, here) for i in engine.data.free}
     return {i: edge for i, edge in edges.items() if edge is not None}
 
 
-def _edge(likelihood: Likelihood, theta: Floats, i: int, here: float) -> Edge | None:
-    p, value = likelihood.data.parameters[i], float(theta[i])
+def _edge(engine: Engine, theta: Floats, i: int, here: float) -> Edge | None:
+    p, value = engine.data.parameters[i], float(theta[i])
 
     def change(x: float) -> float:
         trial = theta.copy()
         trial[i] = min(max(x, p.lower), p.upper)
-        return abs(likelihood.at(trial) - here)
+        return abs(engine.at(trial) - here)
 
     def is_flat(*values: float) -> bool:
         return all(change(x) < _NO_CHANGE for x in values)
@@ -82,3 +88,23 @@ def _edge(likelihood: Likelihood, theta: Floats, i: int, here: float) -> Edge | 
     # From far out on a plateau, both ways look flat.
     bound = value if value in edges else edges[-1] if value > p.start else edges[0]
     return Edge(bound, math.isfinite(bound) and is_near(bound))
+
+
+def edges_by_information(
+    problem: Problem, space: Coordinates, theta: Floats, information: Floats
+) -> dict[int, Edge]:
+    """Return the same where evaluations cost too much, from the diagonal of the `information`."""
+    edges = {}
+    for i, place, known in zip(problem.free, space.of(theta), information.diagonal(), strict=True):
+        p = problem.parameters[i]
+        if theta[i] in (p.lower, p.upper):
+            edges[i] = Edge(theta[i], is_near=True)
+        elif abs(place) > _FAR_OFF and abs(known) < _LEVEL:
+            edges[i] = Edge.of(p, theta[i], p.lower if place < 0 else p.upper)
+    if (population := problem.population) is not None:
+        sds = population.sds(theta[population.places])
+        correlations = population.places[:, len(population.own) + len(population.random) :]
+        for places, pair in zip(correlations.T, population.pairs, strict=True):
+            undefined = np.setdiff1d(places, places[sds[:, pair].all(axis=1)])
+            edges |= {int(i): Edge(np.nan, is_near=False) for i in undefined if i in problem.free}
+    return edges

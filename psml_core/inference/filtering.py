@@ -9,14 +9,14 @@ import numpy as np
 from scipy.special import ndtri
 
 from psml_core.arrays import Floats, Integers, nullable
-from psml_core.inference.bands import as_seen, band, named_bands
+from psml_core.engines.choose import states_of
+from psml_core.engines.particles.smoothing import smoothed_samples
+from psml_core.engines.states import StateSource, WeightedSample
+from psml_core.inference.bands import band, named_bands
 from psml_core.inference.residuals import misfits, predict
-from psml_core.likelihood.noise import Seed, child, generator
-from psml_core.likelihood.simulation import Stepper
-from psml_core.likelihood.smoothing import smoothed_samples
-from psml_core.likelihood.state_filter import StateFilter, WeightedSample
-from psml_core.likelihood.summed_states import SummedStates, state_filter_of
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.kernels.noise import Seed, child, generator
+from psml_core.kernels.simulation import Stepper
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.problem.problem import Problem
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
@@ -70,14 +70,14 @@ class _Draws:
 
 def filter_rows(
     workspace: Workspace,
-    state_filter: StateFilter | SummedStates,
+    state_filter: StateSource,
     sampling: Sampling,
     theta: Floats,
     seed: Seed,
 ) -> Filtered:
     problem, rng = workspace.data, generator(seed)
     draws = _Draws(problem, theta, child(seed, 1))
-    stepper = Stepper(workspace.design, problem, sampling.stepping, sampling.paths)
+    stepper = Stepper(workspace, sampling.stepping, sampling.paths)
     bands, grid = _at_starts(problem, theta), state_filter.grid
     gaps = np.full((len(bands), 2), np.nan)
     predictions = np.full((*problem.values.shape, 2), np.nan)
@@ -108,9 +108,7 @@ def filter_rows(
     return Filtered(bands, gaps, predictions, draws.values)
 
 
-def smooth_rows(
-    problem: Problem, state_filter: StateFilter | SummedStates, theta: Floats, seed: Seed
-) -> Smoothed:
+def smooth_rows(problem: Problem, state_filter: StateSource, theta: Floats, seed: Seed) -> Smoothed:
     bands, draws = _at_starts(problem, theta), _Draws(problem, theta, seed)
     sizes = np.full(len(bands), np.nan)
     ours, theirs = tee(state_filter.arrivals(theta, smoothing=True))
@@ -133,7 +131,7 @@ def filter_and_smooth(
     workspace: Workspace, fitted: Sampling, sampling: Sampling, theta: Floats, seeds: Sequence[Seed]
 ) -> tuple[Filtered, Smoothed]:
     """A seed for each pass. The smoothed `sizes` are the lesser of the two passes'."""
-    filters = partial(state_filter_of, workspace, fitted, sampling, theta, every_gap=True)
+    filters = partial(states_of, workspace, fitted, sampling, theta, every_gap=True)
     past = filter_rows(workspace, filters(child(seeds[0], 0)), sampling, theta, seeds[0])
     if not workspace.design.has_hidden_states:
         return past, Smoothed(
@@ -151,7 +149,7 @@ def _at_starts(problem: Problem, theta: Floats) -> Floats:
 
 
 def band_of(problem: Problem, sample: WeightedSample) -> Floats:
-    return band(as_seen(problem.model, sample.states), LEVEL, sample.weights)
+    return band(problem.model.as_seen(sample.states), LEVEL, sample.weights)
 
 
 def states_table(problem: Problem, filtered: Floats, smoothed: Floats) -> States:

@@ -9,8 +9,11 @@ from scipy.special import chdtri
 
 from psml_core import limits
 from psml_core.arrays import Floats
+from psml_core.engines.choose import states_of
+from psml_core.engines.particles.samplers.plain import Plain
+from psml_core.engines.states import StateSource, WeightedSample
 from psml_core.errors import FitError, InputError
-from psml_core.inference.bands import as_seen, band, named_bands
+from psml_core.inference.bands import band, named_bands
 from psml_core.inference.settings import first_laid_stepping
 from psml_core.inference.steps.control import (
     STATE_RUNS,
@@ -18,15 +21,13 @@ from psml_core.inference.steps.control import (
     stated,
     steps_for,
 )
-from psml_core.inference.steps.error import FORECAST, STATES, StepError, worst
 from psml_core.inference.workload import state_paths
 from psml_core.job.spec import Job
-from psml_core.likelihood.design import Design
-from psml_core.likelihood.noise import Seed, child, generator
-from psml_core.likelihood.simulation import Stepper
-from psml_core.likelihood.state_filter import StateFilter, WeightedSample
-from psml_core.likelihood.summed_states import SummedStates, state_filter_of
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.kernels.design import Design
+from psml_core.kernels.layout.error import FORECAST, STATES, StepError, worst
+from psml_core.kernels.noise import Seed, child, generator
+from psml_core.kernels.simulation import Stepper
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.problem.grid import Stepping
 from psml_core.problem.totals import reported
 from psml_core.results.records import Forecast
@@ -66,7 +67,7 @@ class Forecaster:
         paths = state_paths(past.design, past.data, sampling)
         if len(thetas) > 1:
             paths = min(paths, max(sampling.paths, _PATHS_FOR_A_REPLICATE))
-        state_filter = state_filter_of(
+        state_filter = states_of(
             past,
             self.sampling,
             replace(sampling, paths=paths),
@@ -76,7 +77,7 @@ class Forecaster:
         )
         stepping, error = self._steps(state_filter)
         error = replace(worst([error, inherited]), size=error.size + inherited.size)
-        stepper, draws = Stepper(self.ahead.design, self.ahead.data, stepping, each), []
+        stepper, draws = Stepper(self.ahead, stepping, each), []
         lowest = self._least_plausible(state_filter) if screening else -np.inf
         for number, theta in enumerate(thetas):
             state_filter.reseed(child(self.seed, 0, number))
@@ -93,7 +94,7 @@ class Forecaster:
         forecast, lost = self._summary(draws, stated(error))
         return Forecasted(forecast, error, lost)
 
-    def _least_plausible(self, state_filter: StateFilter | SummedStates) -> float:
+    def _least_plausible(self, state_filter: StateSource) -> float:
         """A sound replicate falls short of the maximum by χ²/2, so hardly any is below this."""
         logliks, size = [], len(self.past.data.free)
         for repeat in range(4):
@@ -104,12 +105,12 @@ class Forecaster:
         quantile = chdtri(size, min((1 - self.job.forecast.level) / 10, _RAREST))
         return float(min(logliks) - noise - quantile / 2)
 
-    def _steps(self, state_filter: StateFilter | SummedStates) -> tuple[Stepping, StepError]:
+    def _steps(self, state_filter: StateSource) -> tuple[Stepping, StepError]:
         """Laid from the filtered means, for the estimates and the most extreme replicates."""
         problem, future = self.past.data, self.ahead.data
         starts = problem.initial.states(problem.named(self.theta))
         for series, sample in state_filter.last_samples(self.theta)[1].items():
-            starts[series] = band(as_seen(problem.model, sample.states), 0.5, sample.weights)[0]
+            starts[series] = band(problem.model.as_seen(sample.states), 0.5, sample.weights)[0]
         ahead = replace(
             self.ahead,
             data=replace(future, initial=replace(future.initial, observed=starts, laws=())),
@@ -122,7 +123,7 @@ class Forecaster:
             order = np.argsort(self.thetas, axis=0)[:, problem.free]
             tail = round(len(order) * (1 - self.job.forecast.level) / 2)
             thetas += [np.array(self.thetas[i]) for i in np.unique(order[[tail, -1 - tail]])]
-        sampling = replace(self.sampling, paths=_PATHS, stepping=first)
+        sampling = replace(self.sampling, name=Plain.name, paths=_PATHS, stepping=first)
         return simulation_steps(
             ahead, self.job.method, sampling, thetas, FORECAST, child(self.seed, 3)
         )
@@ -156,7 +157,7 @@ class Forecaster:
                 states = sample.states[sample.choose(paths, rng)] if sample else starts[series]
             draws = stepper.cross(theta, gap, states, rng)
             states = draws.states[:, 0]
-            yield np.hstack([as_seen(problem.model, states), draws.observations[:, 0]])
+            yield np.hstack([problem.model.as_seen(states), draws.observations[:, 0]])
 
     def _summary(self, draws: list[Floats], step_error: float | None) -> tuple[Forecast, float]:
         """And the largest share of paths that blew up."""

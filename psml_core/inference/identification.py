@@ -1,24 +1,31 @@
 """From the measured information to standard errors, and warnings for what the data leave open."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from psml_core.arrays import Floats, named_matrix, nullable
 from psml_core.errors import listed, quote
+from psml_core.inference.coordinates import Coordinates
 from psml_core.inference.edges import Edge
 from psml_core.inference.estimate import Estimate
 from psml_core.inference.information import Spread, gradients, spread_of
-from psml_core.inference.optimize.coordinates import Coordinates
 from psml_core.problem.problem import Problem
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
 
-_ROUGH = 0.15
+# Standard errors that are uncertain by these shares get a warning: by differences, and by scores.
+_ROUGH = 0.15, 0.25
+# In a parameter's own unit.
 _RAN_OFF = 1e6
+# Where starts that fit alike scatter by this many standard errors, those cannot be believed.
+_SCATTERED = 1.5
+# The least eigenvalue of correlations that are not singular; and a bias, in standard errors.
+_SINGULAR, _NOTICEABLE = 1e-3, 0.5
 # A positive parameter is weak if its 95% range spans more than a factor of five.
 _WEAK_ON_LOG_SCALE = math.log(5) / (2 * 1.96)
 
@@ -41,6 +48,8 @@ class Identification:
     space: Coordinates
     estimate: Estimate
     edges: dict[int, Edge]
+    # Whether the information is from noisy scores, which see only the estimate's neighbourhood.
+    is_by_scores: bool = False
 
     def of(
         self, axes: Floats, measured: list[Floats], scatter: list[list[float]] | None
@@ -59,32 +68,54 @@ class Identification:
         }
         for c in np.flatnonzero(axes.any(axis=1) & is_measured).tolist():
             doubts[c] = self._doubt(c, spread.errors[c], slopes[c, c])
-        warnings = list(self._by_label(doubts, spread.errors))
-        if rough := [names[q] for q in np.flatnonzero(spread.roughness > _ROUGH)]:
-            warnings.append(
-                catalogue.NOISY_CURVATURE(names=listed(rough), share=np.nanmax(spread.roughness))
+        warnings, errors = list(self._by_label(doubts, spread.errors)), spread.errors
+        if self.is_by_scores:
+            is_weak = np.array(
+                [c in doubts and doubts[c] is not None for c in range(len(slopes.T))]
             )
+            is_scattered = (noise > _SCATTERED * errors) & ~np.pad(
+                is_weak, (0, len(names) - len(is_weak))
+            )
+            is_unsure = is_weak | is_scattered[: len(is_weak)]
+            # What is derived from a parameter that has no error has none either.
+            is_withheld = is_scattered | (slopes[:, is_unsure] != 0).any(axis=1)
+            errors = np.where(is_withheld, np.nan, np.hypot(errors, noise))
+            if is_scattered.any():
+                warnings.append(catalogue.FAR_ENDS(names=_all(compress(names, is_scattered))))
+        if rough := list(
+            compress(names, (spread.roughness > _ROUGH[self.is_by_scores]) & ~np.isnan(errors))
+        ):
+            entry = catalogue.NOISY_SCORES if self.is_by_scores else catalogue.NOISY_CURVATURE
+            warnings.append(entry(names=listed(rough), share=np.nanmax(spread.roughness)))
         if axes.size and not is_measured:
             warnings.append(catalogue.NO_STANDARD_ERRORS())
         return Identified(
-            dict(zip(names, nullable(spread.errors), strict=True)),
+            dict(zip(names, nullable(errors), strict=True)),
             dict(zip(names, nullable(noise), strict=True)),
             named_matrix(names, spread.correlations),
             warnings,
         )
 
     def _by_label(self, doubts: dict[int, Notice | None], errors: Floats) -> Iterator[Notice]:
-        """There may be hundreds of labels, so they share their warnings."""
+        """Labels, and the parameters of a long series, may be many, so they share their warnings."""
         unknown, weak = list[str](), list[str]()
         for c, doubt in doubts.items():
             p = self.problem.parameters[self.problem.free[c]]
             if doubt is not None and p.is_labelled and doubt.severity != "note":
                 (unknown if np.isnan(errors[c]) else weak).append(p.name)
+            elif (
+                doubt is not None
+                and self.is_by_scores
+                and doubt.cause == catalogue.WEAKLY_INFORMED.cause
+            ):
+                weak.append(p.name)
             elif doubt is not None:
                 yield doubt
         if unknown:
-            yield catalogue.LABELS_UNDETERMINED(names=listed(unknown, len(unknown)))
-        if weak:
+            yield catalogue.LABELS_UNDETERMINED(names=_all(unknown))
+        if weak and self.is_by_scores:
+            yield catalogue.TOO_WEAK_FOR_SCORES(names=_all(weak))
+        elif weak:
             yield catalogue.WEAKLY_INFORMED(names=listed(weak))
 
     def _held(self, c: int) -> Notice:
@@ -114,9 +145,11 @@ class Identification:
         if is_flat and abs(value) > _RAN_OFF * unit:  # With others.
             return catalogue.RAN_OFF(name=name, start=p.start, value=value)
         share = error / (value if p.is_spread else slope)
+        if self.is_by_scores and p.is_positive:
+            share = error / value
         if is_flat:
             reason = "no peak in it stands out from the noise, though more paths may show one"
-        elif (self.space.logarithmic[c] or p.is_spread) and share > _WEAK_ON_LOG_SCALE:
+        elif (p.is_positive or p.is_spread or self.is_by_scores) and share > _WEAK_ON_LOG_SCALE:
             reason = (
                 f"the likelihood's curvature gives it a standard error of {share:.0%} of its value"
             )
@@ -125,3 +158,25 @@ class Identification:
         else:
             return None
         return catalogue.WEAKLY_IDENTIFIED(name=name, reason=reason)
+
+
+def _all(names: Iterable[str]) -> str:
+    names = list(names)
+    return listed(names, len(names))
+
+
+def population_doubts(problem: Problem, theta: Floats) -> Iterator[Notice]:
+    population = problem.population
+    assert population is not None
+    correlations, _ = population.correlations(theta[population.places])
+    is_extreme = (np.abs(correlations - np.eye(len(population.random))) == 1).any()
+    if (
+        len(population.pairs) > 2
+        and not is_extreme
+        and np.linalg.eigvalsh(correlations).min() < _SINGULAR
+    ):
+        yield catalogue.SINGULAR_CORRELATIONS()
+    # Each label uses up a degree of freedom, which the likelihood does not allow for.
+    labelled = [problem.parameters[i].is_labelled for i in problem.free]
+    if sum(labelled) / np.sqrt(2 * problem.scored.sum()) > _NOTICEABLE and not all(labelled):
+        yield catalogue.MANY_LABELS(labels=sum(labelled), values=problem.scored.sum())

@@ -6,6 +6,9 @@ numbers. Their spread tells a direction that is flat from one that is only measu
 A difference that leaves a narrow, curved ridge overstates the curvature. A ridge on which a ratio
 or a product is constant is straight in logarithms, and one with a constant sum or ratio is straight
 in the parameters themselves. Both scales are tried.
+
+A population's information is instead the sum of its series' own (`optimize.quadratic`), and that of
+a long series comes from its rows' scores (`long_series.scores`). `spread_of` serves all three.
 """
 
 from dataclasses import dataclass
@@ -13,17 +16,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from psml_core.arrays import Floats
-from psml_core.inference.optimize.coordinates import Coordinates
+from psml_core.engines.base import Engine
+from psml_core.inference.coordinates import Coordinates
 from psml_core.inference.optimize.curvature import (
     axes_of,
     axis_bends,
     bends,
+    clearance,
     measure_axes,
-    room,
     slopes,
 )
 from psml_core.inference.optimize.objective import Objective
-from psml_core.likelihood.base import Likelihood
+from psml_core.kernels.noise import Seed
 from psml_core.problem.problem import Problem
 
 # Differences, in standard errors: the rougher the surface, the wider.
@@ -35,6 +39,8 @@ _WIDEST = 50.0
 _FLAT = 1e-3
 # A quantity that owes more than this share of its movement to flat directions is not identified.
 _FLAT_SHARE = 0.1
+# Along a unit axis, twice as wide a difference may find this much more curvature.
+_QUADRATIC = 0.75
 
 
 class Reparametrized(Objective):
@@ -44,23 +50,20 @@ class Reparametrized(Objective):
     the rate in `growth`, or linear where that is 0.
     """
 
-    def __init__(
-        self, likelihood: Likelihood, space: Coordinates, theta: Floats, growth: Floats
-    ) -> None:
-        self._theta, self._slope, self._growth = theta, _natural_slopes(space, theta), growth
+    def __init__(self, engine: Engine, space: Coordinates, theta: Floats, growth: Floats) -> None:
+        self._slope, self._growth = _natural_slopes(space, theta), growth
         edges = (
             np.array([space.lowest_value, space.highest_value]) - theta[space.places]
         ) / self._slope
         curved = np.log1p(np.maximum(growth * edges, -1)) / growth
         lower, upper = np.nan_to_num(np.where(growth == 0, edges, curved)).clip(-_WIDEST, _WIDEST)
-        arguments = np.append(theta, likelihood.sampling.rho)
-        super().__init__(likelihood, space._replace(lower=lower, upper=upper), arguments)
+        super().__init__(engine, space._replace(lower=lower, upper=upper), theta)
 
-    def __call__(self, point: Floats) -> float:
-        theta, growth = self._theta.copy(), self._growth
-        moves = np.where(growth == 0, point, np.expm1(growth * point) / growth)
-        theta[self.coordinates.places] += self._slope * moves
-        return self.likelihood.at(theta)
+    def many(self, points: Floats) -> Floats:
+        thetas, growth = np.tile(self.theta, (len(points), 1)), self._growth
+        moves = np.where(growth == 0, points, np.expm1(growth * points) / growth)
+        thetas[:, self.space.places] += self._slope * moves
+        return self.engine.logliks(thetas)
 
 
 def _natural_slopes(space: Coordinates, theta: Floats) -> Floats:
@@ -69,29 +72,50 @@ def _natural_slopes(space: Coordinates, theta: Floats) -> Floats:
 
 
 def straightest_surface(
-    likelihood: Likelihood, space: Coordinates, theta: Floats, axes: Floats
+    engine: Engine, space: Coordinates, theta: Floats, axes: Floats
 ) -> Reparametrized:
-    """The one in which the likelihood falls less along the axes; logarithms if it is close."""
+    """Return the surface that falls less along the axes, or the one in logarithms if that is close."""
     growth = _natural_slopes(space, theta) / theta[space.places]
     has_log = space.logarithmic | (np.abs(growth) * np.linalg.norm(axes, axis=1) < _NEAR_ZERO)
     surfaces = [
-        Reparametrized(likelihood, space, theta, np.where(has_log & is_log, growth, 0))
+        Reparametrized(engine, space, theta, np.where(has_log & is_log, growth, 0))
         for is_log in (True, False)
     ]
     origin = np.zeros(len(axes))
-    logs, linear = (axis_bends(surface, origin, surface(origin), axes, 1.0) for surface in surfaces)
+    logs, linear = (axis_bends(surface, origin, axes, 1.0) for surface in surfaces)
     return surfaces[bool(np.log(np.maximum(linear, 0.1) / np.maximum(logs, 0.1)).sum() < -0.3)]
 
 
-def ridge_errors(
-    likelihood: Likelihood, space: Coordinates, theta: Floats, curvature: Floats
-) -> Floats:
+def ridge_errors(engine: Engine, space: Coordinates, theta: Floats, curvature: Floats) -> Floats:
     """Rough standard errors in coordinates, measured where a ridge is straightest."""
-    objective = Objective(likelihood, space, np.append(theta, likelihood.sampling.rho))
-    axes = axes_of(objective.coordinates, space.of(theta), curvature)
-    surface = straightest_surface(likelihood, space, theta, axes)
+    axes = axes_of(space, space.of(theta), curvature)
+    surface = straightest_surface(engine, space, theta, axes)
     axes = measure_axes(surface, np.zeros(len(axes)), axes, KINKED_REACH)
     return np.asarray(np.linalg.norm(axes, axis=1))
+
+
+def observed_information(
+    engine: Engine, space: Coordinates, theta: Floats, axes: Floats, seeds: list[Seed]
+) -> tuple[Floats, list[Floats], bool]:
+    """Return better axes, the information along them for each seed, and whether it is quadratic."""
+    if not axes.size:
+        return axes, [], True
+    traits, measured = engine.traits, []
+    reach = (
+        JUMPY_REACH if not traits.is_smooth else KINKED_REACH if traits.has_kinks else SMOOTH_REACH
+    )
+    surface = straightest_surface(engine, space, theta, axes)
+    axes, copies = (
+        measure_axes(surface, np.zeros(len(axes)), axes, reach),
+        len(seeds) if traits.is_exact else 1,
+    )
+    for seed in seeds[::copies]:
+        engine.reseed(seed)
+        if (found := measure_information(surface, axes, reach)) is not None:
+            measured += [found] * copies
+    excess = [wider - information.diagonal() for information, wider in measured]
+    is_quadratic = not excess or bool(np.min(excess, axis=0).max() < _QUADRATIC)
+    return axes, [information for information, _ in measured], is_quadratic
 
 
 def measure_information(
@@ -105,20 +129,17 @@ def measure_information(
     if is_smooth := reach == SMOOTH_REACH:
         # On a curved ridge, even the slope that an optimiser leaves behind passes for curvature.
         offset = slopes(surface, point, axes, reach / 10)
-        if np.abs(offset).max() < min(0.1, room(surface, point, axes).min() / len(offset)):
+        if np.abs(offset).max() < min(0.1, clearance(surface, point, axes).min() / len(offset)):
             point = axes @ offset
-    value = surface(point)
     for shrink in (1, 4, 16):
-        if np.isfinite(found := bends(surface, point, value, axes, reach / shrink)).all():
+        if np.isfinite(found := bends(surface, point, axes, reach / shrink)).all():
             if (
                 is_smooth
-                and np.isfinite(
-                    half := bends(surface, point, value, axes, reach / shrink / 2)
-                ).all()
+                and np.isfinite(half := bends(surface, point, axes, reach / shrink / 2)).all()
             ):
                 # Richardson's extrapolation.
                 return (4 * half - found) / 3, found.diagonal()
-            return found, axis_bends(surface, point, value, axes, 2 * reach / shrink)
+            return found, axis_bends(surface, point, axes, 2 * reach / shrink)
     return None
 
 

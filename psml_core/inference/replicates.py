@@ -7,11 +7,11 @@ import numpy as np
 from psml_core.arrays import Floats
 from psml_core.errors import FitError
 from psml_core.inference.steps.control import simulation_steps, stated, step_warnings
-from psml_core.inference.steps.error import BOOTSTRAP_DATA
 from psml_core.job.spec import MethodSpec
-from psml_core.likelihood.noise import Seed, child
-from psml_core.likelihood.simulation import simulate_like
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.kernels.layout.error import BOOTSTRAP_DATA
+from psml_core.kernels.noise import Seed, child
+from psml_core.kernels.simulation import simulate_like
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.problem.grid import Stepping
 from psml_core.problem.problem import Problem
 from psml_core.results.catalogue import Notice

@@ -4,15 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from psml_core.engines.kalman.engine import Kalman
+from psml_core.engines.particles.samplers import SAMPLERS, serving
+from psml_core.engines.particles.samplers.base import Sampler
 from psml_core.errors import InputError, quote, unknown
-from psml_core.job.spec import AUTO, Job, MethodSpec
-from psml_core.likelihood.design import Design
-from psml_core.likelihood.samplers import SAMPLERS, serving
-from psml_core.likelihood.samplers.base import Sampler
-from psml_core.likelihood.steps.linearization import doubling_levels
-from psml_core.likelihood.workspace import Sampling
+from psml_core.job.spec import AUTO, KALMAN, Job, MethodSpec
+from psml_core.kernels.design import Design
+from psml_core.kernels.steps.linearization import doubling_levels
+from psml_core.kernels.workspace import Sampling
 from psml_core.model.parameters import Parameter
-from psml_core.problem.grid import Stepping
+from psml_core.problem.grid import ADAPTIVE, Stepping
 from psml_core.problem.problem import Problem
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
@@ -31,7 +32,7 @@ SIMULATION_SUBSTEPS = 128
 def sampler_of(method: MethodSpec) -> Sampler:
     """For `auto`, the one that it tries first."""
     if not method.is_auto and method.name not in SAMPLERS:
-        raise unknown(method.name, [AUTO, *SAMPLERS], "method.name")
+        raise unknown(method.name, [AUTO, KALMAN, *SAMPLERS], "method.name")
     return next(iter(SAMPLERS.values())) if method.is_auto else SAMPLERS[method.name]
 
 
@@ -45,8 +46,8 @@ def check_method(method: MethodSpec) -> list[Notice]:
         "rho": with_rho,
         "lambda": penalized,
         "search": penalized,
-        "budget": [AUTO],
-        "starts": [AUTO],
+        "budget": [AUTO, KALMAN],
+        "starts": [AUTO, KALMAN],
     }
     return [
         catalogue.SETTING_UNUSED(
@@ -64,7 +65,10 @@ def check_sampler(method: MethodSpec, problem: Problem) -> None:
             '`random`. Use "auto", or a sampler without one.',
             "method.name",
         )
-    if not method.is_auto and (obstacle := sampler_of(method).obstacle(problem)):
+    obstacle = None if method.is_auto else sampler_of(method).obstacle(problem)
+    if method.name == KALMAN:
+        obstacle = Kalman.obstacle(problem, ADAPTIVE if method.lays_steps else Stepping(1))
+    if obstacle:
         others = ", ".join(map(quote, [AUTO, *serving(problem)]))
         raise InputError(
             f"{quote(method.name)} cannot serve this job: {obstacle}. Choose from {others}.",
@@ -118,6 +122,8 @@ def unit_stepping(problem: Problem) -> Stepping:
 
 def first_laid_stepping(problem: Problem, is_exact: bool) -> Stepping:
     """Where steps that follow the model begin, before any are cut."""
+    if problem.is_deterministic:
+        return ADAPTIVE
     first = Stepping(1)
     # A long step can hide that a state touched zero on the way.
     if not (is_exact or problem.model.is_gaussian) or problem.model.sinking:

@@ -2,13 +2,13 @@
 
 from psml_core import limits
 from psml_core.codegen.routine import LANES
+from psml_core.engines.particles.samplers import SAMPLERS
 from psml_core.errors import InputError
 from psml_core.inference.penalty import PREDICTION_PATHS
-from psml_core.likelihood.design import Design
-from psml_core.likelihood.guide import LookAhead
-from psml_core.likelihood.noise import KEPT_VALUES
-from psml_core.likelihood.workspace import Sampling
-from psml_core.problem.grid import step_keys
+from psml_core.kernels.design import Design
+from psml_core.kernels.memory import memory_needed
+from psml_core.kernels.noise import KEPT_VALUES
+from psml_core.kernels.workspace import Sampling
 from psml_core.problem.problem import Problem
 
 # A typical count, for an estimate made before anything has run.
@@ -17,33 +17,11 @@ _EVALUATIONS_PER_PARAMETER = 100
 _STATE_PATHS, _STATE_STEPS = 4000, 1e7
 
 
-def memory_needed(design: Design, problem: Problem, sampling: Sampling) -> float:
-    """Bytes for one likelihood: its step tables, its paths, and its random numbers."""
-    steps, longest = design.step_counts(sampling.stepping)
-    size, paths = len(problem.model.states), sampling.paths + LANES
-    # Laying out the steps takes about three times the table that results.
-    per_step = 3 * len(step_keys(problem))
-    if sampling.sampler.is_guided:
-        per_step += size + LookAhead.width(size + sum(o.increment for o in problem.observations))
-    noises = (
-        size
-        + sum(1 if r.noise.equals(0) else 6 for r in problem.model.reactions) * problem.model.jumps
-    )
-    normals = max(min(steps * paths * size, KEPT_VALUES), 2 * longest * paths * noises)
-    # Drawing random starts takes a few arrays of them.
-    starts = 6 * len(problem.timeline.firsts) * (size + 1) * bool(problem.initial.laws)
-    return 8 * (steps * per_step + paths * (2 * size + 8 + starts) + normals)
-
-
-def fits_in_memory(design: Design, problem: Problem, sampling: Sampling) -> bool:
-    return memory_needed(design, problem, sampling) <= limits.MEMORY_BYTES
-
-
 def state_paths(design: Design, problem: Problem, sampling: Sampling) -> int:
     """For the states' bands: at least the fit's J, and more where that is cheap."""
     steps, longest = design.step_counts(sampling.stepping)
     wanted = max(sampling.paths, min(_STATE_PATHS, _STATE_STEPS / steps), 256)
-    wanted = min(wanted, _STATE_PATHS) if sampling.is_searched else wanted
+    wanted = min(wanted, _STATE_PATHS) if sampling.is_long else wanted
     # The smoother keeps every path at every row, and a gap's normals are held whole.
     kept = max(len(problem.values), longest) * (len(problem.model.states) + 2)
     return int(max(min(wanted, KEPT_VALUES / kept), LANES))
@@ -53,7 +31,7 @@ def check_workload(
     design: Design, problem: Problem, sampling: Sampling, repeats: int, fits: float
 ) -> None:
     """Of a job that runs the paths `repeats` times, and maximises the likelihood `fits` times."""
-    penalized, paths = sampling.sampler.is_penalized and fits > 0, sampling.paths
+    penalized, paths = SAMPLERS[sampling.name].is_penalized and fits > 0, sampling.paths
     prediction = penalized * PREDICTION_PATHS / paths
     runs = repeats + fits * (_EVALUATIONS_PER_PARAMETER * len(problem.free) + prediction)
     steps, _ = design.step_counts(sampling.stepping)

@@ -1,18 +1,19 @@
 """Say where a likelihood is zero, and what to try."""
 
 from collections.abc import Iterator
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.expr import evaluate
+from psml_core.engines.base import LARGEST, PATHS_LOST, Engine, Inspection, Traits
 from psml_core.errors import listed, quote
-from psml_core.inference.bands import as_seen
 from psml_core.inference.estimate import ZeroLikelihoodError
-from psml_core.likelihood.base import Likelihood
-from psml_core.likelihood.filter import LARGEST, PATHS_LOST
+from psml_core.kernels.workspace import Sampling
 from psml_core.problem.grid import LENGTH, STEP_FIELDS
+from psml_core.problem.problem import Problem
 from psml_core.results.catalogue import EXACT_COUNTS
 
 # A cause that ends a sentence, and a remedy.
@@ -22,42 +23,65 @@ _BLOWN_UP = 1e9
 _MISSES_SHOWN = 3
 
 
-def require_positive(likelihood: Likelihood, theta: Floats) -> None:
-    if likelihood.at(theta) == -np.inf:
-        cause, remedy = explain_zero(likelihood, theta)
+def require_positive(engine: Engine, theta: Floats) -> None:
+    if engine.at(theta) == -np.inf:
+        refuse_zero(engine, theta)
+
+
+def refuse_zero(engine: Engine, theta: Floats) -> NoReturn:
+    """Raise an error that says where the likelihood is zero, at `theta` or right beside it."""
+    part, own = engine.weakest_part(theta)
+    if (found := part.inspect(own)).loglik == -np.inf:
+        cause, remedy = explain_zero(part, found, own)
         raise ZeroLikelihoodError(
             f"the likelihood is zero at the starting values{cause}. {remedy}."
         )
+    where, tries = "", ["other starting values"] + ["more paths"] * (not engine.traits.is_exact)
+    if engine.data.population is not None:
+        where = part.data.timeline.within(0)
+        tries += ["a smaller sd", "lognormal for a random parameter that must be positive"]
+    raise ZeroLikelihoodError(
+        f"the likelihood is zero at or right beside the starting values{where}. Try {', or '.join(tries)}."
+    )
 
 
-def explain_zero(likelihood: Likelihood, theta: Floats) -> Explanation:
-    """Of the last evaluation, which was zero."""
-    timeline, gap = likelihood.data.timeline, int(np.argmax(likelihood.by_gap(LARGEST) == -np.inf))
-    start, end = likelihood.grid.rows_of(gap, timeline)
+class _Failure(NamedTuple):
+    """An evaluation whose likelihood was zero."""
+
+    data: Problem
+    sampling: Sampling
+    traits: Traits
+    found: Inspection
+
+
+def explain_zero(engine: Engine, found: Inspection, theta: Floats) -> Explanation:
+    failure = _Failure(engine.data, engine.sampling, engine.traits, found)
+    timeline, gap = engine.data.timeline, int(np.argmax(found.by_gap[:, LARGEST] == -np.inf))
+    start, end = failure.found.grid.rows_of(gap, timeline)
     place = f"between {timeline.when(start)} and {timeline.when(end)}"
     if timeline.time[start] == timeline.time[end]:
         place = f"at {timeline.when(end)}"
     cause, remedy = (
-        _unstable_steps(likelihood, theta, start)
-        or _impossible_setting(likelihood, theta, end)
-        or _lost_paths(likelihood, gap)
-        or _runaway(likelihood, theta)
-        or _out_of_reach(likelihood, theta, start, end)
+        _unstable_steps(failure, theta, start)
+        or _impossible_setting(failure, theta, end)
+        or _lost_paths(failure, gap)
+        or _runaway(failure, theta)
+        or _out_of_reach(failure, theta, start, end)
     )
     return f",{timeline.within(end)} {place} ({timeline.where(end)}): {cause}", remedy
 
 
-def _unstable_steps(likelihood: Likelihood, theta: Floats, row: int) -> Explanation | None:
+def _unstable_steps(failure: _Failure, theta: Floats, row: int) -> Explanation | None:
     """Judged where the states are known: at each series' start, and as far as `row` gives them."""
-    problem, model = likelihood.data, likelihood.data.model
+    problem, model = failure.data, failure.data.model
     rows = np.append(problem.timeline.firsts, [row, row + 1]).clip(max=len(problem.values) - 1)
     starts = problem.initial.states(problem.named(theta))
     states = np.vstack([starts, problem.exact_states(rows[-2:])])
     slopes = [row[i] for i, row in enumerate(jacobian(model.drift, model.states))]
     found = evaluate(slopes, problem.symbols_at(rows, theta, states))
     decays = np.array([np.nan_to_num(-slope, posinf=0).max() for slope in found])
-    longest = likelihood.grid.steps[:, STEP_FIELDS.index(LENGTH)].max()
-    if not (likelihood.sampling.stepping.is_euler and decays.max() * longest > 2):
+    longest = failure.found.grid.steps[:, STEP_FIELDS.index(LENGTH)].max()
+    if not (failure.sampling.stepping.is_euler and decays.max() * longest > 2):
         return None
     state, rate = quote(model.states[int(decays.argmax())]), decays.max()
     return (
@@ -66,9 +90,9 @@ def _unstable_steps(likelihood: Likelihood, theta: Floats, row: int) -> Explanat
     )
 
 
-def _impossible_setting(likelihood: Likelihood, theta: Floats, row: int) -> Explanation | None:
-    problem = likelihood.data
-    values = problem.symbols_at(row, theta, as_seen(problem.model, likelihood.arrived()))
+def _impossible_setting(failure: _Failure, theta: Floats, row: int) -> Explanation | None:
+    problem = failure.data
+    values = problem.symbols_at(row, theta, problem.model.as_seen(failure.found.arrived))
     has_density = problem.scored[row] & (problem.sides[row] == 0)
     for observation, is_scored in zip(problem.observations, has_density, strict=True):
         settings = evaluate(observation.settings, values)
@@ -83,58 +107,60 @@ def _impossible_setting(likelihood: Likelihood, theta: Floats, row: int) -> Expl
     return None
 
 
-def _lost_paths(likelihood: Likelihood, gap: int) -> Explanation | None:
-    sampling = likelihood.sampling
-    if likelihood.by_gap(PATHS_LOST)[gap] != sampling.paths:
+def _lost_paths(failure: _Failure, gap: int) -> Explanation | None:
+    sampling = failure.sampling
+    if failure.found.by_gap[gap, PATHS_LOST] != sampling.paths:
         return None
-    if sampling.sampler.is_summed:
+    if failure.traits.may_truncate:
         return (
             "the counts can reach too many states to sum over, or change too fast",
             "Try other starting values, or set method.max_step so that paths are used",
         )
     return (
-        f"{_paths(likelihood)} blew up or left the model's domain (such as the root or log of a "
+        f"{_paths(failure)} blew up or left the model's domain (such as the root or log of a "
         "negative number, or a negative variance or sd)",
         f"Try other starting values, {'more substeps, ' * sampling.stepping.is_euler}bounds on the "
         "parameters, or listing states under nonnegative",
     )
 
 
-def _runaway(likelihood: Likelihood, theta: Floats) -> Explanation | None:
+def _runaway(failure: _Failure, theta: Floats) -> Explanation | None:
     """A state that is still finite, but far from where it began in every path."""
-    problem, arrived = likelihood.data, likelihood.arrived()
+    problem, arrived = failure.data, failure.found.arrived
     starts = np.abs(problem.initial.states(problem.named(theta))).max(axis=0)
     size = np.nanmax(np.append(np.abs(problem.values), starts)) or 1.0
-    steps = "more substeps, " * likelihood.sampling.stepping.is_euler
+    steps = "more substeps, " * failure.sampling.stepping.is_euler
     remedy = f"Try other starting values, {steps}or bounds on the parameters"
     for state, found, start in zip(problem.model.states, arrived.T, starts, strict=True):
         if not (found := found[np.isfinite(found)]).size:
             continue
         nearest = found[np.abs(found).argmin()]
         if abs(nearest) > _BLOWN_UP * size:
-            return f"{_paths(likelihood)} blew up, and {quote(state)} reached {nearest:.3g}", remedy
+            return f"{_paths(failure)} blew up, and {quote(state)} reached {nearest:.3g}", remedy
         if state in problem.model.nonnegative and found.max() < -(start or size):
             return f"the steps took {quote(state)} far below zero, to {nearest:.3g}", remedy
     return None
 
 
-def _out_of_reach(likelihood: Likelihood, theta: Floats, start: int, end: int) -> Explanation:
+def _out_of_reach(failure: _Failure, theta: Floats, start: int, end: int) -> Explanation:
     """The paths are sound, but the row at `end` is impossible for all of them."""
-    problem, sampling = likelihood.data, likelihood.sampling
+    problem, sampling = failure.data, failure.sampling
     tries = ["other starting or initial values"]
     if problem.is_deterministic:
         cause = "the model's solution cannot give what was observed"
-    elif sampling.sampler.is_summed:
+    elif failure.traits.may_truncate:
         cause = "the reactions cannot lead to what was observed"
+    elif failure.traits.is_exact:
+        cause = "the model cannot give what was observed"
     else:
         cause = "no path could give what was observed"
         tries += ["more paths"]
     tries += ['the method "auto" with no steps set'] * sampling.stepping.is_euler
-    if stuck := _stuck_at_zero(likelihood, theta, start, end):
+    if stuck := _stuck_at_zero(failure, theta, start, end):
         starts = problem.initial.states(problem.named(theta))[problem.timeline.series[end]]
         dead = [state for state in stuck if starts[problem.model.states.index(state)] > 0]
         cause += f", and {listed(dead or stuck)} {'had died out' if dead else 'could not leave 0'}"
-    elif not sampling.sampler.is_summed and (misses := list(_misses(likelihood, theta, end))):
+    elif not failure.traits.may_truncate and (misses := list(_misses(failure, theta, end))):
         cause += f" ({'; '.join(misses[:_MISSES_SHOWN])})"
     remedy = f"Try {', '.join(tries)}, or an error that allows for more noise"
     if any(warning.code == EXACT_COUNTS.code for warning in problem.warnings):
@@ -142,12 +168,12 @@ def _out_of_reach(likelihood: Likelihood, theta: Floats, start: int, end: int) -
     return cause, remedy
 
 
-def _stuck_at_zero(likelihood: Likelihood, theta: Floats, start: int, end: int) -> list[str]:
+def _stuck_at_zero(failure: _Failure, theta: Floats, start: int, end: int) -> list[str]:
     """The states that are zero in every path, with nothing to bring them back."""
-    problem, model = likelihood.data, likelihood.data.model
+    problem, model = failure.data, failure.data.model
     if problem.is_deterministic:  # Its solution may come near zero, but nothing dies.
         return []
-    states = as_seen(model, likelihood.arrived())
+    states = model.as_seen(failure.found.arrived)
     # Paths are put at an exact value whether or not they can reach it, so the last one counts.
     before, after = problem.exact_states(np.array([start, end]))
     states = np.where(np.isnan(after), states, before)
@@ -159,10 +185,10 @@ def _stuck_at_zero(likelihood: Likelihood, theta: Floats, start: int, end: int) 
     ]
 
 
-def _misses(likelihood: Likelihood, theta: Floats, row: int) -> Iterator[str]:
+def _misses(failure: _Failure, theta: Floats, row: int) -> Iterator[str]:
     """For each noisy column that is missed, its value and the nearest that a path expects."""
-    problem = likelihood.data
-    values = problem.symbols_at(row, theta, as_seen(problem.model, likelihood.arrived()))
+    problem = failure.data
+    values = problem.symbols_at(row, theta, problem.model.as_seen(failure.found.arrived))
     means = evaluate([o.mean for o in problem.observations], values)
     for c, (observation, mean) in enumerate(zip(problem.observations, means, strict=True)):
         seen, finite = problem.values[row, c], np.extract(np.isfinite(mean), mean)
@@ -172,5 +198,9 @@ def _misses(likelihood: Likelihood, theta: Floats, row: int) -> Iterator[str]:
                 yield f"{quote(observation.column)} is {seen:.4g}, against the model's {ours}"
 
 
-def _paths(likelihood: Likelihood) -> str:
-    return "the model's solution" if likelihood.data.is_deterministic else "every path"
+def _paths(failure: _Failure) -> str:
+    return (
+        "the model's solution"
+        if failure.traits.is_quick or failure.data.is_deterministic
+        else "every path"
+    )

@@ -14,7 +14,7 @@ from psml_core.job.schema import ARM, Formula, Number, Span, Spec, Text, Whole, 
 
 Kind = Literal["fit", "bootstrap", "loglik", "simulate", "profile", "forecast", "study"]
 IntervalKind = Literal["wald", "profile", "calibrated", "bootstrap"]
-AUTO = "auto"
+AUTO, KALMAN = "auto", "kalman"
 
 _Penalty = Annotated[Number, Field(ge=0)]
 _Penalties = Annotated[list[_Penalty], Field(min_length=1, max_length=limits.LAMBDAS)]
@@ -73,7 +73,8 @@ class MethodSpec(Spec):
 
     @property
     def is_auto(self) -> bool:
-        return self.name == AUTO
+        """Whether psml chooses the starts and the accuracy. With a sampler's name it does not."""
+        return self.name in (AUTO, KALMAN)
 
     @property
     def fixes_steps(self) -> bool:

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from psml_core.arrays import Floats
 from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.expr import (
     ZERO,
@@ -86,6 +89,11 @@ class Model:
         """The symbols that a step needs."""
         return symbols(self.formulas + [x for change in self.changes for x in change.formulas])
 
+    def as_seen(self, states: Floats) -> Floats:
+        """Return the states, which are the last axis, with no nonnegative one below zero."""
+        floors = [0 if state in self.nonnegative else -np.inf for state in self.states]
+        return np.asarray(np.maximum(states, floors))
+
     @property
     def change_points(self) -> list[str]:
         """The parameters that say when the dynamics switch. A `max` or a `min` only bends them."""
@@ -96,6 +104,17 @@ class Model:
                 if is_switch and TIME in (read := symbols([test])) and read.isdisjoint(self.states):
                     found |= read
         return [name for name in self.parameters if name in found]
+
+    @cached_property
+    def switches_on_states(self) -> bool:
+        """Whether the drift jumps as a state passes some value. A `max` or a `min` only bends it."""
+        tests = [
+            node.args[0]
+            for node in nodes(self.drift)
+            if node.op in ("floor", "round")
+            or (node.op == "where" and set(node.args[0].args) != set(node.args[1:]))
+        ]
+        return not symbols(tests).isdisjoint(self.states)
 
     @property
     def jumps(self) -> bool:

@@ -21,6 +21,11 @@ class Parameter:
     is_labelled: bool = False
     is_spread: bool = False
 
+    @property
+    def is_positive(self) -> bool:
+        """Whether its natural scale is the logarithm."""
+        return self.lower >= 0 and self.start > 0 and not self.is_spread
+
 
 def resolve_parameters(
     names: Sequence[str], given: Mapping[str, ParameterSpec], defaults: Mapping[str, ParameterSpec]

@@ -10,6 +10,9 @@ import numpy as np
 from pydantic import JsonValue
 
 from psml_core import limits
+from psml_core.engines.choose import kind_of
+from psml_core.engines.marginal.rules import rule
+from psml_core.engines.particles.samplers import SAMPLERS
 from psml_core.errors import listed, quote
 from psml_core.inference.accuracy import MeasuredErrors
 from psml_core.inference.estimate import Estimate
@@ -17,9 +20,8 @@ from psml_core.inference.profiles.points import Point
 from psml_core.inference.settings import is_fitted
 from psml_core.inference.steps.staircase import switch_movers
 from psml_core.job.spec import Job
-from psml_core.likelihood.design import Design
-from psml_core.likelihood.population.rules import rule
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.kernels.design import Design
+from psml_core.kernels.workspace import Workspace
 from psml_core.plan.next_steps import Adviser
 from psml_core.plan.stages.base import AtEstimate, Findings
 from psml_core.plan.units import Usage
@@ -29,7 +31,7 @@ from psml_core.problem.singularity import collapsed_column
 from psml_core.report.shortcuts import Result, with_job
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
-from psml_core.results.fields import MethodUsed, Scheme, Scored, Timing
+from psml_core.results.fields import MethodUsed, Scored, Timing
 from psml_core.results.verdict import merged
 from psml_core.version import __version__
 
@@ -40,7 +42,9 @@ _FEWEST_TO_SPARE = 10
 class _Last(AtEstimate, Findings):
     usage: Usage
     errors: MeasuredErrors = MeasuredErrors()
+    reason: str = "The job names this sampler."
     loglik: float | None = None
+    steps: int | None = None
     data_stepping: Stepping | None = None
     points: list[list[Point]] = []
 
@@ -56,24 +60,24 @@ def conclude(job: Job, problem: Problem, design: Design, context: dict[str, Json
         movers := list(switch_movers(Workspace(design, problem), sampling.stepping, last.theta))
     ):
         warnings.append(catalogue.MOVED_SWITCH(names=listed(movers)))
-    scheme: Scheme = "euler" if sampling.stepping.is_euler else "linearized"
-    if problem.model.jumps and not sampling.stepping.is_euler:
-        scheme = "master equation" if sampling.sampler.is_summed else "midpoint"
+    kind = kind_of(sampling)
+    scheme = kind.scheme(problem.model, sampling.stepping)
     effects = problem.population and problem.population.random
     method = MethodUsed(
-        name=scheme if simulated else _name(job, problem, sampling),
+        name=scheme if simulated else sampling.name,
+        engine=None if simulated else kind.title,
+        reason=None if simulated else last.reason,
         scheme=scheme,
-        steps=round(design.step_counts(sampling.stepping)[0]),
+        steps=last.steps or round(design.step_counts(sampling.stepping)[0]),
         paths=sampling.paths,
         substeps=sampling.stepping.substeps,
         max_step=sampling.stepping.max_step,
-        resampled=not (simulated or sampling.in_lanes)
-        and sampling.resample
-        and design.has_hidden_states,
+        resampled=not simulated and sampling.resample and design.has_hidden_states,
         nodes=len(rule(len(effects), sampling.order)[0]) if effects and not simulated else None,
         **asdict(last.errors),
     )
     deviance = -2 * last.loglik if fitted and last.loglik is not None else math.inf
+    sampler = SAMPLERS.get(sampling.name)
     is_ranked, size = abs(deviance) < 1e300, len(problem.free)
     result = Result.model_validate(
         {
@@ -84,7 +88,7 @@ def conclude(job: Job, problem: Problem, design: Design, context: dict[str, Json
             "aic": 2 * size + deviance if is_ranked else None,
             "bic": math.log(problem.scored.sum()) * size + deviance if is_ranked else None,
             "scored": None if simulated else list(scored_columns(problem)),
-            "rho": None if simulated else sampling.sampler.reported_rho(sampling.rho),
+            "rho": None if simulated or not sampler else sampler.reported_rho(sampling.rho),
             "method": method,
             "converged": estimate.converged if fitted else None,
             "warnings": merged(warnings + last.warnings),
@@ -97,12 +101,6 @@ def conclude(job: Job, problem: Problem, design: Design, context: dict[str, Json
     adviser = Adviser(job, problem, result, last, list(chain(*last.points)))
     advised = list(map(adviser.advised, result.warnings))
     return with_job(result.model_copy(update={"warnings": advised}), job)
-
-
-def _name(job: Job, problem: Problem, sampling: Sampling) -> str:
-    if problem.is_deterministic and job.method.is_auto:
-        return "ode"
-    return "kalman" if sampling.in_lanes else sampling.name
 
 
 def scored_columns(problem: Problem) -> Iterator[Scored]:

@@ -8,13 +8,13 @@ from pydantic import JsonValue
 
 from psml_core import limits
 from psml_core.arrays import Floats
+from psml_core.engines.marginal.rules import finer
 from psml_core.inference.estimate import UNREACHED
+from psml_core.inference.long_series.effort import MOST_SCALE
 from psml_core.inference.profiles.calibration import fewest_replicates
 from psml_core.inference.profiles.points import Point
-from psml_core.inference.search.effort import MOST_SCALE
 from psml_core.inference.settings import DEFAULT_BUDGET, sampler_of
 from psml_core.job.spec import Job
-from psml_core.likelihood.population.rules import ORDERS
 from psml_core.model.builtins import template_of
 from psml_core.plan.stages.base import AtEstimate
 from psml_core.plan.stages.repeats import DEFAULT_REPEATS
@@ -123,7 +123,11 @@ class Adviser:
 
     def finer_rule(self) -> NextStep | None:
         """Only `auto` has a budget, and none buys more than the finest rule."""
-        can_refine = self.job.method.is_auto and self.last.sampling.order < ORDERS[-1]
+        order, size = (
+            self.last.sampling.order,
+            len(self.problem.population.random) if self.problem.population else 0,
+        )
+        can_refine = self.job.method.is_auto and finer(order, size) > order
         return self.larger_budget() if can_refine else None
 
     def reach_beside(self) -> NextStep | None:
@@ -166,6 +170,9 @@ class Adviser:
         changes: Changes = {"bootstrap": {"replicates": _FORECAST_REPLICATES}}
         step = NextStep(label="Allow for the estimates' uncertainty", changes=changes)
         return step if self.problem.free and not self.job.bootstraps else None
+
+    def leave_to_auto(self) -> NextStep:
+        return NextStep(label="Let psml choose the method", changes=self._method_without("name"))
 
     def check_model(self) -> NextStep:
         return NextStep(label="Check the residuals", changes={"states": True})
@@ -259,6 +266,7 @@ _CODES = {
     Adviser.jump: "boundary small_counts",
     Adviser.round_counts: "exact_counts",
     Adviser.add_bootstrap: "parameters_taken_as_known",
+    Adviser.leave_to_auto: "approximate_likelihood",
     Adviser.check_model: "model_unchecked",
 }
 _STEPS = {code: step for step, codes in _CODES.items() for code in codes.split()}

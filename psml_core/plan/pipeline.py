@@ -13,8 +13,8 @@ from psml_core.inference.estimate import Estimate, ZeroLikelihoodError
 from psml_core.inference.settings import sampling_of
 from psml_core.inference.workload import check_workload
 from psml_core.job.spec import Job
-from psml_core.likelihood.design import Design
-from psml_core.likelihood.workspace import Checkpoint, Workspace, keep_going
+from psml_core.kernels.design import Design
+from psml_core.kernels.workspace import Checkpoint, Workspace, keep_going
 from psml_core.plan.conclusion import conclude
 from psml_core.plan.faults import CallerError, computing
 from psml_core.plan.stages.base import AnyStage, AtEstimate, Findings
@@ -99,6 +99,10 @@ class Pipeline:
         totals = _Totals(usage=usage, warnings=so_far.warnings + findings.warnings)
         context = start.context | findings.model_dump(mode="json") | totals.model_dump(mode="json")
         names, now = list(self._stages), AtEstimate.model_validate(context)
+        if findings.back_to and findings.units_then:
+            return self._start(findings.back_to, context).model_copy(
+                update={"units": findings.units_then}
+            )
         following = (
             names.index(findings.back_to) if findings.back_to else names.index(start.name) + 1
         )

@@ -21,7 +21,7 @@ from psml_core.inference.settings import check_kind, check_method, check_sampler
 from psml_core.job.data import DataSpec
 from psml_core.job.files import File
 from psml_core.job.spec import Job, parse_job
-from psml_core.likelihood.design import Design
+from psml_core.kernels.design import Design
 from psml_core.plan.conclusion import scored_columns
 from psml_core.plan.kinds import stages_of
 from psml_core.plan.pipeline import Pipeline
@@ -67,7 +67,7 @@ class Plan(Pipeline):
             if job.kind == "study":
                 stages = study_stages(job, problem, design, table)
             else:
-                stages = [kind(job, problem, design) for kind in stages_of(job, problem, design)]
+                stages = [kind(job, problem, design) for kind in stages_of(job, problem)]
             super().__init__(job, problem, design, stages)
 
     def summary(self) -> dict[str, Any]:

@@ -15,17 +15,16 @@ from psml_core.data.covariate_table import read_covariate_table
 from psml_core.data.frames import with_covariate_text
 from psml_core.data.panel import Panel
 from psml_core.data.preview import numeric_columns
-from psml_core.inference.bands import as_seen
 from psml_core.inference.curves import Ensemble, simulated
 from psml_core.inference.settings import SIMULATION_SUBSTEPS, STEP_WORK, sampling_of, unit_stepping
-from psml_core.inference.steps.error import SIMULATION
-from psml_core.inference.steps.layout import lay_steps
 from psml_core.job.arguments import AnyJob, load_job
 from psml_core.job.files import read_covariate_file, read_data_file
 from psml_core.job.spec import Job
-from psml_core.likelihood.design import Design
-from psml_core.likelihood.noise import Seed, child, generator
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.kernels.design import Design
+from psml_core.kernels.layout.cuts import lay_steps
+from psml_core.kernels.layout.error import SIMULATION
+from psml_core.kernels.noise import Seed, child, generator
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.plan.faults import computing
 from psml_core.plan.plan import read_panel
 from psml_core.problem.assemble import assemble
@@ -219,7 +218,7 @@ def _affordable(
     if (excess := weight * workspace.design.step_counts(stepping)[0] / most) > 1:
         stepping, doubt = stepping.refined(max(1 / excess, 1 / stepping.substeps)), _UNCHECKED
         stepping = replace(stepping, max_step=None)
-    elif not stepping.is_euler:
+    elif not (stepping.is_euler or stepping.adapts):
         stepping, error = lay_steps(workspace, sampling, theta, SIMULATION, most / 50)
         doubt = _TOO_LONG if error.size > SIMULATION.serious else ""
     return replace(sampling, stepping=stepping), doubt
@@ -229,7 +228,7 @@ def _thinned(found: Ensemble, points: int, seed: Seed) -> tuple[Simulations, Fit
     found = found.every(-(-len(found.states) // points))
     problem, lines = found.dense.problem, min(found.states.shape[1], _LINES)
     labels = problem.timeline.labels(np.ones(len(found.states), dtype=bool), to_days=False)
-    states = np.moveaxis(as_seen(problem.model, found.states), 2, 0)
+    states = np.moveaxis(problem.model.as_seen(found.states), 2, 0)
 
     def column(values: Floats) -> Numbers:
         return nullable(values[:, :lines].T.ravel())

@@ -13,8 +13,8 @@ from psml_core.inference.replicates import simulate_replicate
 from psml_core.inference.settings import check_method, check_sampler
 from psml_core.inference.workload import check_output
 from psml_core.job.spec import IntervalKind, Job, MethodSpec, ObservationSpec
-from psml_core.likelihood.design import Design
-from psml_core.likelihood.workspace import Workspace
+from psml_core.kernels.design import Design
+from psml_core.kernels.workspace import Workspace
 from psml_core.plan.kinds import stages_of
 from psml_core.plan.pipeline import Pipeline
 from psml_core.plan.stages.base import AnyStage, AtEstimate, Findings, Stage
@@ -112,7 +112,7 @@ class Study(Stage[WithDataSteps, Tried | Failure, Studied]):
                     (error.field or "").replace("method", f"study.methods[{number}]", 1),
                 ) from None
         for job in self._jobs(self._methods[0], 0).values():
-            for kind in stages_of(job, self.problem, self.design):
+            for kind in stages_of(job, self.problem):
                 kind(job, self.problem, self.design).check()
 
     def _jobs(self, method: MethodSpec, seed: int) -> dict[IntervalKind, Job]:
@@ -202,7 +202,7 @@ def _run(
     job: Job, problem: Problem, design: Design, outer: Workspace, fitted: _LastStage | None
 ) -> tuple[Result, _LastStage]:
     """A whole job in this process, going on from the last stage of its fit if that has run."""
-    stages = [kind(job, problem, design) for kind in stages_of(job, problem, design)]
+    stages = [kind(job, problem, design) for kind in stages_of(job, problem)]
     # The yardsticks only warn, and a study measures what they warn of.
     pipeline = Pipeline(job, problem, design, [s for s in stages if not isinstance(s, Yardsticks)])
     stage = pipeline.first_stage() if fitted is None else pipeline.advance(*fitted)

@@ -45,6 +45,8 @@ class Dense:
 
     def stepping(self, given: Stepping) -> Stepping:
         """No step is longer than it was."""
+        if given.adapts:
+            return given
         rows, shares = np.divmod(np.array(given.cuts), 1)
         counts = self.pieces[rows.astype(np.int64)]
         cuts = np.cumsum(self.pieces)[rows.astype(np.int64)] - counts * (1 - shares)

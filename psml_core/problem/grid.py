@@ -43,6 +43,9 @@ class Stepping:
     near_zero: bool = False
     # Only to measure what debts below zero do to Euler's chain: whether they are written off.
     forgives: bool = False
+    # Whether a solver chooses its own steps within each piece. `substeps` then says how many times
+    # as many it should take as it usually would.
+    adapts: bool = False
 
     @property
     def is_euler(self) -> bool:
@@ -53,7 +56,7 @@ class Stepping:
         if self.max_step is not None:
             # The allowance keeps 0.3 / 0.1 from being four steps.
             needed = np.ceil(elapsed / self.max_step * (1 - 1e-9))
-        return np.where(elapsed > 0, np.maximum(needed, self.substeps), 0)
+        return np.where(elapsed > 0, np.maximum(needed, 1 if self.adapts else self.substeps), 0)
 
     def among(self, rows: Integers) -> "Stepping":
         """For a timeline of these rows alone, which are in order."""
@@ -66,6 +69,9 @@ class Stepping:
     def refined(self, factor: float) -> "Stepping":
         max_step = self.max_step and self.max_step / factor
         return replace(self, substeps=round(self.substeps * factor), max_step=max_step)
+
+
+ADAPTIVE = Stepping(1, doublings=0, adapts=True)
 
 
 @dataclass(frozen=True, eq=False)

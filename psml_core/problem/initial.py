@@ -1,7 +1,7 @@
 """Where each series starts."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,6 +46,14 @@ class Initial:
         found = [formula for formula, used in zip(self.formulas, needed, strict=True) if used]
         return found + [formula for law in self.laws for formula in law.formulas]
 
+    def unrounded(self, estimated: Collection[str]) -> "Initial":
+        """Return these starts without the rounding of those that read an `estimated` parameter."""
+        formulas = [
+            x.args[0] if x.op == "round" and not symbols([x]).isdisjoint(estimated) else x
+            for x in self.formulas
+        ]
+        return replace(self, formulas=formulas)
+
     def by_formula(self, parameters: Mapping[str, float]) -> Floats:
         found = evaluate(self.formulas, {**self.inputs, **parameters})
         return np.column_stack([np.broadcast_to(value, len(self.observed)) for value in found])
@@ -59,17 +67,28 @@ class Initial:
         """Series by states, with the median for a random one."""
         return self.law(parameters).medians if self.laws else self._fixed(parameters)
 
-    def for_cases(self, parameters: Mapping[str, Floats], series: Integers) -> list[Floats]:
-        """Each state's start, for parameters that are `series` by cases. None may be random."""
+    def for_cases(self, parameters: Mapping[str, Floats], series: Integers, cases: int) -> Floats:
+        """Return the starts that are not random, shape (series, cases, states).
+
+        Each parameter has the shape (series, cases).
+        """
         inputs = {name: column[series, None] for name, column in self.inputs.items()}
-        computed, shape = (
-            evaluate(self.formulas, {**inputs, **parameters}),
-            next(iter(parameters.values())).shape,
+        found, seen = (
+            np.empty((len(series), cases, len(self.formulas))),
+            self.observed[series, None],
         )
-        return [
-            np.broadcast_to(np.where(np.isnan(seen), value, seen), shape)
-            for seen, value in zip(self.observed[series].T[:, :, None], computed, strict=True)
-        ]
+        for i, value in enumerate(evaluate(self.formulas, {**inputs, **parameters})):
+            found[:, :, i] = value
+        return np.where(np.isnan(seen), found, seen)
+
+    def law_for_cases(
+        self, parameters: Mapping[str, Floats], series: Integers, cases: int
+    ) -> StartLaw:
+        """Return the law for the same parameters, with a row for each case of each series."""
+        values = {name: column[series].repeat(cases) for name, column in self.inputs.items()}
+        values |= {name: column.ravel() for name, column in parameters.items()}
+        fixed = self.for_cases(parameters, series, cases).reshape(len(series) * cases, -1)
+        return StartLaw.of(self.laws, values, fixed, self.whole)
 
     def draws(
         self, parameters: Mapping[str, float], paths: int, rng: np.random.Generator

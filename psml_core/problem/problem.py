@@ -86,11 +86,17 @@ class Problem:
         return [TIME, *compress(self.covariates.names, self.covariates.linear)]
 
     @cached_property
+    def varies_in_time(self) -> bool:
+        """Whether the dynamics change within a step."""
+        return not symbols(self.model.formulas).isdisjoint(self.timed_names)
+
+    @cached_property
     def is_deterministic(self) -> bool:
         """An ODE from a known start, so that all paths are the same."""
         zeros = {p.name: ZERO for p in self.pooled.parameters if p.fixed and p.start == 0}
         variances = substitute([row[i] for i, row in enumerate(self.model.covariance)], zeros)
-        return not self.initial.laws and all(variance.equals(0) for variance in variances)
+        is_known = not any(law.is_random for law in self.initial.laws)
+        return is_known and all(variance.equals(0) for variance in variances)
 
     @cached_property
     def moves_events(self) -> list[int]:

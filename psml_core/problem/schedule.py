@@ -4,7 +4,7 @@ An event whose time depends on an estimated parameter *moves*, and its node of t
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +57,18 @@ class Event:
             self.key(slot, column) for slot in range(self.slots) for column in ("", *self.carried)
         ]
 
-    def first_times(self, parameters: Mapping[str, float]) -> tuple[Floats, Floats]:
+    def with_triggers(self, picks: Integers) -> "Event":
+        """Return the event with these of its triggers, which may repeat."""
+        return replace(
+            self,
+            series=self.series[picks],
+            times=None if self.times is None else self.times[picks],
+            entries=None if self.entries is None else self.entries[picks],
+            rows=None if self.rows is None else self.rows[picks],
+            columns={name: column[picks] for name, column in self.columns.items()},
+        )
+
+    def first_times(self, parameters: Mapping[str, float | Floats]) -> tuple[Floats, Floats]:
         """For each trigger: its time and its lag."""
         lag, *at = evaluate([self.lag, *self.at], {**self.columns, **parameters})
         times = np.empty(len(self.series)) if self.times is None else self.times
@@ -85,8 +96,9 @@ class Event:
         return self.every.after(times[triggers], counts, are_dates)
 
     def occurrences(
-        self, parameters: Mapping[str, float], timeline: Timeline, estimated: set[str]
+        self, parameters: Mapping[str, float | Floats], timeline: Timeline, estimated: set[str]
     ) -> Occurrences:
+        """A parameter has one value, or one for each trigger."""
         times, lags = self.first_times(parameters)
         first, counts = self.repeats(times + lags, timeline)
         triggers, number = spread_out(np.zeros(len(times), dtype=np.int64), counts.astype(np.int64))

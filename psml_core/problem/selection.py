@@ -42,12 +42,5 @@ def select(problem: Problem, series: Integers, most_rows: int | None = None) -> 
 
 
 def _triggered_in(event: Event, series: Integers) -> Event:
-    kept = np.isin(event.series, series)
-    return replace(
-        event,
-        series=np.searchsorted(series, event.series[kept]),
-        times=None if event.times is None else event.times[kept],
-        entries=None if event.entries is None else event.entries[kept],
-        rows=None if event.rows is None else event.rows[kept],
-        columns={name: column[kept] for name, column in event.columns.items()},
-    )
+    kept = event.with_triggers(np.flatnonzero(np.isin(event.series, series)))
+    return replace(kept, series=np.searchsorted(series, kept.series))

@@ -58,6 +58,10 @@ class Law(ABC):
     states: list[int]
     formulas: list[Expr]
 
+    @property
+    def is_random(self) -> bool:
+        return True
+
     @abstractmethod
     def normals(self, values: Mapping[str, Any], series: int) -> Normals: ...
 
@@ -150,6 +154,12 @@ class StartLaw:
         for j, (state, link) in enumerate(zip(self.states, self.links, strict=True)):
             found[:, state] = link.slope(normals[:, j, None]) * self._loading[:, j]
         return found
+
+    @property
+    def linearised_covariance(self) -> Floats:
+        """Of all states, shape (series, states, states). It is exact for a normal law."""
+        slopes = self.slopes(np.zeros_like(self.mean))
+        return np.asarray(slopes @ slopes.swapaxes(1, 2))
 
     @property
     def medians(self) -> Floats:

@@ -24,6 +24,8 @@ from psml_core.problem.start_law import IDENTITY, Law, Link, Normals
 
 REMEDY = "Give it a value or a law of its own, or let it settle from an earlier data.start"
 _POINTS, _ZOOMS = 2049, 12
+# The most that the linear systems for covariances hold at once.
+_LYAPUNOV_VALUES = 2**22
 _COUNTS = 2**8, 2**12, 2**16, 2**22
 # In log density: what is left out, and what the ends of the widest range must have fallen by.
 _NEGLIGIBLE, _VANISHED = 45.0, 15.0
@@ -114,19 +116,42 @@ def _distinct(columns: list[Any], series: int) -> tuple[Floats, Integers]:
 class _Linear(Law):
     """The formulas are the drift at zero, then its slopes, then the noise's covariance."""
 
-    def normals(self, values: Mapping[str, Any], series: int) -> Normals:
-        from scipy.linalg import solve_continuous_lyapunov
+    @property
+    def is_random(self) -> bool:
+        """Without noise it is the steady state."""
+        return not all(x.equals(0) for x in self.formulas[-(len(self.states) ** 2) :])
 
-        rows, which = _distinct(evaluate(self.formulas, values), series)
-        size = len(self.states)
-        means, covariances = np.full((len(rows), size), np.nan), np.zeros((len(rows), size, size))
-        for n in np.flatnonzero(np.isfinite(rows).all(axis=1)):
-            slopes, noise = rows[n, size:].reshape(2, size, size)
-            rates = np.linalg.eigvals(slopes)
-            if rates.real.max() < -1e-12 * np.abs(rates).max():
-                means[n] = np.linalg.solve(slopes, -rows[n, :size])
-                covariances[n] = solve_continuous_lyapunov(slopes, -noise)
-        return Normals(means[which], covariances[which], [IDENTITY] * size)
+    def normals(self, values: Mapping[str, Any], series: int) -> Normals:
+        size, unit = len(self.states), np.eye(len(self.states))
+        columns = np.broadcast_arrays(*evaluate(self.formulas, values), np.empty(1))[:-1]
+        table = np.column_stack(columns)
+        is_stable = np.isfinite(table).all(axis=1)
+        slopes, noise = np.nan_to_num(table[:, size:]).reshape(-1, 2, size, size).swapaxes(0, 1)
+        rates = np.linalg.eigvals(slopes) if size > 1 else slopes[:, 0]
+        is_stable &= rates.real.max(axis=1) < -1e-12 * np.abs(rates).max(axis=1)
+        slopes = np.where(is_stable[:, None, None], slopes, -unit)
+        means = np.where(is_stable[:, None], _solved(slopes, -table[:, :size]), np.nan)
+        # Lyapunov's equation A P + P Aᵀ = -G, as a linear system in the entries of P.
+        parts = 1 + len(table) * size**4 // _LYAPUNOV_VALUES
+        covariances = np.concatenate(
+            [
+                _solved(np.kron(a, unit) + np.kron(unit, a), -g.reshape(len(a), size * size))
+                for a, g in zip(
+                    np.array_split(slopes, parts), np.array_split(noise, parts), strict=True
+                )
+            ]
+        ).reshape(noise.shape)
+        return Normals(
+            np.broadcast_to(means, (series, size)),
+            np.broadcast_to(covariances, (series, size, size)),
+            [IDENTITY] * size,
+        )
+
+
+def _solved(matrices: Floats, vectors: Floats) -> Floats:
+    if vectors.shape[1] == 1:  # LAPACK's cost for each matrix would be nearly all of the work.
+        return vectors / matrices[:, 0]
+    return np.asarray(np.linalg.solve(matrices, vectors[:, :, None])[:, :, 0])
 
 
 @dataclass(frozen=True)

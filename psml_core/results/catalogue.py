@@ -363,6 +363,12 @@ PREDICTION_FAILED = _LOST.caution(
 )
 
 # Paths and steps.
+EXTENDED_KALMAN = _COARSE.caution(
+    "approximate_likelihood",
+    "The model is not linear with normal errors, so the Kalman filter is the extended one. Its "
+    "likelihood is an approximation, whose error is not measured.",
+    'Use the method "auto" for a figure to publish, or to compare with other fits.',
+)
 MONTE_CARLO_ERROR = _COARSE.caution(
     "monte_carlo_error",
     "Monte Carlo error moves the estimates by about {error:.2g} standard errors.",
@@ -472,6 +478,11 @@ WEAKLY_INFORMED = _WEAK.caution(
     "The data say little of {names}, so those standard errors are only rough.",
     'Use the kind "profile", or fix what you know from elsewhere.',
 )
+TOO_WEAK_FOR_SCORES = _WEAK.caution(
+    "weakly_identified",
+    "The data say so little of {names} that the scores give no standard error to be believed.",
+    'Use the kind "profile", or fix what you know from elsewhere.',
+)
 FEW_VALUES = _WEAK.caution(
     "few_values",
     "{values} values for {parameters} parameter(s) are too few to check the model, and the "
@@ -489,10 +500,10 @@ WIDE_SCORES = _ROUGH_ERRORS.caution(
     "from the scores may be too small.",
     'Use the kind "profile" for an interval to publish.',
 )
-FAR_ENDS = _ROUGH_ERRORS.serious(
+FAR_ENDS = _ROUGH_ERRORS.caution(
     "understated_errors",
-    "Starts that fit about as well ended many standard errors away in {names}, so the errors from "
-    "the scores are too small.",
+    "Starts that fit about as well ended far apart in {names}. The errors from the scores would be "
+    "too small, so there are none.",
     'Use the kind "profile" for them.',
 )
 NOISY_CURVATURE = _ROUGH_ERRORS.caution(

@@ -22,18 +22,21 @@ from psml_core.results.verdict import Verdict, verdict_of
 Interval = tuple[float | None, float | None]
 
 
-Scheme = Literal["euler", "linearized", "midpoint", "master equation"]
+SchemeName = Literal["euler", "linearized", "midpoint", "master equation"]
 
 
 class MethodUsed(Record):
     """What ran. Rows are `substeps` steps apart, or more where `max_step` or the model asks."""
 
     name: str
+    # Which engine computed the likelihood, and why it was chosen.
+    engine: str | None = None
+    reason: str | None = None
     paths: int
     substeps: int
     max_step: float | None = None
     resampled: bool = False
-    scheme: Scheme = "euler"
+    scheme: SchemeName = "euler"
     # In all, over every series.
     steps: int | None = None
     # For each series, to average over its random parameters.

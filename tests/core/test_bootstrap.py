@@ -9,8 +9,8 @@ from scipy import stats
 
 import psml_core
 from psml_core.inference.settings import sampling_of
-from psml_core.likelihood.simulation import simulate_like
-from psml_core.likelihood.workspace import Workspace
+from psml_core.kernels.simulation import simulate_like
+from psml_core.kernels.workspace import Workspace
 from psml_core.plan import runner
 from psml_core.plan.units import StageStart
 from tests.core.support import CWD_JOB, at, codes, herds, numbers, ou_frame, plan_for

@@ -14,8 +14,8 @@ from psml_core.codegen.cache import Shelf
 SCRIPT = """
 import numpy
 from psml_core.codegen.jit import Kernel, compile_clock
-from psml_core.likelihood.noise import _mirror
-from psml_core.likelihood.routines import exponential
+from psml_core.kernels.noise import _mirror
+from psml_core.kernels.routines import exponential
 Kernel(exponential())
 _mirror(z := numpy.arange(1.0, 9))
 print(z[4], (compile_clock.seconds > 0) + len(_mirror.stats.cache_misses))

@@ -7,12 +7,13 @@ from hypothesis import given, settings, strategies
 from scipy import stats
 
 import psml_core
+from psml_core.inference.coordinates import make_coordinates
 from psml_core.inference.profiles.calibration import cutoff_of
 from psml_core.inference.profiles.constrained import ConstrainedFit
 from psml_core.inference.profiles.profiler import Profiler
 from psml_core.inference.replicates import simulate_replicate
-from psml_core.likelihood.noise import Seed
-from psml_core.likelihood.workspace import Workspace
+from psml_core.kernels.noise import Seed
+from psml_core.kernels.workspace import Workspace
 from psml_core.problem.grid import Stepping
 from tests.core.populations import LEVEL, frame_of, level_job
 from tests.core.support import codes, plan_for, refusal
@@ -186,7 +187,9 @@ def test_a_replicates_ratio_reaches_to_a_second_peak():
     )
     theta, workspace = np.zeros(1), Workspace(plan.design, plan.problem)
     # A curvature that puts three standard errors on the far side of the valley.
-    fit = ConstrainedFit(plan.problem, "m", theta, np.array([[5.0]]))
+    fit = ConstrainedFit(
+        plan.problem, make_coordinates(plan.problem.parameters), "m", theta, np.array([[5.0]])
+    )
     profiler = Profiler(fit, workspace, plan._sampling, None)
     ratio, _ = profiler.likelihood_ratio(fit.scale.of(0), theta, Seed(1))
     m = np.linspace(-3, 3, 60_001)

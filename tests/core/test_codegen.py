@@ -16,10 +16,10 @@ from psml_core.codegen import expr
 from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.jit import Kernel, compile_clock
 from psml_core.codegen.routine import LANES, Buffer, Routine
+from psml_core.engines.particles.engine import ParticleFilter
 from psml_core.expressions.parser import parse
 from psml_core.inference.settings import sampling_of
-from psml_core.likelihood.loglik import PathLikelihood
-from psml_core.likelihood.workspace import Workspace
+from psml_core.kernels.workspace import Workspace
 from psml_core.model.measurement.truncated import truncated_normal
 from tests.core.support import ou_frame, plan_for, run_kernel
 
@@ -106,7 +106,7 @@ def test_any_text_is_an_expression_or_a_clear_error(text):
 def test_the_step_loop_uses_vector_instructions(name):
     plan = plan_for(ou_frame(), model="ou", method={"name": name})
     sampling = sampling_of(plan.job, plan.problem, plan.design)
-    PathLikelihood(Workspace(plan.design, plan.problem), sampling, np.random.SeedSequence(0))
+    ParticleFilter(Workspace(plan.design, plan.problem), sampling, np.random.SeedSequence(0))
     scheme = plan.design.scheme(sampling.stepping, plan.design.equations)
     packed = re.compile(r"\bv?(mul|add|fn?m(add|sub)\d+)pd\b|\bf(mul|add|mla)\b.*\.2d")
     # LLVM labels each block of the assembly with its name in the IR.
@@ -118,7 +118,7 @@ def test_the_step_loop_uses_vector_instructions(name):
 def test_another_process_does_not_compile_again(tmp_path):
     script = (
         "from psml_core.codegen.jit import Kernel, compile_clock;"
-        "from psml_core.likelihood.routines import exponential;"
+        "from psml_core.kernels.routines import exponential;"
         "Kernel(exponential()); print(compile_clock.seconds > 0)"
     )
     environment = os.environ | {"PSML_CACHE_DIR": str(tmp_path)}

@@ -10,7 +10,7 @@ import psml_core
 from psml_core.codegen import jit
 from psml_core.codegen.routine import LANES
 from psml_core.job.spec import parse_job
-from psml_core.likelihood.simulation import Unsteered
+from psml_core.kernels.simulation import Unsteered
 from psml_core.plan.plan import read_panel
 from psml_core.plan.preview import Designs, preview_chart, problem_of
 from tests.core.support import at, noisy, one_state, refusal

@@ -6,9 +6,9 @@ import pytest
 from scipy import optimize
 
 import psml_core
-from psml_core.likelihood.loglik import PathLikelihood
-from psml_core.likelihood.noise import Seed
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.engines.particles.engine import ParticleFilter
+from psml_core.kernels.noise import Seed
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.problem.grid import Stepping
 from tests.core.references import Kalman
 from tests.core.support import (
@@ -104,7 +104,7 @@ def test_the_likelihood_is_continuous_as_a_lag_passes_a_node(doublings):
         parameters=at(k=0.1, delay=0.5),
     )
     sampling = Sampling("mbb", 16, Stepping(4, doublings=doublings), resample=False)
-    likelihood = PathLikelihood(Workspace(plan.design, plan.problem), sampling, Seed(1))
+    likelihood = ParticleFilter(Workspace(plan.design, plan.problem), sampling, Seed(1))
     for node in (1e-7, 0.5, 1.25):
         assert np.ptp([likelihood.at(np.array([0.1, node + x])) for x in (-1e-7, 0, 1e-7)]) < 0.01
 

@@ -9,14 +9,14 @@ import pytest
 from scipy import optimize
 
 import psml_core
-from psml_core.inference.accuracy import MeasuredErrors, loglik_accuracy
+from psml_core.inference.accuracy import MeasuredErrors, accuracy_of, repeat, value_at
 from psml_core.inference.estimate import Estimate
 from psml_core.inference.optimize import simplex
 from psml_core.inference.penalty import search_penalty
 from psml_core.inference.settings import sampling_of
 from psml_core.job.spec import SearchSpec
-from psml_core.likelihood import noise
-from psml_core.likelihood.workspace import Workspace
+from psml_core.kernels import noise
+from psml_core.kernels.workspace import Workspace
 from psml_core.model.builtins import BUILTINS
 from tests.core import references
 from tests.core.support import (
@@ -126,7 +126,8 @@ def test_an_error_that_could_not_be_measured_is_not_reported_as_zero():
         sampling_of(plan.job, plan.problem, plan.design),
     )
     no_noise = np.array([0.02, 0.3, 0])
-    accuracy = loglik_accuracy(workspace, sampling, no_noise, np.random.SeedSequence(0))
+    repeated = repeat(workspace, sampling, value_at(no_noise), np.random.SeedSequence(0))
+    accuracy = accuracy_of(plan.problem, sampling.stepping, repeated, is_fit=False)
     assert accuracy.reported() == MeasuredErrors(monte_carlo_error=None, euler_bias=None)
 
 

@@ -13,9 +13,9 @@ from scipy.stats import norm
 
 import psml_core
 from psml_cli.main import main
+from psml_core.engines.particles import long_series
 from psml_core.errors import BugError, percent
 from psml_core.inference.residuals import misfits
-from psml_core.inference.search import route
 from psml_core.job.changes import patched
 from psml_core.plan.faults import computing
 from psml_core.plan.stages.bootstrap import Bootstrap
@@ -74,10 +74,12 @@ def test_a_population_far_from_a_bound_is_not_said_to_be_at_it():
 
 @pytest.mark.slow
 def test_a_search_far_from_a_bound_is_not_said_to_be_at_it(monkeypatch):
-    monkeypatch.setattr(route, "_LARGE", 0)
-    monkeypatch.setattr(route, "_SMOOTH_VARIANCE", 0)
-    # As if the estimate were within a tenth of a standard error of the bound.
-    monkeypatch.setattr("psml_core.plan.stages.finishing._AT_BOUND", math.inf)
+    monkeypatch.setattr(long_series, "_LARGE", 0)
+    monkeypatch.setattr(long_series, "_SMOOTH_VARIANCE", 0)
+    # As if the estimate were within a small share of a standard error of the bound.
+    monkeypatch.setattr(
+        "psml_core.plan.stages.standard_errors.axes_of", lambda *_: np.zeros((1, 0))
+    )
     frame = pd.DataFrame({"t": range(101), "y": ou_frame(101, theta=(0.8, 0.4, 0.6)).X})
     result = psml_core.fit(
         one_state("k*(2 - max(X, -99))", "0.5", "k"),
@@ -90,7 +92,7 @@ def test_a_search_far_from_a_bound_is_not_said_to_be_at_it(monkeypatch):
         **JOB,
     )
     assert "at_bound" not in codes(result)
-    assert "cannot tell that from its bound" in message(result, "weakly_identified")
+    assert 'so little of "k"' in message(result, "weakly_identified")
 
 
 def test_a_residual_correlation_is_at_most_one():

@@ -59,7 +59,7 @@ SEARCHED = {
     "method": {"substeps": 1},
     "states": False,
 }
-AS_LARGE = {"inference.search.route._LARGE": 0, "inference.search.route._SMOOTH_VARIANCE": 0}
+AS_LARGE = {f"engines.particles.long_series.{name}": 0 for name in ("_LARGE", "_SMOOTH_VARIANCE")}
 
 
 def is_gone(code, before, after):
@@ -83,7 +83,7 @@ def fits_better(code, before, after):
 
 def without_paths(surface, axes, reach):
     """As if every set of paths were zero beside the estimates."""
-    is_summed = surface.likelihood.sampling.sampler.is_summed
+    is_summed = surface.engine.traits.is_exact
     return measure_information(surface, axes, reach) if is_summed else None
 
 
@@ -212,7 +212,7 @@ CASES = [
         "no_standard_errors",
         BIRTHS,
         BIRTH | {"method": {"name": "plain", "paths": 8, "substeps": 1}},
-        forced={"plan.stages.standard_errors.measure_information": without_paths},
+        forced={"inference.information.measure_information": without_paths},
     ),
     Case(
         "rough_integral",

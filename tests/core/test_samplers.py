@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from psml_core.codegen.routine import LANES
-from psml_core.likelihood.filter import CV, LARGEST, RELATIVE_MEAN
-from psml_core.likelihood.loglik import PathLikelihood
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.engines.base import CV, LARGEST, RELATIVE_MEAN
+from psml_core.engines.particles.engine import ParticleFilter
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.problem.grid import Stepping
 from tests.core import references
 from tests.core.support import (
@@ -147,10 +147,10 @@ def test_kernels_follow_the_papers_matrix_formulas(name, rho, seen, other_column
     initial = dict(zip("CIS", start.tolist(), strict=True))
     plan = plan_for(frame, kind="loglik", model=model, observe=observe, initial=initial)
     sampling = Sampling(name, LANES, Stepping(steps), rho=rho)
-    likelihood = PathLikelihood(
+    likelihood = ParticleFilter(
         Workspace(plan.design, plan.problem), sampling, np.random.SeedSequence(3)
     )
-    likelihood.at(np.array([]))
+    last = likelihood.inspect(np.array([])).by_gap[-1]
 
     [(normals, _, _)] = likelihood.normals.blocks()
     normals = normals.reshape(-1, 3, LANES)[-steps:]
@@ -162,11 +162,9 @@ def test_kernels_follow_the_papers_matrix_formulas(name, rho, seen, other_column
         strict=True,
     )
     weights = np.exp(log_weights)
-    mean = np.exp(likelihood.by_gap(LARGEST)[-1]) * likelihood.by_gap(RELATIVE_MEAN)[-1]
+    mean = np.exp(last[LARGEST]) * last[RELATIVE_MEAN]
     assert mean == pytest.approx(weights.mean(), rel=1e-10)
-    assert likelihood.by_gap(CV)[-1] == pytest.approx(
-        weights.std(ddof=1) / weights.mean(), rel=1e-9
-    )
+    assert last[CV] == pytest.approx(weights.std(ddof=1) / weights.mean(), rel=1e-9)
     np.testing.assert_allclose(likelihood._particles.arrivals[0].T, ends, rtol=1e-11)
 
 
@@ -190,7 +188,7 @@ def test_the_likelihood_is_unbiased_with_very_few_paths(name, paths, resample):
         parameters=at(theta1=1.8, theta2=0.3, theta3=1.5),
     )
     sampling = Sampling(name, paths, Stepping(2), resample)
-    likelihood = PathLikelihood(
+    likelihood = ParticleFilter(
         Workspace(plan.design, plan.problem), sampling, np.random.SeedSequence(0)
     )
     values = []

@@ -12,15 +12,15 @@ import pytest
 from scipy import optimize
 
 import psml_core
-from psml_core.inference.search import route
-from psml_core.inference.search.space import SearchSpace
-from psml_core.likelihood.neighbours import Neighbours
-from psml_core.likelihood.noise import Seed
-from psml_core.likelihood.workspace import Sampling, Workspace
-from psml_core.plan.stages.finishing import understated
+from psml_core.engines.particles import long_series
+from psml_core.engines.particles.neighbours import Neighbours
+from psml_core.inference.coordinates import make_coordinates
+from psml_core.inference.estimate import Estimate
+from psml_core.inference.identification import Identification
+from psml_core.kernels.noise import Seed
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.problem.grid import Stepping
-from psml_core.results.fields import Search
-from tests.core.support import codes, noisy, numbers, one_state, plan_for, refusal
+from tests.core.support import codes, noisy, numbers, one_state, plan_for, refusal, run_kernel
 
 TRUTH = {"k": 0.4, "mu": 2.0, "sigma": 0.6, "tau": 0.5}
 MODEL = one_state("k*(mu - max(X, -99))", "sigma", "k", "mu", "sigma")
@@ -61,18 +61,24 @@ def by_row(theta):
 
 @functools.cache
 def exact():
+    """The maximum; its standard errors by the exact Hessian, which no scores enter; and its height."""
     best = optimize.minimize(lambda theta: -by_row(theta).sum(), list(TRUTH.values()))
-    scores = (
-        np.array([by_row(best.x + move) - by_row(best.x - move) for move in 1e-5 * np.eye(4)])
-        / 2e-5
-    )
-    return best.x, np.sqrt(np.diag(np.linalg.inv(scores @ scores.T))), -best.fun
+    moves = 1e-3 * np.eye(4)
+    hessian = [
+        [
+            sum(i * j * by_row(best.x + i * a + j * b).sum() for i in (1, -1) for j in (1, -1))
+            / 4e-6
+            for a in moves
+        ]
+        for b in moves
+    ]
+    return best.x, np.sqrt(np.diag(np.linalg.inv(-np.array(hessian)))), -best.fun
 
 
 @pytest.fixture(autouse=True)
 def any_size_is_large(monkeypatch):
-    monkeypatch.setattr(route, "_LARGE", 0)
-    monkeypatch.setattr(route, "_SMOOTH_VARIANCE", 0)
+    monkeypatch.setattr(long_series, "_LARGE", 0)
+    monkeypatch.setattr(long_series, "_SMOOTH_VARIANCE", 0)
 
 
 def fit(function=psml_core.fit, method=None, **more):
@@ -125,7 +131,7 @@ def test_a_search_finds_the_maximum_and_says_how_it_went(caplog):
 
 
 def test_separate_filters_find_it_too(monkeypatch):
-    monkeypatch.setattr("psml_core.inference.search.climb._AGREEMENT", np.inf)
+    monkeypatch.setattr("psml_core.inference.long_series.climb._AGREEMENT", np.inf)
     assert_is_the_maximum(fit(method={"starts": 3}))
 
 
@@ -200,15 +206,16 @@ def test_the_space_reaches_each_bound_and_maps_back():
     problem = plan_for(
         frame(), model=MODEL, observe=noisy("tau"), initial={"X": 2}, parameters=parameters
     ).problem
-    space = SearchSpace(problem, problem.start)
-    for theta in ([0, -9, 2, 1], [40, 7, -50, 0], problem.start):
-        assert space.thetas(space.of(np.array(theta, dtype=float))) == pytest.approx(
-            theta, abs=1e-9
-        )
+    space = make_coordinates(problem.parameters, walks=True)
+    thetas = np.array([[0, -9, 2, 1], [40, 7, -50, 0], problem.start])
+    points = np.array([space.of(theta) for theta in thetas])
+    assert space.thetas(problem.start, points) == pytest.approx(thetas, abs=1e-9)
+    in_kernel = run_kernel(lambda *point: space.in_kernel(list(point))[1], *points.T)
+    assert in_kernel.T == pytest.approx(thetas, abs=1e-9)
 
 
 def test_a_small_problem_draws_its_starts_from_the_ranges(monkeypatch):
-    monkeypatch.setattr(route, "_LARGE", np.inf)
+    monkeypatch.setattr(long_series, "_LARGE", np.inf)
     job = JOB | {"parameters": PARAMETERS | {"tau": {"fixed": 0.5}}}
     result = psml_core.fit(
         one_state("k*(mu - X)", "sigma", "k", "mu", "sigma"),
@@ -226,10 +233,31 @@ def test_a_small_problem_draws_its_starts_from_the_ranges(monkeypatch):
     assert "parameters.k.range: must rise" in refusal(psml_core.fit, MODEL, frame(), **JOB | wrong)
 
 
-def test_a_start_that_fits_as_well_far_away_shows_an_error_to_be_too_small():
-    def ended(a, b, loglik, agrees=True):
-        return Search(start={}, end={"a": a, "b": b}, loglik=loglik, loglik_se=0.1, agrees=agrees)
-
-    # On a quadratic surface a fall of 2 is two standard errors.
-    searches = [ended(0, 0, -10), ended(2, 20, -12), ended(50, 0, -11, agrees=False)]
-    assert understated(searches, ["a", "b"], np.zeros(2), np.ones(2)) == ["b"]
+def test_an_error_that_other_starts_belie_is_withheld_and_named():
+    job = {key: JOB[key] for key in ("observe", "initial", "parameters")}
+    problem = plan_for(
+        frame(), model=MODEL, derived={"twice": "2*mu", "half": "k/2"}, **job
+    ).problem
+    space, estimate = (
+        make_coordinates(problem.parameters, walks=True),
+        Estimate(theta=list(TRUTH.values())),
+    )
+    # In standard errors: the starts scatter by 1 in k and by 3 in mu. And tau is hardly known.
+    axes = np.diag([0.1, 0.1, 0.1, 0.6])
+    scatter = (axes * [1, 3, 0, 0]) ** 2
+    plain, found = (
+        Identification(problem, space, estimate, {}, by_scores).of(
+            axes, [np.eye(4)] * 2, scatter.tolist()
+        )
+        for by_scores in (False, True)
+    )
+    assert [name for name, error in found.standard_errors.items() if error is None] == [
+        "mu",
+        "tau",
+        "twice",
+    ]
+    assert found.standard_errors["sigma"] == pytest.approx(plain.standard_errors["sigma"])
+    assert found.standard_errors["half"] == pytest.approx(2**0.5 * plain.standard_errors["half"])
+    said = {warning.code: warning.message for warning in found.warnings}
+    assert '"mu"' in said["understated_errors"]
+    assert '"tau"' in said["weakly_identified"]

@@ -16,7 +16,7 @@ from benchmarks.linear_models import judge
 from psml_core import InputError
 from psml_core.codegen.expr import evaluate, lift
 from psml_core.expressions.parser import parse
-from psml_core.likelihood.steps import square_root
+from psml_core.kernels.steps import square_root
 from psml_core.model.forcing import Forcing, separate_forcing
 from psml_core.problem.grid import Stepping
 from tests.core.support import assert_agrees, at, codes, ou_frame, plan_for, run_kernel

@@ -17,10 +17,10 @@ from scipy.stats import laplace, norm
 
 import psml_core
 from psml_core.codegen import expr
+from psml_core.engines.particles.samplers import SAMPLERS
+from psml_core.engines.particles.samplers.base import Sampler
+from psml_core.engines.particles.samplers.bridge import bridge
 from psml_core.job.spec import Kind
-from psml_core.likelihood.samplers import SAMPLERS
-from psml_core.likelihood.samplers.base import Sampler
-from psml_core.likelihood.samplers.bridge import bridge
 from psml_core.model.measurement import ERRORS
 from psml_core.model.measurement.base import NoisyError
 from psml_core.plan.stages.base import AtEstimate
@@ -83,7 +83,7 @@ def test_a_change_in_another_file_reaches_the_compiled_loops(tmp_path):
     """`_mirror` freezes LANES, which lives in a file that numba does not watch."""
     shutil.copytree(PACKAGE, tmp_path / "psml_core", ignore=shutil.ignore_patterns("__pycache__"))
     script = (
-        "import numpy; from psml_core.likelihood.noise import _mirror;"
+        "import numpy; from psml_core.kernels.noise import _mirror;"
         "z = numpy.arange(1.0, 9); _mirror(z); print(z[2])"
     )
     options = {"cwd": tmp_path, "env": os.environ | {"PSML_CACHE_DIR": str(tmp_path / "cache")}}

@@ -34,7 +34,7 @@ def large_search():
 
 
 # Each job, and the stage in which it is disturbed.
-JOBS = {"bootstrap": (bootstrap_job(200), "replicates"), "search": (large_search(), "exploring")}
+JOBS = {"bootstrap": (bootstrap_job(200), "replicates"), "search": (large_search(), "starts")}
 
 
 @functools.cache

@@ -19,8 +19,7 @@ import pytest
 
 from psml_api import replicates_csv
 from psml_core import limits
-from psml_core.plan.stages.bootstrap import Replicate
-from psml_core.plan.units import Failure
+from psml_core.plan.units import Failure, Replicate
 from tests.service.harness import (
     CSV,
     bootstrap_job,

@@ -5,12 +5,10 @@ uncorrelated. Along them the objective falls as half the squared distance, so a 
 is also the distance to the maximum in standard errors.
 """
 
-import itertools
-
 import numpy as np
 
 from psml_core.arrays import Flags, Floats
-from psml_core.inference.optimize.coordinates import Coordinates
+from psml_core.inference.coordinates import Coordinates
 from psml_core.inference.optimize.objective import Objective
 
 # Slopes over this many standard errors see past the bumps of resampling, but not the skew.
@@ -58,9 +56,9 @@ def curvature_of(axes: Floats, others: Floats) -> Floats:
 
 def measure_axes(objective: Objective, point: Floats, axes: Floats, reach: float) -> Floats:
     """Correct `axes` from differences over `reach` of their length, until they hold."""
-    value, least = objective(point), least_curvature(objective.coordinates)
+    least = least_curvature(objective.space)
     for _ in range(_ROUNDS if axes.size else 0):
-        found = bends(objective, point, value, axes, reach)
+        found = bends(objective, point, axes, reach)
         if not np.isfinite(found.diagonal()).all():
             axes = axes / np.where(np.isfinite(found.diagonal()), 1, _STRETCH)
             continue
@@ -73,43 +71,57 @@ def measure_axes(objective: Objective, point: Floats, axes: Floats, reach: float
     return axes
 
 
-def axis_bends(
-    objective: Objective, point: Floats, value: float, axes: Floats, reach: float
-) -> Floats:
-    """The diagonal of `bends`."""
-    lengths = np.minimum(reach, room(objective, point, axes) / 2)
-    falls = [_fall(objective, point, value, move) for move in (axes * lengths).T]
-    return np.asarray(falls / lengths**2)
+def axis_bends(objective: Objective, point: Floats, axes: Floats, reach: float) -> Floats:
+    """Return the diagonal of `bends`."""
+    lengths = np.minimum(reach, clearance(objective, point, axes) / 2)
+    return np.asarray(_falls(objective, point, (axes * lengths).T) / lengths**2)
 
 
-def bends(objective: Objective, point: Floats, value: float, axes: Floats, reach: float) -> Floats:
-    """Minus the Hessian along the axes, as measured; infinite where a difference met a zero."""
-    lengths = np.minimum(reach, room(objective, point, axes) / 2)
-    moves = (axes * lengths).T
-    falls = np.diag(axis_bends(objective, point, value, axes, reach) * lengths**2)
-    if np.isfinite(falls).all():
-        for i, j in itertools.combinations(range(len(moves)), 2):
-            both = _fall(objective, point, value, moves[i] + moves[j])
-            falls[i, j] = falls[j, i] = (both - falls[i, i] - falls[j, j]) / 2
+def bends(objective: Objective, point: Floats, axes: Floats, reach: float) -> Floats:
+    """Return minus the Hessian along the axes. It is not finite where a difference met a zero."""
+    lengths = np.minimum(reach, clearance(objective, point, axes) / 2)
+    moves, (i, j) = (axes * lengths).T, np.triu_indices(len(lengths), 1)
+    single, both = np.split(
+        _falls(objective, point, np.vstack([moves, moves[i] + moves[j]])), [len(moves)]
+    )
+    falls = np.diag(single)
+    falls[i, j] = falls[j, i] = (both - single[i] - single[j]) / 2
     return np.asarray(falls / np.outer(lengths, lengths))
 
 
-def _fall(objective: Objective, point: Floats, value: float, move: Floats) -> float:
-    fall = 2 * value - objective(point + move) - objective(point - move)
-    return fall if abs(fall) < _CLIFF else np.inf
+def _falls(objective: Objective, point: Floats, moves: Floats) -> Floats:
+    """Return the central second difference along each row of `moves`."""
+    values = objective.many(np.vstack([point, point + moves, point - moves]))
+    falls = 2 * values[0] - values[1 : 1 + len(moves)] - values[1 + len(moves) :]
+    return np.where(np.abs(falls) < _CLIFF, falls, np.inf)
 
 
-def room(objective: Objective, point: Floats, axes: Floats) -> Floats:
-    """How many times each axis fits, both ways, inside the bounds."""
-    space = objective.coordinates
-    clearance = np.minimum(point - space.lower, space.upper - point)[:, None]
+def clearance(objective: Objective, point: Floats, axes: Floats) -> Floats:
+    """Return how many times each axis fits, both ways, inside the bounds."""
+    space = objective.space
+    distance = np.minimum(point - space.lower, space.upper - point)[:, None]
     with np.errstate(all="ignore"):
-        fits = np.where(axes == 0, np.inf, clearance / np.abs(axes))
+        fits = np.where(axes == 0, np.inf, distance / np.abs(axes))
     return np.asarray(np.maximum(fits.min(axis=0), 1e-9))
 
 
 def slopes(objective: Objective, point: Floats, axes: Floats, reach: float) -> Floats:
     """Central differences along the axes; not finite where the likelihood is zero on a side."""
-    lengths = np.minimum(reach, room(objective, point, axes))
-    rises = [objective(point + move) - objective(point - move) for move in (axes * lengths).T]
-    return np.asarray(np.array(rises) / (2 * lengths))
+    if not axes.size:
+        return np.empty(0)
+    lengths = np.minimum(reach, clearance(objective, point, axes))
+    moves = (axes * lengths).T
+    above, below = np.split(objective.many(np.vstack([point + moves, point - moves])), 2)
+    return np.asarray((above - below) / (2 * lengths))
+
+
+def with_absolute_eigenvalues(information: Floats) -> Floats:
+    """Return the matrix with its eigenvalues replaced by their absolute values, so it is definite."""
+    sizes = np.sqrt(np.abs(information).max(axis=1)) + 1e-150
+    values, vectors = np.linalg.eigh(information / sizes / sizes[:, None])
+    return np.asarray((vectors * np.abs(values).clip(1e-12)) @ vectors.T * sizes * sizes[:, None])
+
+
+def covariance_of(space: Coordinates, curvature: Floats) -> Floats:
+    """Return the inverse of minus the Hessian, kept finite even along a flat direction."""
+    return np.asarray(np.linalg.inv(curvature + np.diag(least_curvature(space))))

@@ -1,15 +1,26 @@
-"""Choose the optimiser that suits the surface, and make sure that it did not stall."""
+"""Choose the optimiser that suits what an engine declares, and make sure that it did not stall.
+
+| The surface | The optimiser |
+|---|---|
+| Is smooth, and many sets cost little more than one; or is separable | Newton's method |
+| Is smooth, and each set is costly | BFGS |
+| Jumps | Nelder-Mead, which is also what the others fall back on |
+"""
 
 import numpy as np
 
 from psml_core.arrays import Floats
+from psml_core.inference.optimize.newton import Newton, Precision
 from psml_core.inference.optimize.objective import Objective, Optimum
+from psml_core.inference.optimize.quadratic import by_scoring, less_cost
 from psml_core.inference.optimize.quasi_newton import quasi_newton
 from psml_core.inference.optimize.simplex import nelder_mead
 
 # Gains in log-likelihood too small to pursue. A gain of g is √(2g) standard errors.
 SMOOTH_TOLERANCE = 1e-7
 JUMPY_TOLERANCE = 1e-3
+# Where Fisher scoring hands over to second differences, or ends a rough fit.
+_SCORING_TOLERANCE = 1e-3
 EVALUATIONS_PER_COORDINATE = 1000
 
 
@@ -20,14 +31,39 @@ def maximize(
     tolerance: float | None = None,
     curvature: Floats | None = None,
 ) -> Optimum:
-    likelihood = objective.likelihood
-    limit = likelihood.tally.evaluations + (
-        max_evaluations or EVALUATIONS_PER_COORDINATE * len(start)
-    )
-    tolerance = tolerance or (SMOOTH_TOLERANCE if likelihood.smooth else JUMPY_TOLERANCE)
+    engine = objective.engine
+    if engine.traits.is_separable:
+        return newton(objective, start, max_evaluations, curvature)
+    limit = engine.tally.evaluations + (max_evaluations or EVALUATIONS_PER_COORDINATE * len(start))
+    tolerance = tolerance or (SMOOTH_TOLERANCE if engine.traits.is_smooth else JUMPY_TOLERANCE)
     optimum = _from(objective, start, tolerance, limit, curvature)
     better = _off_plateau(objective, optimum)
     return optimum if better is None else _from(objective, better, tolerance, limit)
+
+
+def newton(
+    objective: Objective,
+    start: Floats,
+    max_evaluations: int | None,
+    curvature: Floats | None = None,
+) -> Optimum:
+    """Climb by second differences, which are wide if the surface is noisy."""
+    engine = objective.engine
+    precision = Precision.of(engine.traits, engine.data, engine.sampling.is_rough)
+    return Newton(engine.data, objective.space, precision, max_evaluations).climb(
+        lambda point, guess: less_cost(
+            precision.measure(objective, point, guess), objective, point
+        ),
+        start,
+        curvature,
+    )
+
+
+def fisher_scoring(objective: Objective, start: Floats, max_evaluations: int | None) -> Optimum:
+    precision = Precision(0, _SCORING_TOLERANCE, is_smooth=True)
+    return Newton(objective.engine.data, objective.space, precision, max_evaluations).climb(
+        lambda point, _: less_cost(by_scoring(objective, point), objective, point), start, None
+    )
 
 
 def _from(
@@ -37,27 +73,30 @@ def _from(
     limit: int,
     curvature: Floats | None = None,
 ) -> Optimum:
-    likelihood, space = objective.likelihood, objective.coordinates
-    if likelihood.smooth:
-        share = (limit - likelihood.tally.evaluations) // 2
-        # Curvature is only trusted near the maximum, however rough an answer will do.
-        strict = tolerance if likelihood.sampling.is_rough else min(tolerance, 1e-4)
-        optimum = quasi_newton(objective, start, strict, share, curvature)
+    engine, space = objective.engine, objective.space
+    if engine.traits.is_smooth:
+        share = (limit - engine.tally.evaluations) // 2
+        if engine.traits.gives_residuals:
+            near = fisher_scoring(objective, start, share)
+            optimum = newton(objective, near.point, share, near.curvature)
+        else:  # Curvature is only trusted near the maximum, however rough an answer will do.
+            strict = tolerance if engine.sampling.is_rough else min(tolerance, 1e-4)
+            optimum = quasi_newton(objective, start, strict, share, curvature)
         if optimum.converged:
             return optimum
         # Paths that die or meet a boundary put kinks even in a surface with no resampling.
         start = optimum.point
     box = space.lower, space.upper
-    return nelder_mead(objective, start, box, tolerance, limit - likelihood.tally.evaluations)
+    return nelder_mead(objective, start, box, tolerance, limit - engine.tally.evaluations)
 
 
 def _off_plateau(objective: Objective, optimum: Optimum) -> Floats | None:
-    """A better point between the start and a parameter that ran off towards zero or infinity.
+    """Return a better point between the start and a parameter that ran off towards zero or infinity.
 
     Out there the log scale is flat, whether or not the maximum is.
     """
     best, best_value = None, optimum.value + 0.01
-    for i in np.flatnonzero(objective.coordinates.logarithmic & (np.abs(optimum.point) > 3)):
+    for i in np.flatnonzero(objective.space.logarithmic & (np.abs(optimum.point) > 3)):
         for coordinate in np.linspace(optimum.point[i], 0, int(abs(optimum.point[i])) + 1)[1:]:
             point = optimum.point.copy()
             point[i] = coordinate

@@ -1,12 +1,17 @@
-"""What a fit maximises: Σ log mean(w) - λ Σ cv(w)."""
+"""What an optimiser maximises: the log-likelihood, less any penalty, in coordinates."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from psml_core.arrays import Floats
 from psml_core.codegen.call import bound
-from psml_core.inference.optimize.coordinates import Coordinates, write_arguments
-from psml_core.likelihood.base import Likelihood
+from psml_core.engines.base import Engine
+from psml_core.inference.coordinates import Coordinates, write_arguments
+
+# What is taken off the log-likelihood, as a function of the parameters.
+Cost = Callable[[Floats], float]
 
 
 @dataclass(frozen=True)
@@ -19,40 +24,39 @@ class Optimum:
 
 
 class Objective:
-    """`arguments` holds every parameter and then ρ; those that are not coordinates stay put."""
+    """Σ log mean(w) - λ Σ cv(w) - cost(θ). Parameters that are no coordinates stay at `theta`."""
 
     def __init__(
         self,
-        likelihood: Likelihood,
-        coordinates: Coordinates,
-        arguments: Floats,
+        engine: Engine,
+        space: Coordinates,
+        theta: Floats,
         penalty: float = 0.0,
+        cost: Cost | None = None,
     ) -> None:
-        self.likelihood, self.coordinates, self._penalty = likelihood, coordinates, penalty
-        likelihood.arguments[:] = arguments
-        self._write = bound(write_arguments, coordinates, arguments, arguments)
+        self.engine, self.space, self.theta, self.cost, self._penalty = (
+            engine,
+            space,
+            theta,
+            cost,
+            penalty,
+        )
+        engine.arguments[:-1], engine.arguments[-1] = theta, engine.sampling.rho
+        self._write = bound(write_arguments, space, engine.arguments, engine.arguments)
 
     def __call__(self, point: Floats) -> float:
-        self._write(self.coordinates, point, self.likelihood.arguments)
-        loglik, variation = self.likelihood.evaluate()
-        return loglik - self._penalty * variation
+        self._write(self.space, point, self.engine.arguments)
+        loglik, variation = self.engine.evaluate()
+        loglik -= self._penalty * variation
+        return loglik if self.cost is None else loglik - self.cost(self.engine.arguments[:-1])
 
-    def arguments(self, point: Floats) -> Floats:
-        return self.coordinates.moved(self.likelihood.arguments, point)
+    def many(self, points: Floats) -> Floats:
+        """Return the value at each row of `points`, in one call if that is quicker."""
+        if not self.engine.traits.is_quick:
+            return np.array([self(point) for point in points])
+        thetas = self.space.thetas(self.theta, points)
+        costs = [self.cost(theta) for theta in thetas] if self.cost else 0
+        return self.engine.logliks(thetas) - costs
 
-
-class Constrained(Objective):
-    """The log-likelihood less `cost`, a function of the parameters."""
-
-    def __init__(
-        self,
-        likelihood: Likelihood,
-        coordinates: Coordinates,
-        arguments: Floats,
-        cost: Callable[[Floats], float],
-    ) -> None:
-        super().__init__(likelihood, coordinates, arguments)
-        self._cost = cost
-
-    def __call__(self, point: Floats) -> float:
-        return super().__call__(point) - self._cost(self.likelihood.arguments[:-1])
+    def theta_at(self, point: Floats) -> Floats:
+        return self.space.moved(np.append(self.theta, 0), point)[:-1]

@@ -1,4 +1,4 @@
-"""BFGS within a box, for a surface that is smooth.
+"""BFGS within a box (Nocedal & Wright 2006, chapter 6), for a smooth surface that is costly.
 
 SciPy's L-BFGS-B opens with a step to the edge of the box and cannot back away from a zero
 likelihood, which is what lies there. This one limits its steps, and only reports convergence that
@@ -30,7 +30,7 @@ def quasi_newton(
     curvature: Floats | None = None,
 ) -> Optimum:
     """Maximise, until a Newton step would gain less than `tolerance`."""
-    limit = objective.likelihood.tally.evaluations + max_evaluations
+    limit = objective.engine.tally.evaluations + max_evaluations
     point, value = start, objective(start)
     if value == -math.inf:
         return Optimum(point, value, False)
@@ -40,10 +40,10 @@ def quasi_newton(
         point, value, curvature, rest = _ascend(
             objective, point, value, curvature, tolerance, limit
         )
-        if objective.likelihood.tally.evaluations >= limit:
+        if objective.engine.tally.evaluations >= limit:
             break
         axes = measure_axes(
-            objective, point, axes_of(objective.coordinates, point, curvature), _HESSIAN_STEP
+            objective, point, axes_of(objective.space, point, curvature), _HESSIAN_STEP
         )
         distance = slopes(objective, point, axes, _HESSIAN_STEP / 10)
         curvature = curvature_of(axes, curvature)
@@ -55,7 +55,7 @@ def quasi_newton(
 
 
 def _first_curvature(objective: Objective, point: Floats, value: float) -> Floats:
-    space, step, sizes = objective.coordinates, 1e-3, []
+    space, step, sizes = objective.space, 1e-3, []
     for i, move in enumerate(np.eye(len(point)) * step):
         side = 1 if point[i] + 2 * step <= space.upper[i] else -1
         near, far = objective(point + side * move), objective(point + 2 * side * move)
@@ -66,7 +66,7 @@ def _first_curvature(objective: Objective, point: Floats, value: float) -> Float
 
 def _gradient(objective: Objective, point: Floats, value: float, curvature: Floats) -> Floats:
     """Forward differences, less the part of them that the curvature explains."""
-    gradient, moved, upper = np.zeros(len(point)), point.copy(), objective.coordinates.upper
+    gradient, moved, upper = np.zeros(len(point)), point.copy(), objective.space.upper
     for i, (x, bend) in enumerate(zip(point.tolist(), curvature.diagonal().tolist(), strict=True)):
         step = max(min(_GRADIENT_STEP / math.sqrt(bend), 1e-3), _LEAST_STEP)
         step = step if x + step <= upper[i] else -step
@@ -86,13 +86,13 @@ def _ascend(
     limit: int,
 ) -> tuple[Floats, float, Floats, bool]:
     """The last point, its value and curvature, and whether it is at rest rather than stuck."""
-    lower, upper = objective.coordinates.lower, objective.coordinates.upper
+    lower, upper = objective.space.lower, objective.space.upper
     curvature, step = curvature.copy(), np.empty(len(point))
     room = np.empty_like(curvature)
     gradient = _gradient(objective, point, value, curvature)
     newton_step = bound(_newton_step, curvature, gradient, point, lower, upper, room, step)
     update = bound(_update, curvature, point, gradient, step)
-    while objective.likelihood.tally.evaluations < limit:
+    while objective.engine.tally.evaluations < limit:
         promise = newton_step(curvature, gradient, point, lower, upper, room, step)
         if not promise > 2 * tolerance:
             return point, value, curvature, promise >= 0

@@ -1,4 +1,4 @@
-"""Nelder-Mead within a box, restarted from its own answer.
+"""Nelder-Mead within a box (Gao & Han 2012), for a surface that jumps. It restarts at its answer.
 
 A small likelihood costs less to evaluate than one iteration of SciPy's Nelder-Mead, so the
 bookkeeping is compiled: `_tell` takes the value at `trial`, and puts the next point there.

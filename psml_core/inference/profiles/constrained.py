@@ -11,15 +11,15 @@ from functools import partial
 import numpy as np
 
 from psml_core.arrays import Floats
+from psml_core.engines.choose import engine_of
+from psml_core.inference.coordinates import Coordinates
 from psml_core.inference.estimate import ZeroLikelihoodError
 from psml_core.inference.information import gradients
-from psml_core.inference.optimize.coordinates import make_coordinates
+from psml_core.inference.maximum import refit
 from psml_core.inference.profiles.points import Point
 from psml_core.inference.profiles.scales import Scale
-from psml_core.inference.refit import refit
-from psml_core.likelihood.noise import Seed, child
-from psml_core.likelihood.population.marginal import loglik_of
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.kernels.noise import Seed, child
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.problem.problem import Problem
 
 # The cost's curvature, beside the profile's.
@@ -33,9 +33,11 @@ _LONGEST_MOVE = 2.0
 class ConstrainedFit:
     """The profile of `name`. `step` is about one standard error on its `scale`."""
 
-    def __init__(self, problem: Problem, name: str, theta: Floats, curvature: Floats) -> None:
+    def __init__(
+        self, problem: Problem, space: Coordinates, name: str, theta: Floats, curvature: Floats
+    ) -> None:
         self._problem, self.name, self._theta, self.curvature = problem, name, theta, curvature
-        self._space = space = make_coordinates(problem.parameters)
+        self._space = space
         row = problem.uncertain_names.index(name)
         self._column = row if row < len(problem.free) else None
         self.parameter = None if self._column is None else problem.parameters[problem.free[row]]
@@ -45,10 +47,11 @@ class ConstrainedFit:
         self.is_usable = math.isfinite(value) and 0 < error < math.inf
         if not self.is_usable:
             return
-        if self._column is None:
-            is_log = self._keeps_its_sign(value)
-        else:
-            is_log = bool(space.logarithmic[row]) and value > 0
+        is_log = (
+            self.parameter.is_positive and value > 0
+            if self.parameter
+            else self._keeps_its_sign(value)
+        )
         self.scale = Scale(value, True) if is_log else Scale(max(abs(value), error))
         self.centre = self.scale.of(value)
         per_place = abs(value) if is_log else math.hypot(value, self.scale.unit)
@@ -76,8 +79,8 @@ class ConstrainedFit:
 
         `step` stiffens the constraint, where the profile is steeper than at its top.
         """
-        likelihood = loglik_of(workspace, sampling, child(seed, 0))
-        theta = max(self.guesses(place, known), key=likelihood.at)
+        engine = engine_of(workspace, sampling, child(seed, 0))
+        theta = max(self.guesses(place, known), key=engine.at)
         return self.climb(workspace, sampling, place, theta, seed, max_evaluations, step)
 
     def climb(

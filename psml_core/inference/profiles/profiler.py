@@ -8,18 +8,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from psml_core.arrays import Floats
+from psml_core.engines.base import PATHS_LOST, Traits
+from psml_core.engines.choose import engine_of, traits_of
 from psml_core.errors import FitError
 from psml_core.inference.accuracy import log_mean_exp
 from psml_core.inference.estimate import UNREACHED, ZeroLikelihoodError
+from psml_core.inference.maximum import refit
 from psml_core.inference.profiles.constrained import ConstrainedFit
 from psml_core.inference.profiles.points import Bracket, Point
-from psml_core.inference.refit import refit
-from psml_core.inference.workload import fits_in_memory
-from psml_core.likelihood.filter import PATHS_LOST
-from psml_core.likelihood.noise import Seed, child
-from psml_core.likelihood.population.marginal import loglik_of
-from psml_core.likelihood.summed.likelihood import SummedLikelihood
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.kernels.memory import fits_in_memory
+from psml_core.kernels.noise import Seed, child
+from psml_core.kernels.workspace import Sampling, Workspace
 
 _TRIES = 12
 # A bracket ends between these multiples of the cutoff.
@@ -39,6 +38,10 @@ class Profiler:
     workspace: Workspace
     sampling: Sampling
     max_evaluations: int | None
+
+    @property
+    def _traits(self) -> Traits:
+        return traits_of(self.workspace.design, self.workspace.data, self.sampling)
 
     def point(self, place: float, known: list[Point], seed: Seed, step: float = math.inf) -> Point:
         found = self.fit.point(
@@ -110,12 +113,12 @@ class Profiler:
 
         Without it the ratios, and so the cutoffs, come out too small.
         """
-        if self.sampling.is_searched:
+        if self._traits.needs_scores:
             return
-        likelihood = loglik_of(self.workspace, self.sampling, child(seed, 0))
-        lowest = likelihood.at(best) - _HOPELESS
+        engine = engine_of(self.workspace, self.sampling, child(seed, 0))
+        lowest = engine.at(best) - _HOPELESS
         for start in self.fit.along_the_ridge(best, _RIDGE_ERRORS):
-            if likelihood.at(start) > lowest:
+            if engine.at(start) > lowest:
                 with suppress(ZeroLikelihoodError):
                     yield refit(
                         self.workspace,
@@ -128,17 +131,16 @@ class Profiler:
 
     def _has_levelled_off(self, inside: list[Point]) -> bool:
         """Sums cost as much as the rates are high, so they do not follow a plateau to its end."""
-        if not self.sampling.sampler.is_summed or len(inside) < 4:
+        if not self._traits.may_truncate or len(inside) < 4:
             return False
         return abs((inside[-1].loglik or 0) - (inside[-2].loglik or 0)) < _LEVEL
 
     def _is_beyond_sums(self, point: Point) -> bool:
         """Whether the likelihood is low there only because too many states or jumps would count."""
-        if not self.sampling.sampler.is_summed or self.workspace.data.population is not None:
+        if not self._traits.may_truncate or self.workspace.data.population is not None:
             return False
-        likelihood = SummedLikelihood(self.workspace, self.sampling)
-        likelihood.at(np.array(point.theta))
-        return bool(likelihood.by_gap(PATHS_LOST).max() > _LOST)
+        found = engine_of(self.workspace, self.sampling, Seed(0)).inspect(np.array(point.theta))
+        return bool(found.by_gap[:, PATHS_LOST].max() > _LOST)
 
     def _is_artefact(self, beyond: Point, inside: list[Point], lowest: float, seed: Seed) -> bool:
         """At extreme rates long Euler steps overshoot, and make a cliff that the model has not."""
@@ -161,8 +163,8 @@ class Profiler:
     def _loglik(
         self, sampling: Sampling, theta: Floats, repeats: int, seed: Seed
     ) -> tuple[float | None, float]:
-        likelihood = loglik_of(self.workspace, sampling, seed, reused=False)
-        loglik, error = log_mean_exp(np.array(likelihood.repeated(theta, repeats, child(seed, 3))))
+        engine = engine_of(self.workspace, sampling, seed, reused=False)
+        loglik, error = log_mean_exp(np.array(engine.repeated(theta, repeats, child(seed, 3))))
         if not abs(loglik) < 1e100:
             return None, 0.0
         return loglik, error if error < _LARGEST_ERROR else _LARGEST_ERROR

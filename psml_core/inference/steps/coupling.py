@@ -10,11 +10,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from psml_core.arrays import Floats
-from psml_core.inference.bands import as_seen
-from psml_core.inference.steps.error import StepError, describe_fault, least_sd, onset
-from psml_core.likelihood.noise import Seed, child, generator
-from psml_core.likelihood.simulation import Unsteered
-from psml_core.likelihood.workspace import Workspace
+from psml_core.kernels.layout.error import StepError, describe_fault, least_sd, onset
+from psml_core.kernels.noise import Seed, child, generator
+from psml_core.kernels.simulation import Unsteered
+from psml_core.kernels.workspace import Workspace
 from psml_core.problem.grid import Stepping
 
 _PATH_STEPS, _FEWEST_PATHS, _MOST_PATHS = 4e6, 32, 4096
@@ -31,7 +30,7 @@ def coupled_error(workspace: Workspace, stepping: Stepping, theta: Floats, seed:
     paths = int(np.clip(_PATH_STEPS / len(grid.steps), _FEWEST_PATHS, _MOST_PATHS))
     halved = replace(stepping, substeps=2, max_step=None, cuts=tuple(grid.cuts.tolist()))
     coarse, fine = (
-        Unsteered(design, problem, s, paths, child(seed, 0), theta) for s in (stepping, halved)
+        Unsteered(workspace, s, paths, child(seed, 0), theta) for s in (stepping, halved)
     )
     blocks = grid.first_step[:-1] * paths * size // _BLOCK_VALUES
     found, ranges = [], np.zeros((1, size))
@@ -40,7 +39,7 @@ def coupled_error(workspace: Workspace, stepping: Stepping, theta: Floats, seed:
         workspace.checkpoint()
         normals = _coupled_normals(coarse, fine, first, stop, rng)
         ours, theirs = (
-            as_seen(problem.model, run.states(run.run(theta, z, first, stop)))
+            problem.model.as_seen(run.states(run.run(theta, z, first, stop)))
             for run, z in zip((coarse, fine), normals, strict=True)
         )
         middles = np.nan_to_num(np.median(theirs, axis=0), posinf=0, neginf=0)

@@ -8,13 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from psml_core.arrays import Floats
-from psml_core.inference.bands import as_seen
-from psml_core.inference.steps.error import ESTIMATES, LOGLIK, STATES, Purpose, least_sd
-from psml_core.likelihood.filter import STEPS_OUTSIDE
-from psml_core.likelihood.loglik import likelihood_of
-from psml_core.likelihood.noise import Seed
-from psml_core.likelihood.simulation import Simulator
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.engines.base import STEPS_OUTSIDE
+from psml_core.engines.choose import engine_of
+from psml_core.kernels.layout.error import ESTIMATES, LOGLIK, STATES, Purpose, least_sd
+from psml_core.kernels.noise import Seed
+from psml_core.kernels.simulation import Simulator
+from psml_core.kernels.workspace import Sampling, Workspace
 
 _PATH_STEPS, _FEWEST_PATHS, _MOST_PATHS = 2e6, 8, 256
 _REPEATS = 4
@@ -42,16 +41,19 @@ def debtor_of(
 
 
 def _changes_loglik(workspace: Workspace, owing: Sampling, free: Sampling, theta: Floats) -> bool:
-    first = likelihood_of(workspace, owing, Seed(0), reused=False)
-    first.at(theta)
-    # A jump step's `outside` counts negative rates instead.
-    if not (workspace.data.model.jumps or first.by_gap(STEPS_OUTSIDE).any()):
+    first = engine_of(workspace, owing, Seed(0), reused=False)
+    found = first.inspect(theta)
+    # Only a diffusion's paths count their steps below zero.
+    if not (
+        workspace.data.model.jumps or first.traits.is_quick or found.by_gap[:, STEPS_OUTSIDE].any()
+    ):
         return False
-    ours, theirs = (
-        np.array(
-            [likelihood_of(workspace, s, Seed(n), reused=False).at(theta) for n in range(_REPEATS)]
-        )
-        for s in (owing, free)
+
+    def logliks(sampling: Sampling, seeds: range) -> list[float]:
+        return [engine_of(workspace, sampling, Seed(n), reused=False).at(theta) for n in seeds]
+
+    ours, theirs = np.array(
+        [[found.loglik, *logliks(owing, range(1, _REPEATS))], logliks(free, range(_REPEATS))]
     )
     changes = np.nan_to_num(ours - theirs, nan=0).clip(-1e6, 1e6)
     return bool(abs(changes.mean()) > LOGLIK.serious + 2 * changes.std(ddof=1))
@@ -60,8 +62,7 @@ def _changes_loglik(workspace: Workspace, owing: Sampling, free: Sampling, theta
 def _shifts(workspace: Workspace, owing: Sampling, free: Sampling, theta: Floats) -> Floats:
     """By state: the most that its mean at a row moves, in standard deviations."""
     ours, theirs = (
-        as_seen(
-            workspace.data.model,
+        workspace.data.model.as_seen(
             Simulator(workspace, s.stepping, s.paths, Seed(0)).draw(theta).states,
         )
         for s in (owing, free)

@@ -7,12 +7,12 @@ import numpy as np
 from psml_core.arrays import Floats
 from psml_core.errors import quote
 from psml_core.inference.steps.debt import debtor_of
-from psml_core.inference.steps.error import ESTIMATES, Purpose, StepError, measure, onset, unstable
-from psml_core.inference.steps.layout import lay_steps
-from psml_core.likelihood.buffers import RHO
-from psml_core.likelihood.moments import Moments
-from psml_core.likelihood.steps.linearization import doubling_levels
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.kernels.buffers import RHO
+from psml_core.kernels.layout.cuts import lay_steps
+from psml_core.kernels.layout.error import ESTIMATES, Purpose, StepError, measure, onset, unstable
+from psml_core.kernels.moments import Moments
+from psml_core.kernels.steps.linearization import doubling_levels
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.problem.grid import Stepping
 
 # A decay this fast, times the step, overshoots by more each time.

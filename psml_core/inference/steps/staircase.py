@@ -10,8 +10,8 @@ import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.codegen.expr import nodes, symbols
-from psml_core.likelihood.moments import Moments
-from psml_core.likelihood.workspace import Workspace
+from psml_core.kernels.moments import Moments
+from psml_core.kernels.workspace import Workspace
 from psml_core.problem.grid import Stepping
 
 # A parameter is moved by this share. A switch then changes a drift by far more; a bend does not.
@@ -26,7 +26,7 @@ def switch_movers(workspace: Workspace, stepping: Stepping, theta: Floats) -> It
     tests = [node.args[0] for node in nodes(model.drift) if node.op == "where"]
     tests += [node for node in nodes(model.drift) if node.op in ("floor", "round")]
     tests = [test for test in tests if not symbols([test]).isdisjoint(model.states)]
-    if not tests or model.noisy:
+    if not tests or model.noisy or stepping.adapts:
         return
 
     def along_path(values: Floats) -> list[Floats]:

@@ -3,12 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from psml_core.arrays import Flags, Floats
-from psml_core.codegen.expr import Expr, change, equal, where
+from psml_core.codegen.expr import ONE, ZERO, Expr, change, equal, lift, where
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -32,6 +32,19 @@ class Cell:
         if self.side.equals(0):
             return self.present
         return where(self.present, where(equal(self.side, 0), 1, 0), 0) > 0
+
+
+class AsNormal(NamedTuple):
+    """A normal law that stands in for an error, on the scale where that is nearest to normal.
+
+    `slope` is that of the scale at the mean. `log_jacobian` turns a log density on the scale into
+    the value's own log density or log probability.
+    """
+
+    residual: Expr
+    variance: Expr
+    slope: Expr = ONE
+    log_jacobian: Expr = ZERO
 
 
 @dataclass(frozen=True)
@@ -60,6 +73,14 @@ class _Error(ABC):
     def terms(self, of: Expr, settings: list[Expr], baseline: Expr) -> tuple[Expr, list[Expr]]:
         """The `mean` and the `settings` that the methods below take."""
         return change(of, baseline), settings
+
+    def variance(self, y: Expr, mean: Expr, settings: list[Expr]) -> Expr:
+        """By default, that of rounding alone."""
+        return lift(self.resolution**2 / 12)
+
+    def as_normal(self, y: Expr, mean: Expr, settings: list[Expr]) -> AsNormal:
+        width = lift(math.log(self.resolution or 1))
+        return AsNormal(y - mean, self.variance(y, mean, settings), log_jacobian=width)
 
     def allows(self, values: Floats) -> Flags:
         return np.isfinite(values)

@@ -6,7 +6,7 @@ import numpy as np
 
 from psml_core.arrays import Flags, Floats
 from psml_core.codegen.expr import ZERO, Expr, apply, log, maximum, minimum, where
-from psml_core.model.measurement.base import LOG_ROOT_TWO_PI, NoisyError
+from psml_core.model.measurement.base import LOG_ROOT_TWO_PI, AsNormal, NoisyError
 from psml_core.model.measurement.truncated import log_upper_tail, truncated_normal
 
 # From here on a Student tail is a normal one, and more would only lose digits.
@@ -62,6 +62,10 @@ class Lognormal(Normal):
     def variance(self, y: Expr, mean: Expr, settings: list[Expr]) -> Expr:
         [sd] = settings
         return 0.5 * sd * sd * mean * (mean + y)
+
+    def as_normal(self, y: Expr, mean: Expr, settings: list[Expr]) -> AsNormal:
+        [sd] = settings
+        return AsNormal(log(y) - log(mean), sd * sd, 1 / mean, -log(y))
 
     def draw(self, rng: np.random.Generator, mean: Floats, settings: list[Floats]) -> Floats:
         return np.maximum(mean, 0) * np.exp(super().draw(rng, np.zeros(mean.shape), settings))

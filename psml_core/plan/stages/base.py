@@ -14,14 +14,18 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from psml_core.arrays import Floats
+from psml_core.engines.base import Traits
+from psml_core.engines.choose import traits_of
 from psml_core.errors import FitError, InputError
+from psml_core.inference.coordinates import Coordinates
 from psml_core.inference.estimate import Estimate
-from psml_core.inference.optimize.coordinates import Coordinates, make_coordinates
-from psml_core.inference.search.effort import Effort
+from psml_core.inference.long_series.effort import Effort
+from psml_core.inference.maximum import coordinates_for
+from psml_core.inference.settings import is_fitted
 from psml_core.job.spec import Job
-from psml_core.likelihood.design import Design
-from psml_core.likelihood.noise import Seed
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.kernels.design import Design
+from psml_core.kernels.noise import Seed
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.plan.units import Failure, Message, Unit
 from psml_core.problem.problem import Problem
 from psml_core.results.catalogue import Notice
@@ -34,9 +38,9 @@ class AtEstimate(Message):
 
     sampling: Sampling
     estimate: Estimate
-    # Roughly minus the Hessian, in the optimiser's coordinates.
+    # Roughly minus the Hessian, in coordinates.
     curvature: Matrix | None = None
-    # Only for a search.
+    # Only for an engine that `needs_scores`.
     effort: Effort | None = None
     best_loglik: float | None = None
 
@@ -44,11 +48,22 @@ class AtEstimate(Message):
     def theta(self) -> Floats:
         return np.array(self.estimate.theta)
 
+    @property
+    def curvature_guess(self) -> Floats | None:
+        return None if self.curvature is None else np.array(self.curvature)
+
+    @property
+    def planned(self) -> Effort:
+        assert self.effort is not None
+        return self.effort
+
 
 class Findings(Message):
     warnings: list[Notice] = []
     # The name of this stage or an earlier one, if the job must go on from there.
     back_to: str | None = None
+    # How many units that stage has this time, if it cannot tell by itself.
+    units_then: int | None = None
 
 
 Needs = TypeVar("Needs", bound=AtEstimate)
@@ -65,8 +80,6 @@ class Stage(ABC, Generic[Needs, Found, Gives]):
     design: Design
 
     name: ClassVar[str]
-    # Whether it runs only in a search, or only without one; None for both.
-    in_search: ClassVar[bool | None] = None
 
     @classmethod
     def types(cls) -> tuple[Any, ...]:
@@ -80,15 +93,21 @@ class Stage(ABC, Generic[Needs, Found, Gives]):
         return unit
 
     @cached_property
-    def space(self) -> Coordinates:
-        return make_coordinates(self.problem.parameters)
+    def is_fit(self) -> bool:
+        return is_fitted(self.job, self.problem)
+
+    def traits(self, given: AtEstimate) -> Traits:
+        return traits_of(self.design, self.problem, given.sampling)
+
+    def space(self, given: AtEstimate) -> Coordinates:
+        return coordinates_for(self.problem, given.sampling)
 
     def units(self) -> int:
         return 1
 
     def units_at(self, given: AtEstimate) -> int:
         """Once the earlier stages have run. A stage with none is left out."""
-        return self.units() * (self.in_search in (None, given.sampling.is_searched))
+        return self.units()
 
     def work(self, given: AtEstimate) -> float:
         """In all its units, where that is known and may be long."""

@@ -10,17 +10,17 @@ import numpy as np
 
 from psml_core.errors import FitError
 from psml_core.inference.estimate import UNREACHED, Estimate, ZeroLikelihoodError
-from psml_core.inference.fitting import Fitter
+from psml_core.inference.maximum import refit
+from psml_core.inference.penalized import Fitter
 from psml_core.inference.penalty import TYPICAL_SEARCH_FITS, search_penalty
 from psml_core.inference.percentiles import SamplingSpread, count_warnings, too_short
 from psml_core.inference.profiles.adjustment import plain_cutoff
 from psml_core.inference.profiles.points import Bracket
-from psml_core.inference.refit import refit
 from psml_core.inference.replicates import replicate_steps, simulate_replicate
 from psml_core.inference.settings import penalties_of
 from psml_core.job.spec import SearchSpec
-from psml_core.likelihood.noise import Seed, child
-from psml_core.likelihood.workspace import Workspace
+from psml_core.kernels.noise import Seed, child
+from psml_core.kernels.workspace import Workspace
 from psml_core.plan.stages.base import AtEstimate, Findings, Matrix, Stage
 from psml_core.plan.stages.profile import Side, paired, side_of
 from psml_core.plan.units import REPLICATES, Failure, Replicate, Unit, Usage
@@ -59,7 +59,10 @@ class Measured(Findings):
 class Yardsticks(Stage[AfterFit, Side, Measured]):
     """A few points of each profile, by which the percentile intervals are checked."""
 
-    name, in_search = "yardsticks", False
+    name = "yardsticks"
+
+    def units_at(self, given: AtEstimate) -> int:
+        return self.units() * (not self.traits(given).needs_scores)
 
     def units(self) -> int:
         count = len(self.problem.varying_names)

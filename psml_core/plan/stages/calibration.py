@@ -14,7 +14,7 @@ from psml_core.inference.profiles.calibration import cutoff_of, fewest_replicate
 from psml_core.inference.profiles.points import Point
 from psml_core.inference.profiles.profiler import Profiler
 from psml_core.inference.replicates import replicate_steps, simulate_replicate
-from psml_core.likelihood.workspace import Workspace
+from psml_core.kernels.workspace import Workspace
 from psml_core.plan.stages.base import Findings, Stage
 from psml_core.plan.stages.profile import (
     Profiled,

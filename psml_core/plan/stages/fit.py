@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import partial
 
 from psml_core.inference.estimate import Estimate
-from psml_core.inference.fitting import Fitter
+from psml_core.inference.penalized import Fitter
 from psml_core.inference.penalty import TYPICAL_SEARCH_FITS, best_of, search_penalty
-from psml_core.inference.settings import penalties_of
+from psml_core.inference.settings import penalties_of, sampler_of
 from psml_core.job.spec import SearchSpec
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.plan.stages.base import AtEstimate, Findings, Stage
 from psml_core.plan.units import Unit
 from psml_core.results import catalogue
@@ -58,7 +58,7 @@ class Fit(Stage[AtEstimate, Tried, Fitted]):
         units = list(units)
         chosen = best_of([unit.chosen for unit in units])
         sampling = replace(given.sampling, rho=chosen.rho)
-        if not sampling.sampler.is_penalized:
+        if not sampler_of(self.job.method).is_penalized:
             return Fitted(sampling=sampling, estimate=chosen)
         tried = sorted((one for unit in units for one in unit.tried), key=lambda e: e.penalty)
         return Fitted(

@@ -6,9 +6,9 @@ from functools import cached_property
 from psml_core.errors import InputError, percent
 from psml_core.inference.forecasting import Forecaster
 from psml_core.inference.steps.control import step_warnings
-from psml_core.inference.steps.error import FORECAST, StepError
-from psml_core.likelihood.design import Design
-from psml_core.likelihood.workspace import Workspace
+from psml_core.kernels.design import Design
+from psml_core.kernels.layout.error import FORECAST, StepError
+from psml_core.kernels.workspace import Workspace
 from psml_core.plan.stages.base import AnyStage, AtEstimate, Findings, Matrix, Stage
 from psml_core.plan.units import Unit
 from psml_core.problem.future import future_of

@@ -13,7 +13,7 @@ from psml_core.inference.profiles.constrained import ConstrainedFit
 from psml_core.inference.profiles.interval import ProfileGrid
 from psml_core.inference.profiles.points import Bracket, Point
 from psml_core.inference.profiles.profiler import Profiler
-from psml_core.likelihood.workspace import Workspace
+from psml_core.kernels.workspace import Workspace
 from psml_core.plan.stages.base import AnyStage, AtEstimate, Findings, Stage
 from psml_core.plan.units import Unit
 from psml_core.results import catalogue
@@ -162,4 +162,4 @@ def profiled(stage: AnyStage) -> list[str]:
 
 def constrained(stage: AnyStage, given: AtEstimate, name: str) -> ConstrainedFit:
     curvature = np.array(given.curvature or rough_curvature(len(stage.problem.free)))
-    return ConstrainedFit(stage.problem, name, given.theta, curvature)
+    return ConstrainedFit(stage.problem, stage.space(given), name, given.theta, curvature)

@@ -8,14 +8,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from psml_core.arrays import Floats, nullable
+from psml_core.engines.base import CV, PATHS_LOST, STEPS_OUTSIDE, Engine
+from psml_core.engines.choose import engine_of, traits_of
 from psml_core.errors import InputError, percent
 from psml_core.inference.accuracy import log_mean_exp
-from psml_core.inference.settings import is_fitted
-from psml_core.inference.zero import explain_zero, require_positive
-from psml_core.likelihood.base import Likelihood
-from psml_core.likelihood.filter import CV, PATHS_LOST, STEPS_OUTSIDE
-from psml_core.likelihood.loglik import likelihood_of
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.inference.zero import explain_zero
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.plan.stages.base import AtEstimate, Findings, Stage
 from psml_core.plan.units import Unit
 from psml_core.results import catalogue
@@ -39,6 +37,7 @@ class Repeat(Unit):
     worst_row: int
     outside: float
     lost: float
+    steps: int
 
 
 class Zero(Unit):
@@ -50,19 +49,21 @@ class Loglik(Findings):
     loglik: float | None = None
     loglik_se: float | None = None
     diagnostics: Diagnostics | None = None
+    steps: int | None = None
 
 
-def repeat_of(likelihood: Likelihood, theta: Floats) -> Repeat | Zero:
-    if (loglik := likelihood.at(theta)) == -np.inf:
-        return Zero(explanation=explain_zero(likelihood, theta))
-    squares, paths, grid = likelihood.by_gap(CV) ** 2, likelihood.sampling.paths, likelihood.grid
+def repeat_of(engine: Engine, theta: Floats) -> Repeat | Zero:
+    if (found := engine.inspect(theta)).loglik == -np.inf:
+        return Zero(explanation=explain_zero(engine, found, theta))
+    squares, paths, grid = found.by_gap[:, CV] ** 2, engine.sampling.paths, found.grid
     return Repeat(
-        loglik=loglik,
+        loglik=found.loglik,
         mean_square=squares.mean(),
         largest_square=squares.max(),
         worst_row=int(grid.ends[squares.argmax()]),
-        outside=likelihood.by_gap(STEPS_OUTSIDE).sum() / (paths * len(grid.steps)),
-        lost=likelihood.by_gap(PATHS_LOST).mean() / paths,
+        outside=found.by_gap[:, STEPS_OUTSIDE].sum() / (paths * len(grid.steps)),
+        lost=found.by_gap[:, PATHS_LOST].mean() / paths,
+        steps=found.steps,
     )
 
 
@@ -73,18 +74,14 @@ class Repeats(Stage[AtEstimate, Repeat | Zero, Loglik]):
         return self.job.repeats or DEFAULT_REPEATS
 
     def units_at(self, given: AtEstimate) -> int:
-        return self.job.repeats or 1 if given.sampling.is_noiseless(self.problem) else self.units()
+        return self.job.repeats or 1 if self.traits(given).is_exact else self.units()
 
     def work(self, given: AtEstimate) -> float:
         return given.effort.repeat * self.units() if given.effort else 0
 
-    def check_start(self, given: AtEstimate, workspace: Workspace) -> None:
-        likelihood = likelihood_of(workspace, given.sampling, self.seed(0), reused=False)
-        require_positive(likelihood, self.problem.start)
-
     def run(self, given: AtEstimate, index: int, workspace: Workspace) -> Repeat | Zero:
-        likelihood = likelihood_of(workspace, given.sampling, self.seed(index), reused=False)
-        return repeat_of(likelihood, given.theta)
+        engine = engine_of(workspace, given.sampling, self.seed(index), reused=False)
+        return repeat_of(engine, given.theta)
 
     def collect(self, given: AtEstimate, units: Iterable[Repeat | Zero]) -> Loglik:
         units, warnings = list(units), []
@@ -93,20 +90,21 @@ class Repeats(Stage[AtEstimate, Repeat | Zero, Loglik]):
         positive = [unit for unit in units if isinstance(unit, Repeat)]
         if zeros := [unit for unit in units if isinstance(unit, Zero)]:
             cause, remedy = zeros[0].explanation
-            if not positive and not is_fitted(self.job, self.problem):
+            if not positive and not self.is_fit:
                 raise InputError(f"the likelihood is zero at the starting values{cause}. {remedy}.")
             counts = {"count": len(zeros), "repeats": len(units)}
             warnings.append(catalogue.ZERO_LIKELIHOOD(cause=cause, remedy=remedy, **counts))
         if not positive:
             return Loglik(logliks=logliks, warnings=warnings)
         loglik, error = log_mean_exp(values)
-        error = 0.0 if given.sampling.is_noiseless(self.problem) else error
+        error = 0.0 if self.traits(given).is_exact else error
         diagnostics, doubts = self.diagnosed(positive, values, given.sampling)
         return Loglik(
             logliks=logliks,
             loglik=loglik,
             loglik_se=error if np.isfinite(error) else None,
             diagnostics=diagnostics,
+            steps=positive[0].steps if given.sampling.stepping.adapts else None,
             warnings=warnings + doubts,
         )
 
@@ -146,7 +144,7 @@ class Repeats(Stage[AtEstimate, Repeat | Zero, Loglik]):
                 yield catalogue.NEGATIVE_RATE(share=percent(diagnostics.boundary_fraction))
         elif diagnostics.boundary_fraction > _BOUNDARY_ABOVE and self.problem.model.noisy:
             yield catalogue.BOUNDARY(share=percent(diagnostics.boundary_fraction))
-        if sampling.sampler.is_summed:
+        if traits_of(self.design, self.problem, sampling).may_truncate:
             if diagnostics.lost_fraction > _LEFT_OUT_ABOVE:
                 yield catalogue.STATES_LEFT_OUT()
         elif diagnostics.lost_fraction > _LOST_ABOVE:

@@ -6,13 +6,12 @@ import numpy as np
 
 from psml_core.arrays import Floats, nullable
 from psml_core.inference.accuracy import MeasuredErrors
-from psml_core.inference.bands import as_seen
 from psml_core.inference.steps.control import simulation_steps, stated, step_warnings
-from psml_core.inference.steps.error import SIMULATION
 from psml_core.inference.workload import check_output
-from psml_core.likelihood.noise import Seed
-from psml_core.likelihood.simulation import simulate_series
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.kernels.layout.error import SIMULATION
+from psml_core.kernels.noise import Seed
+from psml_core.kernels.simulation import simulate_series
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.plan.stages.base import AtEstimate, Findings, Stage
 from psml_core.plan.units import Unit
 from psml_core.problem.totals import reported
@@ -60,7 +59,7 @@ def simulation_table(
     starts, draws = simulate_series(workspace, sampling.stepping, theta, repeats, seed)
     states = np.empty((repeats, len(timeline.time), len(problem.model.states)))
     states[:, timeline.firsts] = starts
-    states[:, ends] = as_seen(problem.model, draws.states)
+    states[:, ends] = problem.model.as_seen(draws.states)
     seen = np.tile(problem.values, (repeats, 1, 1))
     seen[:, ends] = np.where(reported(problem)[ends], draws.observations, np.nan)
     for c, observation in enumerate(problem.observations):

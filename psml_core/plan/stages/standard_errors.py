@@ -1,87 +1,200 @@
-"""Standard errors and correlations, from the curvature at the estimates."""
+"""Standard errors and correlations, and warnings of what the data leave open.
 
+The information is measured in the way that the engine can afford: see `inference.information`.
+One `Identification` then accounts for it.
+"""
+
+import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from psml_core.arrays import Floats
-from psml_core.inference.edges import edges_reached
-from psml_core.inference.identification import Identification
-from psml_core.inference.information import (
-    JUMPY_REACH,
-    KINKED_REACH,
-    SMOOTH_REACH,
-    measure_information,
-    straightest_surface,
+from psml_core.engines.choose import engine_of
+from psml_core.inference.accuracy import MeasuredErrors
+from psml_core.inference.edges import edges_by_information, edges_reached
+from psml_core.inference.identification import Identification, Identified, population_doubts
+from psml_core.inference.information import observed_information, ridge_errors
+from psml_core.inference.optimize.curvature import (
+    axes_of,
+    rough_curvature,
+    with_absolute_eigenvalues,
 )
-from psml_core.inference.optimize.curvature import axes_of, measure_axes, rough_curvature
+from psml_core.inference.optimize.newton import Precision
 from psml_core.inference.optimize.objective import Objective
-from psml_core.inference.workload import fits_in_memory
-from psml_core.likelihood.base import Likelihood
-from psml_core.likelihood.loglik import likelihood_of
-from psml_core.likelihood.workspace import Sampling, Workspace
-from psml_core.plan.stages.base import AtEstimate, Findings, Matrix, Stage
+from psml_core.inference.rough_fit import SAMPLED_SERIES
+from psml_core.kernels.memory import fits_in_memory
+from psml_core.kernels.workspace import Workspace
+from psml_core.plan.stages.base import AtEstimate, Findings, Matrix
+from psml_core.plan.stages.climbing import Climb
+from psml_core.plan.stages.shards import Sharded, SharedQuadratic, added
 from psml_core.plan.units import Unit
 from psml_core.results import catalogue
+from psml_core.results.catalogue import Notice
 
-_SETS = 4
-# Second differences on a jumpy surface need more paths than finding its top does.
+# Sets of random numbers. Above so many series two are enough, since their noise averages out.
+_SETS, _MANY_SERIES = 4, 100
+# Second differences on a surface that jumps need more paths than finding its top does: this many,
+# but no more than so many times the fit's.
 _JUMPY_PATHS, _MOST_EXTRA = 512, 8
-# Along a unit axis, twice as wide a difference may find this much more curvature.
-_QUADRATIC = 0.75
+# A rival with a parameter more than this many standard errors away is another optimum.
+_APART = 5.0
+# For a long series, in standard errors: differences that are wide, and noise that matters.
+_WIDE, _NOISY = 2.0, 0.5
 
 
-class WithScatter(AtEstimate):
+class AtMaximum(AtEstimate):
     scatter: Matrix | None = None
+    rivals: Matrix = []
+    climbs: list[Climb] = []
+    errors: MeasuredErrors = MeasuredErrors()
 
 
 class Uncertainty(Unit, Findings):
     standard_errors: dict[str, float | None]
     monte_carlo_errors: dict[str, float | None]
     correlations: dict[str, dict[str, float | None]]
+    errors: MeasuredErrors
 
 
-class StandardErrors(Stage[WithScatter, Uncertainty, Uncertainty]):
-    name, in_search = "errors", False
+class Curvatures(Unit):
+    """Of one shard, with each set of random numbers."""
 
-    def _measure(
-        self, given: AtEstimate, likelihood: Likelihood, held: list[int]
-    ) -> tuple[Floats, list[Floats], bool]:
-        """Axes, the information along them for each set of numbers, and if it is quadratic."""
-        theta, point = given.theta, self.space.of(given.theta)
-        objective = Objective(likelihood, self.space, np.append(theta, likelihood.sampling.rho))
-        curvature = np.array(given.curvature or rough_curvature(len(point)))
-        axes = axes_of(objective.coordinates, point, curvature, np.isin(self.problem.free, held))
-        if not axes.size:
-            return axes, [], True
-        has_kinks = self.design.has_hidden_states and bool(self.problem.model.nonnegative)
-        has_kinks &= not likelihood.sampling.sampler.is_summed
-        reach = KINKED_REACH if has_kinks else SMOOTH_REACH
-        reach, measured = reach if likelihood.smooth else JUMPY_REACH, []
-        surface = straightest_surface(likelihood, self.space, theta, axes)
-        axes = measure_axes(surface, np.zeros(len(point)), axes, reach)
-        copies = _SETS if likelihood.sampling.is_noiseless(self.problem) else 1
-        for number in range(_SETS // copies):
-            likelihood.reseed(self.seed(1, number))
-            if (found := measure_information(surface, axes, reach)) is not None:
-                measured += [found] * copies
-        excess = [wider - information.diagonal() for information, wider in measured]
-        is_quadratic = not excess or bool(np.min(excess, axis=0).max() < _QUADRATIC)
-        return axes, [information for information, _ in measured], is_quadratic
+    sets: list[SharedQuadratic]
 
-    def _sampling(self, fitted: Sampling) -> Sampling:
-        if not (fitted.resample and self.design.has_hidden_states):
-            return fitted
-        paths = max(fitted.paths, min(_JUMPY_PATHS, _MOST_EXTRA * fitted.paths))
-        more = replace(fitted, paths=paths)
-        return more if fits_in_memory(self.design, self.problem, more) else fitted
 
-    def run(self, given: WithScatter, index: int, workspace: Workspace) -> Uncertainty:
-        likelihood = likelihood_of(workspace, self._sampling(given.sampling), self.seed(0))
-        edges = edges_reached(likelihood, given.theta)
-        axes, measured, is_quadratic = self._measure(given, likelihood, list(edges))
-        identification = Identification(self.problem, self.space, given.estimate, edges)
-        found = identification.of(axes, measured, given.scatter)
+class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
+    name = "errors"
+
+    def run(self, given: AtMaximum, index: int, workspace: Workspace) -> Uncertainty | Curvatures:
+        traits = self.traits(given)
+        if traits.needs_scores:
+            return self._by_scores(given)
+        if not traits.is_separable:
+            return self._by_differences(given, workspace)
+        part, space, sets = self.part(given, index, workspace), self.space(given), []
+        count = (
+            1
+            if traits.is_exact
+            else 2
+            if len(self.problem.timeline.firsts) > _MANY_SERIES
+            else _SETS
+        )
+        for number in range(count):
+            objective = Objective(engine_of(*part, self.seed(number)), space, given.theta)
+            found = Precision.of(traits, self.problem).measure(
+                objective, space.of(given.theta), np.array(given.curvature)
+            )
+            sets.append(SharedQuadratic.of(found))
+        return Curvatures(sets=sets)
+
+    def collect(self, given: AtMaximum, units: Iterable[Uncertainty | Curvatures]) -> Uncertainty:
+        units = list(units)
+        if isinstance(units[0], Uncertainty):
+            return units[0]
+        by_set = zip(*(unit.sets for unit in units if isinstance(unit, Curvatures)), strict=True)
+        sets = [added(parts, len(self.problem.free)) for parts in by_set]
+        informations = [found.information for found in sets if found.value > -math.inf]
+        found, axes = self._from_informations(
+            given, informations * (1 + self.traits(given).is_exact), given.scatter
+        )
+        # The starts saw only a sample of the series.
+        errors = (
+            np.linalg.norm(axes, axis=1)
+            * max(len(self.problem.timeline.firsts) / SAMPLED_SERIES, 1) ** 0.5
+        )
+        found.warnings.extend(
+            [*population_doubts(self.problem, given.theta), *self._other_optima(given, errors)]
+        )
+        return Uncertainty(**found._asdict(), errors=given.errors)
+
+    def _from_informations(
+        self, given: AtMaximum, informations: list[Floats], scatter: Matrix | None
+    ) -> tuple[Identified, Floats]:
+        """Return what informations in coordinates say, and the axes along which they say it."""
+        space, mean = (
+            self.space(given),
+            np.mean(informations or [np.array(given.curvature)], axis=0),
+        )
+        edges = edges_by_information(self.problem, space, given.theta, mean)
+        axes = axes_of(
+            space,
+            space.of(given.theta),
+            with_absolute_eigenvalues(mean),
+            np.isin(self.problem.free, list(edges)),
+        )
+        measured = [axes.T @ information @ axes for information in informations if axes.size]
+        identification = Identification(
+            self.problem, space, given.estimate, edges, given.sampling.is_long
+        )
+        return identification.of(axes, measured, scatter), axes
+
+    def _by_scores(self, given: AtMaximum) -> Uncertainty:
+        space, point = self.space(given), self.space(given).of(given.theta)
+        climbs, rivals = (
+            np.array([space.of(np.array(theta)) - point for theta in thetas]).reshape(
+                -1, len(point)
+            )
+            for thetas in ([end.theta for end in given.climbs], given.rivals[1:])
+        )
+        # Both last climbs left from one start, so only the other starts show all of the noise.
+        scatter = climbs.T @ climbs / len(climbs) / (len(climbs) - 1) + rivals.T @ rivals / max(
+            2 * len(rivals), 1
+        )
+        found, _ = self._from_informations(
+            given, [np.array(end.curvature) for end in given.climbs], scatter.tolist()
+        )
+        # The root mean square, over all directions, of how far the two climbs' mean would move.
+        noise = math.sqrt(
+            np.trace(climbs @ np.array(given.curvature) @ climbs.T)
+            / climbs.size
+            / (len(climbs) - 1)
+        )
+        found.warnings.extend([catalogue.NOISY_SEARCH(error=noise)] * (noise > _NOISY))
+        found.warnings.extend(
+            [catalogue.WIDE_SCORES()] * (max(end.reach for end in given.climbs) > _WIDE)
+        )
+        return Uncertainty(**found._asdict(), errors=replace(given.errors, monte_carlo_error=noise))
+
+    def _by_differences(self, given: AtMaximum, workspace: Workspace) -> Uncertainty:
+        sampling, space, theta = (
+            replace(given.sampling, rounds_at_random=True),
+            self.space(given),
+            given.theta,
+        )
+        if sampling.resample and self.design.has_hidden_states:
+            more = replace(
+                sampling, paths=max(sampling.paths, min(_JUMPY_PATHS, _MOST_EXTRA * sampling.paths))
+            )
+            sampling = more if fits_in_memory(self.design, self.problem, more) else sampling
+        engine = engine_of(workspace, sampling, self.seed(0))
+        edges, seeds = (
+            edges_reached(engine, theta),
+            [self.seed(1, number) for number in range(_SETS)],
+        )
+        curvature = np.array(given.curvature or rough_curvature(len(space.places)))
+        axes = axes_of(space, space.of(theta), curvature, np.isin(self.problem.free, list(edges)))
+        axes, measured, is_quadratic = observed_information(engine, space, theta, axes, seeds)
+        found = Identification(self.problem, space, given.estimate, edges).of(
+            axes, measured, given.scatter
+        )
         if len(measured) > 1 and not is_quadratic:
             found.warnings.append(catalogue.NOT_QUADRATIC())
-        return Uncertainty(**found._asdict())
+        errors = np.sqrt(np.abs(np.diag(np.linalg.pinv(curvature, rcond=0, hermitian=True))))
+        if self._other_optima(given, errors) and engine.traits.is_smooth:
+            # The optimiser's curvature makes a curved ridge look short.
+            errors = np.fmax(errors, ridge_errors(engine, space, theta, curvature))
+        found.warnings.extend(self._other_optima(given, errors))
+        return Uncertainty(**found._asdict(), errors=given.errors)
+
+    def _other_optima(self, given: AtMaximum, errors: Floats) -> list[Notice]:
+        """Rough fits share a bias, so they are compared with the one nearest to the estimate."""
+        if len(given.rivals) < 2:
+            return []
+        space, errors = self.space(given), np.where(errors > 0, errors, np.inf)
+        points = np.array([space.of(np.array(theta)) for theta in given.rivals])
+        home = points[np.abs((points - space.of(given.theta)) / errors).max(axis=1).argmin()]
+        distances = np.abs((points - home) / errors).max(axis=1)
+        farthest = self.problem.written(given.rivals[distances.argmax()])
+        return [catalogue.SEVERAL_OPTIMA(values=farthest)] * int(distances.max() > _APART)

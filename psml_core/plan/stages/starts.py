@@ -1,31 +1,36 @@
-"""The first stage of a fit by `auto`: rough fits from several starts."""
+"""Rough fits from many starts, in rounds, until the best optimum has been confirmed."""
 
 from collections.abc import Iterable
-from dataclasses import replace
+from itertools import compress
+from typing import Any
 
-from psml_core.inference.auto.starts import (
-    ROUGH_PATHS,
+import numpy as np
+
+from psml_core.arrays import Floats
+from psml_core.inference.estimate import Estimate
+from psml_core.inference.long_series.exploration import explore
+from psml_core.inference.rough_fit import rough_fit
+from psml_core.inference.settings import budget_of
+from psml_core.inference.starts import (
+    ZERO_HEIGHT,
     LocalOptimum,
-    affordable_starts,
-    feasible_start,
-    rough_fit,
+    first_starts,
+    more_starts,
+    start_number,
 )
-from psml_core.inference.estimate import Estimate, ZeroLikelihoodError
-from psml_core.inference.settings import budget_of, sampling_of
 from psml_core.job.spec import MethodSpec
-from psml_core.likelihood.noise import Seed
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.plan.stages.base import AtEstimate, Findings, Matrix, Stage, error_of
-from psml_core.plan.units import Failure, Unit
+from psml_core.plan.units import Failure, Unit, Usage
+from psml_core.problem.problem import Problem
 from psml_core.problem.singularity import collapsed_column
 from psml_core.results import catalogue
+from psml_core.results.catalogue import Notice
 from psml_core.results.fields import Search
 
-# Log-likelihoods this close belong to the same optimum; this close, to a rival.
-_SAME, _RIVAL = 1.0, 2.0
-_TIED = 0.03
-# A sum over states is costly, and its surface has no noise to make false optima.
-_SUMMED_STARTS = 3
+# Ends that are this near the best are its rivals. Of two that are tied, as a drug's flipped rates
+# are, the job's own start says which is meant.
+_RIVAL, _TIED = 2.0, 0.03
 # A rival that shorter steps leave this far behind was made by the long ones.
 _ARTEFACT = 10.0
 
@@ -34,102 +39,145 @@ class Started(Unit):
     optimum: LocalOptimum
 
 
+class SoFar(AtEstimate):
+    """The earlier rounds. Each unit reads this, so their many optima are left unchecked here."""
+
+    optima: list[Any] = []
+    starts_made: int = 0
+    usage: Usage
+
+
 class BestStart(Findings):
     sampling: Sampling
     estimate: Estimate
-    # The ends of the starts that fit nearly as well.
-    rivals: Matrix
-    searches: list[Search]
+    optima: list[LocalOptimum]
+    starts_made: int
+    best_loglik: float | None = None
+    # The ends of the starts that fit nearly as well as the best.
+    rivals: Matrix = []
+    searches: list[Search] | None = None
 
 
-class Starts(Stage[AtEstimate, Started | Failure, BestStart]):
-    name, in_search = "starts", False
-
-    def units(self) -> int:
-        steps, _ = self.design.step_counts(
-            sampling_of(self.job, self.problem, self.design).stepping
-        )
-        return self.job.method.starts or affordable_starts(
-            self.problem, steps, budget_of(self.job.method)
-        )
+class Starting(Stage[SoFar, Started | Failure, BestStart]):
+    name = "starts"
 
     def units_at(self, given: AtEstimate) -> int:
-        units = super().units_at(given)
-        return (
-            min(units, _SUMMED_STARTS)
-            if given.sampling.sampler.is_summed and not self.job.method.starts
-            else units
+        if given.effort is not None:
+            return given.effort.starts
+        steps, method = self.design.step_counts(given.sampling.stepping)[0], self.job.method
+        return method.starts or first_starts(
+            self.problem, self.traits(given), steps, budget_of(method)
         )
+
+    def work(self, given: AtEstimate) -> float:
+        return given.effort.by_stage()[0] if given.effort else 0
 
     def fits(self) -> float:
         return 1
 
-    def run(self, given: AtEstimate, index: int, workspace: Workspace) -> Started:
-        return Started(
-            optimum=rough_fit(
-                workspace,
-                *self._from(given, index),
-                budget_of(self.job.method) / 2 / self.units_at(given),
+    def candidates(self, number: int) -> list[Floats]:
+        return start_number(self.problem, number, self.seed(number, 0))
+
+    def run(self, given: SoFar, index: int, workspace: Workspace) -> Started:
+        number, method = given.starts_made + index, self.job.method
+        thetas, seed = self.candidates(number), self.seed(number)
+        if given.effort is not None:
+            return Started(
+                optimum=explore(
+                    workspace, given.sampling, method, given.effort, thetas[0], not number, seed
+                )
             )
-        )
+        work = budget_of(method) / 2 / self.units_at(given)
+        return Started(optimum=rough_fit(workspace, given.sampling, method, thetas, seed, work))
 
-    def check_start(self, given: AtEstimate, workspace: Workspace) -> None:
-        errors = []
-        for index in range(self.units()):
-            try:
-                feasible_start(workspace, *self._from(given, index))
-                return
-            except ZeroLikelihoodError as error:
-                errors.append(error)
-        raise errors[0]
-
-    def _from(self, given: AtEstimate, index: int) -> tuple[Sampling, MethodSpec, bool, Seed]:
-        rough = replace(given.sampling, paths=ROUGH_PATHS)
-        return rough, self.job.method, index > 0, self.seed(index)
-
-    def collect(self, given: AtEstimate, units: Iterable[Started | Failure]) -> BestStart:
-        units = list(units)
-        everything = optima = [unit.optimum for unit in units if isinstance(unit, Started)]
+    def collect(self, given: SoFar, units: Iterable[Started | Failure]) -> BestStart:
+        units, method = list(units), self.job.method
+        optima = [LocalOptimum.model_validate(stored) for stored in given.optima]
+        optima += [unit.optimum for unit in units if isinstance(unit, Started)]
         for unit in units:
             if isinstance(unit, Failure) and not (unit.bad_start and optima):
                 raise error_of(unit)
-        proper = [s for s in optima if not collapsed_column(self.problem, s.theta)]
-        optima = proper or optima
-        best = max(optima, key=lambda optimum: optimum.loglik - optimum.loglik_se)
-        rivals = [s for s in optima if s.loglik >= best.loglik - _RIVAL]
-        lowest = max(s.finer for s in rivals) - _ARTEFACT - 3 * best.loglik_se
-        rivals = [s for s in rivals if s.finer >= lowest]
-        best = max(rivals, key=lambda optimum: optimum.loglik - optimum.loglik_se)
-        # Of two that fit alike, as a drug's flipped rates do, the user's start says which is meant.
-        best = (
-            rivals[0] if rivals[0] is optima[0] and rivals[0].loglik > best.loglik - _TIED else best
-        )
-        margin, warnings = _SAME + 3 * best.loglik_se, []
-        searches = [
-            Search(
-                start=self.problem.estimated(s.start),
-                end=self.problem.estimated(s.theta),
-                loglik=s.loglik if s.loglik > -1e299 else None,
-                loglik_se=s.loglik_se,
-                agrees=s in optima and s.loglik + 3 * s.loglik_se > best.loglik - margin,
+        made = given.starts_made + len(units)
+        if given.effort is not None:  # They are raced next.
+            return leading(sorted(optima, key=lambda optimum: -optimum.loglik), made)
+        proper = [x for x in optima if not collapsed_column(self.problem, x.theta)] or optima
+        best, rivals = _best_and_rivals(proper)
+        work = sum(unit.usage.work for unit in units)
+        affordable = (budget_of(method) / 2 - given.usage.work - work) * len(units) / max(work, 1)
+        if not method.starts and (
+            more := more_starts(proper, best, self.traits(given), made, affordable)
+        ):
+            return BestStart(
+                sampling=given.sampling,
+                estimate=given.estimate,
+                optima=optima,
+                starts_made=made,
+                back_to=self.name,
+                units_then=more,
             )
-            for s in sorted(everything, key=lambda optimum: -optimum.loglik)
-        ]
-        if sum(search.agrees for search in searches) == 1:
-            cause = f"Only one of {len(units)} starts reached this optimum"
-            if len(units) == 1:
-                is_chosen = self.job.method.starts is not None
-                cause = (
-                    "There was one start only"
-                    if is_chosen
-                    else "The budget allowed for one start only"
-                )
-            warnings.append(catalogue.LONE_OPTIMUM(cause=cause))
-        estimate, ends = Estimate(theta=best.theta), [s.theta for s in rivals]
+        ranked = sorted(optima, key=lambda optimum: -optimum.loglik)
+        searches, warnings = summarize_starts(self.problem, method, ranked, best, made, proper)
         return BestStart(
             sampling=best.sampling,
-            estimate=estimate,
-            rivals=ends,
+            estimate=Estimate(theta=best.theta),
+            optima=[],
+            starts_made=made,
+            rivals=[rival.theta for rival in rivals],
             searches=searches,
             warnings=warnings,
         )
+
+
+def leading(ranked: list[LocalOptimum], made: int) -> BestStart:
+    """Return the state of a race, whose leader is first."""
+    best = ranked[0]
+    return BestStart(
+        sampling=best.sampling,
+        estimate=Estimate(theta=best.theta),
+        optima=ranked,
+        starts_made=made,
+        best_loglik=best.loglik,
+    )
+
+
+def _best_and_rivals(optima: list[LocalOptimum]) -> tuple[LocalOptimum, list[LocalOptimum]]:
+    def height(optimum: LocalOptimum) -> float:
+        return optimum.loglik - optimum.loglik_se
+
+    best = max(optima, key=height)
+    rivals = [x for x in optima if x.loglik >= best.loglik - _RIVAL]
+    finer = [x.loglik if x.finer is None else x.finer for x in rivals]
+    rivals = list(compress(rivals, np.array(finer) >= max(finer) - _ARTEFACT - 3 * best.loglik_se))
+    best = max(rivals, key=height)
+    return optima[0] if rivals[0] is optima[0] and optima[
+        0
+    ].loglik > best.loglik - _TIED else best, rivals
+
+
+def summarize_starts(
+    problem: Problem,
+    method: MethodSpec,
+    ranked: list[LocalOptimum],
+    best: LocalOptimum,
+    made: int,
+    proper: list[LocalOptimum],
+) -> tuple[list[Search], list[Notice]]:
+    """Return a result's `searches`, and a warning if only one of them reached the best."""
+    agreeing = {id(optimum) for optimum in proper if optimum.agrees_with(best)} | {id(best)}
+    searches = [
+        Search(
+            start=problem.estimated(x.start),
+            end=problem.estimated(x.theta),
+            loglik=x.loglik if x.loglik > ZERO_HEIGHT else None,
+            loglik_se=x.loglik_se,
+            trace=x.trace,
+            agrees=id(x) in agreeing,
+        )
+        for x in ranked
+    ]
+    cause = f"Only one of {made} starts reached this optimum"
+    if made == 1:
+        cause = (
+            "There was one start only" if method.starts else "The budget allowed for one start only"
+        )
+    return searches, [catalogue.LONE_OPTIMUM(cause=cause)] * (len(agreeing) == 1)

@@ -13,12 +13,12 @@ from psml_core.inference.filtering import (
     states_table,
     thin_warnings,
 )
-from psml_core.inference.steps.control import STATE_RUNS, step_warnings, steps_for
-from psml_core.inference.steps.error import SIMULATION, STATES
+from psml_core.inference.steps.control import STATE_RUNS, step_warnings, steps_for, with_paths
 from psml_core.inference.workload import check_output, state_paths
-from psml_core.likelihood.design import Design
-from psml_core.likelihood.noise import Seed
-from psml_core.likelihood.workspace import Sampling, Workspace
+from psml_core.kernels.design import Design
+from psml_core.kernels.layout.error import SIMULATION, STATES
+from psml_core.kernels.noise import Seed
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.plan.stages.base import AtEstimate, Findings, Stage
 from psml_core.plan.stages.simulate import simulation_table
 from psml_core.plan.units import Failure, Unit
@@ -49,7 +49,7 @@ class HiddenStates(Stage[AtEstimate, Hidden | Failure, Findings]):
 
     def run(self, given: AtEstimate, index: int, workspace: Workspace) -> Hidden:
         workspace, theta = replace(workspace, design=self._every_row), given.theta
-        sampling, problem = given.sampling, self.problem
+        sampling, problem = with_paths(self.problem, given.sampling), self.problem
         warnings: list[Notice] = []
         if (method := self.job.method).lays_steps:
             sampling, error = steps_for(workspace, method, sampling, theta, STATES, STATE_RUNS)

@@ -71,7 +71,7 @@ def misbehave(folder, index):
 def rig_compiling(root):
     """Making an object of the class that the file `endless` names never ends, as if in LLVM."""
     from psml_core.codegen.jit import Kernel
-    from psml_core.likelihood.moments import Moments
+    from psml_core.kernels.moments import Moments
 
     def rig(kind, make):
         def rigged(*arguments):

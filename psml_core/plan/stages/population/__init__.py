@@ -1,1 +1,1 @@
-"""The stages that fit series that differ. Most cut the series into shards, one for each unit."""
+"""The stages that give each series of a population results of its own."""

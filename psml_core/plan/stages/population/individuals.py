@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from psml_core.arrays import Floats, nullable
+from psml_core.engines.base import Traits
+from psml_core.engines.choose import engine_of, marginal_of
+from psml_core.engines.marginal.engine import log_sum
+from psml_core.engines.marginal.rules import finer
 from psml_core.errors import listed
+from psml_core.inference.accuracy import checking_order
 from psml_core.inference.bands import band
 from psml_core.inference.filtering import LEVEL
-from psml_core.inference.population.fitting import refuse_zero
-from psml_core.likelihood.loglik import likelihood_of
-from psml_core.likelihood.population.marginal import Marginal, log_sum
-from psml_core.likelihood.population.rules import finer
-from psml_core.likelihood.workspace import Sampling, Workspace
-from psml_core.plan.stages.base import AtEstimate, Findings, Stage
-from psml_core.plan.stages.population.shards import shards_of
+from psml_core.inference.optimize.quadratic import HOPELESS
+from psml_core.inference.zero import refuse_zero
+from psml_core.kernels.workspace import Workspace
+from psml_core.plan.stages.base import AtEstimate, Findings
 from psml_core.plan.stages.repeats import DEFAULT_REPEATS, Repeat, Repeats, repeat_of
+from psml_core.plan.stages.shards import Sharded
 from psml_core.plan.units import Unit
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
@@ -27,8 +31,8 @@ from psml_core.results.records import Numbers
 _AGREE = 0.1
 
 
-def posterior_size(sampling: Sampling) -> int:
-    return 1024 if sampling.in_lanes else 256
+def posterior_size(traits: Traits) -> int:
+    return 1024 if traits.is_quick else 256
 
 
 class Series(Unit):
@@ -53,35 +57,36 @@ class Scored(Findings):
     individuals: dict[str, dict[str, Individual]] | None
 
 
-class Individuals(Stage[AtEstimate, Shard, Scored]):
+class Individuals(Sharded[AtEstimate, Shard, Scored]):
     name = "individuals"
 
-    def units_at(self, given: AtEstimate) -> int:
-        return len(shards_of(self.problem, given.sampling))
-
     def run(self, given: AtEstimate, index: int, workspace: Workspace) -> Shard:
-        shard, theta = shards_of(self.problem, given.sampling)[index], given.theta
-        workspace, sampling = workspace.of_series(shard, given.sampling)
+        shard, theta, traits = self.shards(given)[index], given.theta, self.traits(given)
+        workspace, sampling = self.part(given, index, workspace)
         marginal, is_noiseless = (
-            Marginal(workspace, sampling, self.seed(0, index)),
-            sampling.is_noiseless(self.problem),
+            marginal_of(workspace, sampling, self.seed(0, index)),
+            traits.is_exact,
         )
-        posterior, logliks = marginal.posterior(theta, posterior_size(sampling)), []
+        posterior, logliks = marginal.posterior(theta, posterior_size(traits)), []
+        if is_noiseless:  # The model's own rounding makes a staircase, which needs many nodes.
+            is_stepped = sampling.rounds_at_random and traits.has_kinks
+            order = (
+                finer(sampling.order, len(marginal.population.random), 5)
+                if is_stepped
+                else checking_order(self.problem, sampling, traits)
+            )
+            marginal.refine(replace(sampling, order=order, rounds_at_random=False), theta)
         for repeat in range(1 if is_noiseless else self.job.repeats or DEFAULT_REPEATS):
             marginal.reseed(self.seed(1, repeat))
-            logliks.append(
-                marginal.by_series(theta, finer(sampling.order) if is_noiseless else None)
-            )
-        if not np.max(logliks, axis=0).min() > -1e100:
-            refuse_zero(marginal, theta, self.seed(2))
+            logliks.append(marginal.each_series(theta))
+        if not np.max(logliks, axis=0).min() > -HOPELESS:
+            refuse_zero(marginal, theta)
         paths: list[object] = [None] * len(shard)
-        if not sampling.in_lanes:
+        if not traits.is_quick:
             parts = zip(
                 shard, marginal.centres(theta), workspace.each_series(sampling), strict=True
             )
-            paths = [
-                repeat_of(likelihood_of(*part, self.seed(3, n), False), x) for n, x, part in parts
-            ]
+            paths = [repeat_of(engine_of(*part, self.seed(3, n), False), x) for n, x, part in parts]
         random = marginal.population.random
         return Shard(
             series=[
@@ -115,7 +120,7 @@ class Individuals(Stage[AtEstimate, Shard, Scored]):
         # The series are independent, so each one's repeats are averaged before they are added.
         each = log_sum(table, 1) - math.log(repeats)
         variances = np.exp(table - each[:, None]).var(axis=1, ddof=repeats > 1) / repeats
-        is_noiseless = given.sampling.is_noiseless(self.problem)
+        is_noiseless = self.traits(given).is_exact
         diagnostics, warnings = None, list(self._second_modes(series, each, variances))
         seen = [
             one.paths.model_copy(update={"worst_row": one.paths.worst_row + first})

@@ -6,19 +6,19 @@ from functools import cached_property
 
 import numpy as np
 
+from psml_core.engines.choose import marginal_of
 from psml_core.inference.filtering import misfit_warnings, residuals_table, states_table
 from psml_core.inference.forecasting import Forecaster
-from psml_core.inference.population.states import DRAWS, PATHS, series_states
-from psml_core.inference.steps.control import STATE_RUNS, stated, steps_for
-from psml_core.inference.steps.error import SIMULATION, StepError
-from psml_core.likelihood.design import Design
-from psml_core.likelihood.noise import generator
-from psml_core.likelihood.population.marginal import Marginal
-from psml_core.likelihood.workspace import Workspace
+from psml_core.inference.population_states import DRAWS, PATHS, series_states
+from psml_core.inference.steps.control import STATE_RUNS, stated, steps_for, with_paths
+from psml_core.kernels.design import Design
+from psml_core.kernels.layout.error import SIMULATION, StepError
+from psml_core.kernels.noise import generator
+from psml_core.kernels.workspace import Workspace
 from psml_core.plan.stages.base import AtEstimate, Findings, Stage
 from psml_core.plan.stages.forecast import Ahead, WithReplicates, forecast_warnings, future_design
 from psml_core.plan.stages.population.individuals import posterior_size
-from psml_core.plan.stages.population.shards import shards_of
+from psml_core.plan.stages.shards import Sharded, shards_of
 from psml_core.plan.stages.states import check_states, trajectories
 from psml_core.plan.units import Failure, Unit
 from psml_core.problem.grid import Stepping
@@ -38,14 +38,11 @@ class ShardStates(Unit, Findings):
     simulations: Simulations | None
 
 
-class PopulationStates(Stage[AtEstimate, ShardStates | Failure, Findings]):
+class PopulationStates(Sharded[AtEstimate, ShardStates | Failure, Findings]):
     name = "states"
 
     def check(self) -> None:
         check_states(self.problem)
-
-    def units_at(self, given: AtEstimate) -> int:
-        return len(shards_of(self.problem, given.sampling))
 
     @cached_property
     def _every_row(self) -> Design:
@@ -53,11 +50,11 @@ class PopulationStates(Stage[AtEstimate, ShardStates | Failure, Findings]):
 
     def run(self, given: AtEstimate, index: int, workspace: Workspace) -> ShardStates:
         shard, whole = (
-            shards_of(self.problem, given.sampling)[index],
+            self.shards(given)[index],
             replace(workspace, design=self._every_row),
         )
-        marginal = Marginal(*workspace.of_series(shard, given.sampling), self.seed(0, index))
-        posterior = marginal.posterior(given.theta, posterior_size(given.sampling) // 4)
+        marginal = marginal_of(*self.part(given, index, workspace), self.seed(0, index))
+        posterior = marginal.posterior(given.theta, posterior_size(self.traits(given)) // 4)
         draws = posterior.draws(DRAWS, generator(self.seed(1, index)))
         workspace, sampling = whole.of_series(shard, given.sampling)
         each = [
@@ -79,7 +76,7 @@ class PopulationStates(Stage[AtEstimate, ShardStates | Failure, Findings]):
         )
 
     def _simulations(self, given: AtEstimate, workspace: Workspace) -> Simulations:
-        sampling, population = given.sampling, self.problem.population
+        sampling, population = with_paths(self.problem, given.sampling), self.problem.population
         assert population is not None
         if self.job.method.lays_steps and not self.design.needs_no_cuts(sampling.stepping):
             typical = population.spanning(given.theta)[0]
@@ -122,14 +119,14 @@ class PopulationForecasting(Stage[WithReplicates, ShardAhead, Ahead]):
         _ = self._future
 
     def units_at(self, given: AtEstimate) -> int:
-        return len(shards_of(self.problem, replace(given.sampling, in_lanes=False)))
+        return len(shards_of(self.problem, is_quick=False))
 
     def run(self, given: WithReplicates, index: int, workspace: Workspace) -> ShardAhead:
-        shard = shards_of(self.problem, replace(given.sampling, in_lanes=False))[index]
+        shard = shards_of(self.problem, is_quick=False)[index]
         ahead = replace(workspace, design=self._future[0], data=self._future[1])
         workspace, sampling = workspace.of_series(shard, given.sampling)
         marginal, rng = (
-            Marginal(workspace, sampling, self.seed(0, index)),
+            marginal_of(workspace, sampling, self.seed(0, index)),
             generator(self.seed(1, index)),
         )
         centres, draws = marginal.centres(given.theta), []
@@ -138,7 +135,7 @@ class PopulationForecasting(Stage[WithReplicates, ShardAhead, Ahead]):
             draws.append(marginal.posterior(np.array(theta), _CANDIDATES).draws(1, rng))
         if not draws and marginal.population.random:
             draws = [
-                marginal.posterior(given.theta, posterior_size(sampling)).draws(
+                marginal.posterior(given.theta, posterior_size(self.traits(given))).draws(
                     _FORECAST_DRAWS, rng
                 )
             ]

@@ -1,0 +1,1 @@
+"""The Kalman filter: exact for a linear model with normal errors, and otherwise extended."""

@@ -1,0 +1,142 @@
+"""The Kalman filter's likelihood, by the prediction error decomposition (Harvey 1989, section 3.4).
+
+`kernels.solver` carries the states' mean m and covariance P to a row. Each value y there, with the
+slopes h of its mean and the variance R of its error, then gives
+
+    e = y - mean(m),   v = hᵀ P h + R,   log-likelihood += -(e²/v + log 2πv) / 2,
+    m += P h e / v,    P -= P h hᵀ P / v.
+
+For any model that is not linear with normal errors this is the extended filter. It takes every law
+as normal, so it can be far off where counts are small or the dynamics bend sharply.
+"""
+
+import numpy as np
+
+from psml_core.arrays import Floats, Integers
+from psml_core.codegen.expr import ZERO, Expr, log, maximum, sqrt, where
+from psml_core.codegen.matrix import (
+    Matrix,
+    Vector,
+    dot,
+    packed_size,
+    plus,
+    product,
+    scaled,
+    subtract,
+    times,
+)
+from psml_core.engines.base import Offer, Request, Traits
+from psml_core.engines.solved import CellScore, SolvedEngine
+from psml_core.job.spec import KALMAN
+from psml_core.kernels.design import Design
+from psml_core.kernels.equations import Column
+from psml_core.kernels.random_starts import is_linear_and_normal
+from psml_core.kernels.solver.flow import Flow, method_for
+from psml_core.kernels.workspace import Sampling
+from psml_core.model.measurement.base import LOG_ROOT_TWO_PI
+from psml_core.model.measurement.direct import Exact
+from psml_core.model.model import Model
+from psml_core.problem.grid import ADAPTIVE, Stepping
+from psml_core.problem.problem import Problem
+from psml_core.results import catalogue
+from psml_core.results.catalogue import Notice
+from psml_core.results.fields import SchemeName
+
+# An update keeps at least this share of a nonnegative state, since at zero a model often stops.
+_LEAST_KEPT = 0.1
+
+
+class Kalman(SolvedEngine):
+    title, names, has_covariance = KALMAN, [KALMAN], True
+
+    @classmethod
+    def offer(cls, request: Request) -> Offer:
+        problem, stepping = request.workspace.data, request.sampling.stepping
+        stepping, is_exact = (
+            stepping if stepping.is_euler else ADAPTIVE,
+            is_linear_and_normal(problem),
+        )
+        sampling = Sampling(KALMAN, 1, stepping, resample=False)
+        if request.method.name == KALMAN:
+            return Offer(sampling, "the job names it")
+        if not is_exact:
+            return Offer(None)
+        if method_for(problem, stepping, has_covariance=True) is None:
+            return Offer(None, "the states are too many for a Kalman filter")
+        return Offer(
+            sampling, "the model is linear with normal errors, so the Kalman filter is exact"
+        )
+
+    @classmethod
+    def obstacle(cls, problem: Problem, stepping: Stepping) -> str | None:
+        """Say why it cannot serve a job that names it."""
+        if (problem.sides != 0).any():
+            return "it cannot take a value that is past a limit of detection"
+        if method_for(problem, stepping, has_covariance=True) is None:
+            return "with so many states it needs fixed steps, which method.substeps sets"
+        return None
+
+    @classmethod
+    def traits_of(cls, design: Design, sampling: Sampling) -> Traits:
+        model = design.problem.model
+        return Traits(
+            has_kinks=model.switches_on_states,
+            is_quick=True,
+            gives_residuals=True,
+            needs_grid=sampling.stepping.is_euler,
+        )
+
+    @classmethod
+    def scheme(cls, model: Model, stepping: Stepping) -> SchemeName:
+        return "euler" if stepping.is_euler else "linearized"
+
+    @classmethod
+    def caveats(cls, problem: Problem) -> list[Notice]:
+        return [] if is_linear_and_normal(problem.pooled) else [catalogue.EXTENDED_KALMAN()]
+
+    def _starts(self, series: Integers, thetas: Floats) -> Floats:
+        """A start that is not normal is linearised at its median."""
+        problem, cases, size = self.data, thetas.shape[1], len(self._flow.x)
+        if not problem.initial.laws:
+            return super()._starts(series, thetas)
+        named = {p.name: thetas[:, :, i] for i, p in enumerate(problem.parameters)}
+        known = problem.exact_states(problem.timeline.firsts[series]).repeat(cases, axis=0)
+        law, log_density = problem.initial.law_for_cases(named, series, cases).given(known)
+        starts = np.zeros((len(known), 1 + self._flow.extended + packed_size(size)))
+        starts[:, 0], starts[:, 1 : 1 + size] = log_density, law.medians
+        starts[:, 1 + self._flow.extended :] = law.linearised_covariance[:, *np.tril_indices(size)]
+        return starts.reshape(len(series), cases, -1)
+
+    def _observe(self, flow: Flow) -> tuple[list[CellScore], Vector, Matrix]:
+        shift, covariance, scores = [ZERO] * flow.extended, flow.covariance, []
+        for c, (column, baseline) in enumerate(
+            zip(flow.equations.columns, flow.baselines, strict=True)
+        ):
+            normal = flow.equations.as_normal(column, flow.x, baseline)
+            slopes = [where(column.present, normal.slope * x, 0) for x in flow.gradient(c)]
+            link, residual = times(covariance, slopes), normal.residual - dot(slopes, shift)
+            variance = dot(slopes, link) + normal.variance
+            scores.append(
+                CellScore(
+                    _log_density(column, residual, variance) + normal.log_jacobian,
+                    residual,
+                    variance,
+                )
+            )
+            is_used = where(column.present, variance, 0) > 0
+            gain = scaled(where(is_used, 1 / variance, 0), link)
+            shift = plus(shift, scaled(where(is_used, residual, 0), gain))
+            covariance = subtract(covariance, [scaled(entry, link) for entry in gain])
+        model, mean = flow.equations.model, plus(flow.mean, shift)
+        for i, state in enumerate(model.states):
+            if state in model.nonnegative:
+                mean[i] = maximum(mean[i], _LEAST_KEPT * flow.mean[i])
+        return scores, mean, covariance
+
+
+def _log_density(column: Column, residual: Expr, variance: Expr) -> Expr:
+    if isinstance(error := column.observation.error, Exact):  # It knows a state with no noise left.
+        reciprocal = where(variance > 0, 1 / sqrt(variance), 0)
+        exponent, factors, _ = error.condition(column, residual, reciprocal, ZERO)
+        return exponent + log(product(factors))
+    return -0.5 * (residual * residual / variance + log(variance)) - LOG_ROOT_TWO_PI

@@ -1,0 +1,210 @@
+"""The marginal likelihood of a population, by adaptive quadrature (Pinheiro & Bates 1995).
+
+A series' random parameters are b = mean + L u, with u standard normal. Its likelihood is the mean of
+p(y | b) over u. A normal law is fitted to the posterior of u, the nodes of a rule are put under
+that law, and each is weighted by prior over fit. One node would be Laplace's approximation. The
+nodes serve a single mode; `posterior` looks more widely, and so can show that there is another.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from psml_core.arrays import Floats, Integers
+from psml_core.engines.base import Engine, Inspection, Offer, Request, Traits
+from psml_core.engines.marginal.laplace import Quadratics, fit_quadratics
+from psml_core.engines.marginal.rules import even_normals, rule
+from psml_core.kernels.design import Design
+from psml_core.kernels.noise import Seed, child, generator
+from psml_core.kernels.workspace import Sampling, Workspace
+
+# Cases that are held in memory at once.
+_BLOCK = 2**15
+# For each series: what correlations that no law has cost, by the square of their excess.
+_IMPOSSIBLE = 30.0
+# A sample of the posterior comes from the fitted normal, so much wider, and this share of it from
+# the population's law. That bounds its weights, and can find a second mode.
+_WIDER, _DEFENSIVE = 1.25, 0.25
+# A fit takes an sd of zero as this share of its mean, or of 1.
+_LEAST_SD = 1e-6
+# In the population's sds. Nodes further out than the mode by this much weigh nothing, and are
+# drawn in, since extreme parameters are costly.
+_FARTHEST = 7.0
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def log_sum(terms: Floats, axis: int) -> Floats:
+    largest = terms.max(axis=axis, keepdims=True).clip(-1e300)
+    return np.asarray(np.log(np.exp(terms - largest).sum(axis=axis)) + largest.squeeze(axis))
+
+
+class Posterior(NamedTuple):
+    """Series by draws by the model's own parameters, with weights that sum to 1 in each series."""
+
+    thetas: Floats
+    weights: Floats
+    logliks: Floats
+
+    def draws(self, count: int, rng: np.random.Generator) -> Floats:
+        """So many of equal weight for each series. The first few are evenly spread too."""
+        ranks = np.argsort(np.argsort(np.arange(count) * _GOLDEN % 1))
+        levels = (rng.random((len(self.weights), 1)) + ranks / count) % 1
+        found = []
+        for thetas, weights, wanted in zip(self.thetas, self.weights, levels, strict=True):
+            order = np.lexsort(thetas.T)
+            found.append(thetas[order[np.searchsorted(weights[order].cumsum()[:-1], wanted)]])
+        return np.array(found)
+
+
+class Marginal(Engine):
+    """Each series is a part. `local` has the shape (series, local parameters): see `Population`."""
+
+    title, names = "marginal", ()
+
+    def __init__(
+        self, workspace: Workspace, sampling: Sampling, seed: Seed, inner: type[Engine]
+    ) -> None:
+        assert workspace.data.population is not None
+        self._inner, self.population = inner, workspace.data.population
+        super().__init__(workspace, sampling, seed)
+        self.places, self.traits = (
+            self.population.places,
+            separable(inner.traits_of(workspace.design, sampling)),
+        )
+        self._conditional = inner.for_series(workspace.pooled, sampling, seed)
+        self._fits: Quadratics | None = None
+        self._anchor = np.empty(0)
+        self.reseed(seed)
+
+    @classmethod
+    def offer(cls, request: Request) -> Offer:
+        """It is never chosen, but is put around the engine that was."""
+        return Offer(None)
+
+    @classmethod
+    def traits_of(cls, design: Design, sampling: Sampling) -> Traits:
+        return separable(Traits())
+
+    def reseed(self, seed: Seed) -> None:
+        self._seed, self._for_fits, self._for_nodes = seed, child(seed, 0), child(seed, 1)
+
+    def refine(self, sampling: Sampling, theta: Floats) -> None:
+        """Go on with other settings, but with the nodes placed as these ones place them at `theta`."""
+        self._adapt(theta[self.places])
+        self.sampling, self._conditional = (
+            sampling,
+            self._inner.for_series(self.workspace.pooled, sampling, self._seed),
+        )
+
+    def logliks(self, thetas: Floats) -> Floats:
+        return np.array([self.each_series(theta).sum() for theta in thetas])
+
+    def each_series(self, theta: Floats) -> Floats:
+        return self.by_part(theta[self.places][:, None])[:, 0]
+
+    def weakest_part(self, theta: Floats) -> tuple[Engine, Floats]:
+        worst = self.each_series(theta).argmin(axis=0, keepdims=True)
+        part = self.workspace.pooled.of_series(worst, self.sampling)
+        return self._inner(*part, self._seed), self.centres(theta)[worst[0]]
+
+    def inspect(self, theta: Floats) -> Inspection:
+        engine, own = self.weakest_part(theta)
+        return engine.inspect(own)
+
+    def _adapt(self, local: Floats) -> None:
+        """Fit each series' posterior, unless that was last done here."""
+        population = self.population
+        if not population.random or np.array_equal(local, self._anchor):
+            return
+
+        def loglik(series: Integers, effects: Floats) -> Floats:
+            thetas = population.thetas(local[series, None], effects)
+            return self._conditional.by_series(series, thetas[:, None], self._for_fits)[:, 0]
+
+        means, wider = population.means(local), local.copy()
+        sds = population.sds(wider)
+        sds[:] = np.where(
+            sds > 0, np.maximum(sds, _LEAST_SD**2 * np.abs(means)), _LEAST_SD * (1 + np.abs(means))
+        )
+        self._fits = fit_quadratics(loglik, means, population.roots(wider, 1e-4), self._fits)
+        self._anchor = local
+
+    def by_part(self, cases: Floats) -> Floats:
+        self._adapt(cases[:, 0])
+        nodes, log_weights = rule(len(self.population.random), self.sampling.order)
+        self.workspace.tally.evaluations += cases.shape[1]
+        found, size = np.empty(cases.shape[:2]), max(_BLOCK // (len(nodes) * cases.shape[1]), 1)
+        for first in range(0, len(cases), size):
+            series = np.arange(first, min(first + size, len(cases)))
+            centre, spread = self._proposal(series, cases[series])
+            points = centre[:, :, None] + nodes @ spread.mT
+            reach = np.abs(centre[:, :1, None]) + _FARTHEST
+            terms = (
+                self._logliks(series, cases[series], points.clip(-reach, reach))[1] + log_weights
+            )
+            terms += (_squares(nodes) - _squares(points)) / 2
+            found[series] = log_sum(terms, 2) + _log_determinant(spread)
+        return np.fmax(found - _IMPOSSIBLE * self.population.correlations(cases)[1] ** 2, -np.inf)
+
+    def centres(self, theta: Floats) -> Floats:
+        """Return each series' parameters at its posterior mode, shape (series, parameters)."""
+        self._adapt(local := theta[self.population.places])
+        centre, _ = self._proposal(np.arange(len(local)), local[:, None])
+        return self._thetas(local[:, None], centre[:, :, None])[:, 0, 0]
+
+    def posterior(self, theta: Floats, count: int) -> Posterior:
+        """Return `count` weighted draws for each series, by importance sampling. Give a multiple of 8."""
+        self._adapt(local := theta[self.population.places])
+        series, size, local = np.arange(len(local)), len(self.population.random), local[:, None]
+        if not size:
+            return Posterior(
+                self.centres(theta)[:, None], np.ones((len(series), 1)), self.each_series(theta)
+            )
+        centre, spread = self._proposal(series, local)
+        spread, plain = _WIDER * spread, round(_DEFENSIVE * count)
+        shifts = generator(child(self._seed, 2)).random((len(series), 1, size))
+        fitted = centre[:, :, None] + even_normals(size, count - plain, shifts) @ spread.mT
+        points = np.concatenate([fitted, even_normals(size, plain, shifts)], axis=2)
+        whitened = (points - centre[:, :, None]) @ np.linalg.inv(spread).mT
+        log_ratio = (_squares(points) - _squares(whitened)) / 2 - _log_determinant(spread)[
+            ..., None
+        ]
+        thetas, terms = self._logliks(series, local, points)
+        terms = (terms - np.logaddexp(np.log1p(-_DEFENSIVE) + log_ratio, np.log(_DEFENSIVE)))[:, 0]
+        total = log_sum(terms, 1)
+        weights = np.nan_to_num(np.exp(terms - total[:, None]), nan=1 / count)
+        return Posterior(thetas[:, 0], weights, total - np.log(count))
+
+    def _proposal(self, series: Integers, cases: Floats) -> tuple[Floats, Floats]:
+        means, roots = self.population.means(cases), self.population.roots(cases)
+        if self._fits is None:  # Nothing is random.
+            return means, roots
+        return Quadratics(*(part[series, None] for part in self._fits)).proposal(means, roots)
+
+    def _thetas(self, cases: Floats, points: Floats) -> Floats:
+        population = self.population
+        effects = population.means(cases)[:, :, None] + points @ population.roots(cases).mT
+        return population.thetas(cases[:, :, None], effects)
+
+    def _logliks(self, series: Integers, cases: Floats, points: Floats) -> tuple[Floats, Floats]:
+        """Return the parameters and log-likelihoods at `points`, shape (series, cases, nodes, effects).
+
+        Each node has random numbers of its own.
+        """
+        thetas = self._thetas(cases, points)
+        found = self._conditional.by_series(series, thetas.swapaxes(1, 2), self._for_nodes)
+        return thetas, found.swapaxes(1, 2)
+
+
+def _squares(vectors: Floats) -> Floats:
+    return np.asarray(np.einsum("...i,...i->...", vectors, vectors))
+
+
+def _log_determinant(triangles: Floats) -> Floats:
+    return np.asarray(np.log(np.diagonal(triangles, axis1=-2, axis2=-1)).sum(axis=-1))
+
+
+def separable(inner: Traits) -> Traits:
+    """Return the traits of a marginal around an engine with these."""
+    return replace(inner, is_separable=True, gives_residuals=False)

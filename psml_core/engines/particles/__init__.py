@@ -1,0 +1,1 @@
+"""The particle filter, its samplers, and the passes that a long series is climbed with."""

@@ -1,0 +1,73 @@
+"""The last step of a gap, which is the same for every sampler.
+
+The columns are met one after another. A direct one fixes its direction of the noise. Noisy ones
+steer what is left of it by their Gaussian stand-in, and weigh by their true density.
+"""
+
+import math
+
+from psml_core.codegen.expr import ZERO, Expr, sqrt, where
+from psml_core.codegen.matrix import Matrix, Vector, add, cholesky, diagonal, dot, gram, plus, times
+from psml_core.kernels.conditioning import conditioned, exposure
+from psml_core.kernels.equations import Equations
+from psml_core.model.measurement.base import DirectError, NoisyError
+
+_SMALLEST_ERROR = 1e-11
+
+
+def last_step(
+    equations: Equations, mean: Vector, loading: Matrix, normals: Vector, baselines: Vector
+) -> tuple[Vector, Expr, Vector]:
+    """Take a step whose law before the observation is mean + loading ε.
+
+    Returns the state, and its weight as a logarithm and further factors.
+    """
+    columns = equations.columns
+    targets = [
+        equations.target(column, baseline, mean, [ZERO] * equations.size, is_last=True)
+        for column, baseline in zip(columns, baselines, strict=True)
+    ]
+    variances = [
+        ZERO if column.observation.direct else target.variance
+        for column, target in zip(columns, targets, strict=True)
+    ]
+    response = exposure(targets, loading)
+    root = cholesky(add(gram(response), diagonal(variances)))
+    # The part of z that a direct column overwrites is free to place the state in its cell.
+    spare = root.solve(times(response, normals))
+
+    log_weight = ZERO
+    whitened: Vector = []
+    factors: Vector = []
+    for c, (column, target) in enumerate(zip(columns, targets, strict=True)):
+        residual = target.residual - dot(root.rows[c][:c], whitened)
+        reciprocal = root.reciprocals[c]
+        point = residual * reciprocal
+        if isinstance(error := column.observation.error, DirectError):
+            exponent, more, point = error.condition(column, residual, reciprocal, spare[c])
+            log_weight += where(column.present, exponent, 0)
+            factors += [where(column.present, factor, 1) for factor in more]
+        whitened.append(point)
+
+    noise = conditioned(normals, response, root, diagonal([sqrt(v) for v in variances]), whitened)
+    state = plus(mean, times(loading, noise))
+    if (direct := sum(column.observation.direct for column in columns)) < len(columns):
+        # The step's density over the proposal's, in the directions that direct columns left free.
+        free_normals = dot(normals, normals) - dot(spare[:direct], spare[:direct])
+        free_noise = dot(noise, noise) - dot(whitened[:direct], whitened[:direct])
+        log_weight += 0.5 * (free_normals - free_noise)
+    for c, (column, target) in enumerate(zip(columns, targets, strict=True)):
+        observation, reciprocal = column.observation, root.reciprocals[c]
+        if isinstance(observation.error, NoisyError):
+            factors.append(where(reciprocal > 0, sqrt(target.variance) * reciprocal, 1))
+            density = equations.log_probability(column, state, baselines[c])
+            # An error this small is lost in rounding, which an optimiser would turn to its gain.
+            terms = [column.value, target.residual, baselines[c], *response[c]]
+            density = where(
+                target.variance < _SMALLEST_ERROR**2 * dot(terms, terms), -math.inf, density
+            )
+            log_weight += where(column.present, density, 0)
+        elif observation.error.is_exact and observation.state is not None:
+            seen = column.value + baselines[c]
+            state[observation.state] = where(column.is_measured, seen, state[observation.state])
+    return state, log_weight, factors

@@ -1,0 +1,58 @@
+"""A sampler changes only the law of a step's noise ε. The weights correct for that."""
+
+from psml_core.codegen.expr import ZERO, Expr
+from psml_core.codegen.matrix import Vector
+from psml_core.errors import quote
+from psml_core.kernels.conditioning import Proposal
+from psml_core.kernels.steps.base import Step
+from psml_core.model.parameters import Parameter
+from psml_core.problem.problem import Problem
+
+
+class Sampler:
+    name: str
+    # Its tuning constant: fixed at a default, or estimated along with the model's parameters.
+    rho: Parameter | None = None
+    rho_scales_variance = False
+    is_penalized = False
+    # A guided sampler reads the guide's tables, and pairs each path with one of opposite noise.
+    is_guided = False
+
+    def obstacle(self, problem: Problem) -> str | None:
+        """Why it cannot serve this problem."""
+        return (
+            "it steers Gaussian steps, and jump dynamics have none" if problem.model.jumps else None
+        )
+
+    def propose(self, step: Step, normals: Vector, baselines: Vector) -> Proposal:
+        """For each step but a gap's last, which is drawn to agree with the row."""
+        return Proposal(normals)
+
+    def pilots(self, problem: Problem, has_hidden_states: bool) -> list[tuple[bool, float]]:
+        """What `auto` should try: whether to resample, and ρ. The safest comes last."""
+        return [] if self.is_penalized else [(True, self.rho.start if self.rho else 1.0)]
+
+    def suits_rough_fits(self, problem: Problem) -> bool:
+        """Whether it copes with parameters that are far from the optimum."""
+        return False
+
+    def reported_rho(self, rho: float) -> float | None:
+        return None if self.rho is None else rho
+
+
+class ForwardSampler(Sampler):
+    """It draws every step alike, and then weighs each path by the row's probability."""
+
+    def move(self, step: Step, normals: Vector, baselines: Vector) -> tuple[Vector, Expr]:
+        """The step's end, and its log weight."""
+        return step.end(normals), ZERO
+
+    def obstacle(self, problem: Problem) -> str | None:
+        exact = [quote(o.column) for o in problem.observations if o.error.is_exact]
+        return f"its paths would never meet the exact column {exact[0]}" if exact else None
+
+    def pilots(self, problem: Problem, has_hidden_states: bool) -> list[tuple[bool, float]]:
+        return [(True, 1.0)] if self.suits_rough_fits(problem) else []
+
+    def suits_rough_fits(self, problem: Problem) -> bool:
+        return problem.model.jumps

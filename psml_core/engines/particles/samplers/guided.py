@@ -1,0 +1,37 @@
+"""Steer along the model's own dynamics, towards all later observations: see `Guide`."""
+
+from psml_core.codegen.matrix import Vector
+from psml_core.engines.particles.samplers.base import Sampler
+from psml_core.kernels.conditioning import Proposal
+from psml_core.kernels.guide import GUIDED, Guide
+from psml_core.kernels.steps.base import Step
+from psml_core.model.parameters import Parameter
+from psml_core.problem.problem import Problem
+
+# The guide's work, and the time to compile it, grow with the cube of the number of states.
+_MOST_STATES = 14
+# On small counts this cuts the variance up to five times.
+_WARY_RHO = 0.7
+
+
+class Guided(Sampler):
+    name, rho = GUIDED, Parameter("rho", 1.0, fixed=True)
+    is_guided = rho_scales_variance = True
+
+    def propose(self, step: Step, normals: Vector, baselines: Vector) -> Proposal:
+        return Guide(step.scheme).propose(step, normals, baselines)
+
+    def pilots(self, problem: Problem, has_hidden_states: bool) -> list[tuple[bool, float]]:
+        if not self.suits_rough_fits(problem):
+            return []
+        if not has_hidden_states:
+            return [(True, 1.0)]
+        rhos = [1.0] if problem.model.has_additive_noise else [1.0, _WARY_RHO]
+        return [(resample, rho) for rho in rhos for resample in (False, True)]
+
+    def suits_rough_fits(self, problem: Problem) -> bool:
+        increments = sum(o.increment for o in problem.observations)
+        return len(problem.model.states) + increments <= _MOST_STATES
+
+    def reported_rho(self, rho: float) -> float | None:
+        return None if rho == 1 else rho

@@ -1,0 +1,131 @@
+"""Newton's method on a particle filter's scores, one for each row.
+
+The outer products of the scores stand in for the Hessian (BHHH: Berndt, Hall, Hall & Hausman 1974),
+so an iteration's cost is linear in the parameters. Values are too noisy to judge a step by, so
+every step is taken, and the answer is the mean of the later ones (Polyak & Juditsky 1992).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from psml_core.arrays import Floats
+from psml_core.engines.particles.neighbours import Neighbours
+from psml_core.inference.coordinates import Coordinates, make_coordinates
+from psml_core.inference.long_series.effort import FEWEST_SCORING_PATHS
+from psml_core.inference.long_series.exploration import surrogate
+from psml_core.inference.long_series.scores import (
+    LONGEST_MOVE,
+    SeparateFilters,
+    SharedAncestry,
+    Slope,
+)
+from psml_core.inference.optimize.newton import bounded_step
+from psml_core.inference.optimize.objective import Cost
+from psml_core.inference.optimize.quadratic import by_scoring
+from psml_core.kernels.noise import Seed, child
+from psml_core.kernels.workspace import Sampling, Workspace
+
+# Shared ancestry serves if two passes' scores have this much in common.
+_AGREEMENT, _TRIAL_PATHS = 0.06, 128
+# The gain in log-likelihood that a climb may leave.
+_ARRIVED = 2.0
+
+
+@dataclass(frozen=True)
+class Climbed:
+    theta: Floats
+    information: Floats
+    # How many standard errors the last differences spanned.
+    reach: float
+    converged: bool
+
+
+def climb(
+    workspace: Workspace,
+    sampling: Sampling,
+    theta: Floats,
+    information: Floats | None,
+    work: float,
+    is_final: bool,
+    seed: Seed,
+    cost: Cost | None = None,
+    paths: int | None = None,
+) -> Climbed:
+    """It takes no more than `work`, which decides its paths unless `paths` are given."""
+    space = make_coordinates(workspace.data.parameters, walks=True)
+    point = space.of(theta)
+    limit, sets = workspace.tally.work + work, len(point) + 1
+    trial = Neighbours(workspace, replace(sampling, paths=_TRIAL_PATHS))
+    may_share = not workspace.data.model.jumps
+    if may_share and work > 20 * trial.work(sets):
+        may_share = (
+            SharedAncestry(space, theta, information).agreement(trial, point, child(seed, 0))
+            > _AGREEMENT
+        )
+    if not may_share and information is None:
+        information = _tempered(
+            by_scoring(surrogate(workspace, sampling, space, theta), point).information
+        )
+    scores = (SharedAncestry if may_share else SeparateFilters)(space, theta, information)
+    each = trial.work(scores.sets) / _TRIAL_PATHS
+    affordable = (limit - workspace.tally.work) / each / scores.iterations[is_final]
+    neighbours = Neighbours(
+        workspace,
+        replace(sampling, paths=paths or max(int(affordable) // 8 * 8, FEWEST_SCORING_PATHS)),
+    )
+    points, slopes, spent = [point], list[Slope](), neighbours.work(scores.sets)
+    while workspace.tally.work + spent <= limit:
+        before = workspace.tally.work
+        slope = scores.measure(neighbours, points[-1], child(seed, 1, len(points)))
+        slopes.append(slope := slope if cost is None else _with_cost(slope, cost, space, theta))
+        step = _step(slope.stiffness, scores.rate * slope.gradient, space, slope.point)
+        points.append(slope.point + step)
+        spent = workspace.tally.work - before
+        if len(slopes) >= scores.iterations[is_final] and not paths:
+            break
+    later = len(points) - max(round(len(slopes) * (0.7 if is_final else 0.4)), 1)
+    end = np.mean(points[later:], axis=0)
+    found = scores.settled_information(first=len(slopes) // 3) if is_final else scores.information
+    return Climbed(
+        space.moved(theta, end), found, scores.reach, _has_arrived(slopes[later - 1 :], space, end)
+    )
+
+
+def _step(information: Floats, gradient: Floats, space: Coordinates, point: Floats) -> Floats:
+    return bounded_step(
+        information, gradient, space.lower - point, space.upper - point, LONGEST_MOVE
+    )
+
+
+def _tempered(information: Floats) -> Floats:
+    """Cap the information, since a surrogate that misleads can be sure of anything."""
+    values, vectors = np.linalg.eigh(information)
+    return np.asarray(vectors * values.clip(0, 1e6) @ vectors.T)
+
+
+def _with_cost(slope: Slope, cost: Cost, space: Coordinates, theta: Floats) -> Slope:
+    """A cost is half the square of a smooth miss, so its slope gives its curvature."""
+    sides = (
+        np.clip(slope.point + x * np.eye(len(slope.point)), space.lower, space.upper)
+        for x in (1e-5, -1e-5)
+    )
+    high, low = ([cost(x) for x in space.thetas(theta, side)] for side in sides)
+    rise, here = (
+        np.nan_to_num(np.subtract(high, low) / 2e-5, posinf=0, neginf=0),
+        cost(space.moved(theta, slope.point)),
+    )
+    bend = np.outer(rise, rise) / (2 * here) if 0 < here < np.inf else 0
+    return replace(slope, gradient=slope.gradient - rise, stiffness=slope.stiffness + bend)
+
+
+def _has_arrived(slopes: list[Slope], space: Coordinates, end: Floats) -> bool:
+    """Whether the later gradients promise little more than their noise would."""
+    if len(slopes) < 2:
+        return False
+    stiffness = np.mean([slope.stiffness for slope in slopes], axis=0)
+    gradients = np.array([slope.gradient for slope in slopes])
+    mean = gradients.mean(axis=0)
+    step = _step(stiffness, mean, space, end)
+    noise = np.trace(np.linalg.solve(stiffness, np.atleast_2d(np.cov(gradients.T)))) / len(slopes)
+    return bool(mean @ step - step @ stiffness @ step / 2 - noise / 2 < _ARRIVED)

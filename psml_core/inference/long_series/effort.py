@@ -1,0 +1,67 @@
+"""How much work a search gets, and how it is shared out.
+
+The unit is one pass of a filter with 1,000 paths, so the effort follows the problem's size.
+"""
+
+from dataclasses import dataclass
+
+from psml_core.job.spec import MethodSpec
+
+UNIT_PATHS, FEWEST_SCORING_PATHS = 1000, 32
+DEFAULT_STARTS = 12
+# Passes: for each start; for each parameter in a unit of each climb; for each reported repeat.
+_EXPLORING, _CLIMBS, _REPEAT = 14.0, (5.0, 10.0, 10.0), 12.0
+_FINISHERS = 2
+# A larger budget buys at most this many times the usual effort.
+MOST_SCALE = 64.0
+# Below this share of the usual effort there are fewer starts, rather than shorter ones.
+_LEAST_EXPLORED = 0.5
+
+
+@dataclass(frozen=True)
+class Effort:
+    """In kernel instructions, for one unit of each stage. `scale` is the share of the usual."""
+
+    starts: int
+    exploring: float
+    climbs: tuple[float, ...]
+    repeat: float
+    scale: float
+    # Of one pass with UNIT_PATHS.
+    unit: float
+
+    @classmethod
+    def of(
+        cls, method: MethodSpec, unit: float, parameters: int, repeats: int, spent: float
+    ) -> "Effort":
+        starts = (method.starts or DEFAULT_STARTS) * bool(parameters)
+        climbs = tuple(unit * passes * max(parameters, 4) * bool(parameters) for passes in _CLIMBS)
+        usual = cls(starts, unit * _EXPLORING, climbs, unit * _REPEAT, 1.0, unit)
+        if method.budget is None:
+            return usual
+        scale = min(max(1e9 * method.budget - spent, 0) / usual.total(repeats), MOST_SCALE)
+        fewer = (
+            starts if method.starts else min(max(int(starts * scale / _LEAST_EXPLORED), 1), starts)
+        )
+        exploring = scale * usual.exploring * starts / max(fewer, 1)
+        return cls(
+            fewer, exploring, tuple(scale * x for x in climbs), scale * usual.repeat, scale, unit
+        )
+
+    def units(self, stage: int) -> int:
+        """Of exploring, and then of each climb. The last one's all go on from the best."""
+        first = min(max(-(-self.starts // 3), 2), self.starts)
+        return (self.starts, first, min(2, self.starts), _FINISHERS)[stage]
+
+    def total(self, repeats: int) -> float:
+        # One repeat's worth goes to finding how many paths the repeats need.
+        return sum(self.by_stage()) + (repeats + 1) * self.repeat
+
+    def by_stage(self) -> list[float]:
+        each = self.exploring, *self.climbs
+        return [self.units(stage) * work for stage, work in enumerate(each)]
+
+
+def refit_work(unit: float, parameters: int) -> float:
+    """For a profile's point or a replicate, which begin near their maximum."""
+    return unit * _CLIMBS[-1] * max(parameters, 4)

@@ -1,0 +1,199 @@
+"""Climb roughly from one start, with few paths and steps, to find which optimum it leads to."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from psml_core.arrays import Floats, Integers
+from psml_core.engines.base import Engine
+from psml_core.engines.choose import engine_of, traits_of, typical_series
+from psml_core.engines.marginal.rules import ORDERS
+from psml_core.engines.particles.pilot import rough_samplings, trial_of
+from psml_core.inference.coordinates import make_coordinates
+from psml_core.inference.estimate import ZeroLikelihoodError
+from psml_core.inference.maximum import refit
+from psml_core.inference.optimize.maximize import fisher_scoring, maximize
+from psml_core.inference.optimize.objective import Objective
+from psml_core.inference.plateaus import off_plateau, right_sizes
+from psml_core.inference.settings import affordable_steps
+from psml_core.inference.starts import FIRST_STARTS, ROUGH_EVALUATIONS, ZERO_HEIGHT, LocalOptimum
+from psml_core.inference.zero import refuse_zero
+from psml_core.job.spec import MethodSpec
+from psml_core.kernels.layout.cuts import lay_steps
+from psml_core.kernels.layout.error import ESTIMATES
+from psml_core.kernels.noise import Seed, child
+from psml_core.kernels.workspace import Sampling, Workspace
+from psml_core.problem.problem import Problem
+
+# Rough fits of a population use no more series than this.
+SAMPLED_SERIES = 40
+ROUGH_PATHS, _JUMP_PATHS = 32, 128
+# Far from the optimum the steps' error means little. So few are added, for so many times the aim.
+_ROUGH_STEPS, _ROUGH_SLACK = 1000, 25
+_ROUGH_TOLERANCE = 0.02
+
+
+def rough_fit(
+    workspace: Workspace,
+    sampling: Sampling,
+    method: MethodSpec,
+    thetas: list[Floats],
+    seed: Seed,
+    work: float,
+) -> LocalOptimum:
+    """Climb from the best of `thetas`, until that has taken `work`."""
+    if workspace.data.population is not None:
+        return _fit_of_sample(workspace, sampling, thetas[0], seed)
+    start, engine = feasible_start(workspace, sampling, method, thetas, seed)
+    theta, converged = _climb(engine, right_sizes(engine, start), work)
+    sampling = replace(engine.sampling, is_rough=False)
+    for attempt in range(2):
+        used, sampling = sampling, _roughly_laid(workspace, method, sampling, theta)
+        wider = [replace(s, paths=4 * ROUGH_PATHS) for s in _rough_samplings(workspace, sampling)]
+        heights = [_height(workspace, s, theta, child(seed, 2, attempt)) for s in wider]
+        (loglik, error), best = max(
+            zip(heights, wider, strict=True), key=lambda x: x[0][0] - 2 * x[0][1]
+        )
+        sampling = replace(sampling, name=best.name)
+        # The sampler and the steps that coped with a poor start need not suit the optimum.
+        if (
+            attempt
+            or (sampling == used and (converged or engine.traits.is_quick))
+            or workspace.tally.work > work
+        ):
+            break
+        theta, converged = _climb(engine_of(workspace, sampling, child(seed, 1)), theta, work)
+    finer = None
+    if method.lays_steps and engine.traits.needs_grid:
+        finer, _ = _height(
+            workspace, replace(best, stepping=best.stepping.refined(2)), theta, child(seed, 3)
+        )
+    return LocalOptimum(
+        start=start.tolist(),
+        theta=theta.tolist(),
+        loglik=loglik,
+        loglik_se=error,
+        finer=finer,
+        sampling=sampling,
+    )
+
+
+def _climb(engine: Engine, theta: Floats, work: float) -> tuple[Floats, bool]:
+    """Climb, and go on from any better point across a plateau. Also says if that converged."""
+    workspace, space = engine.workspace, make_coordinates(engine.data.parameters)
+    objective, before = Objective(engine, space, theta), workspace.tally.work
+    objective(space.of(theta))
+    affordable = max(work - before, 0) / max(workspace.tally.work - before, 1)
+    limit = max(int(min(ROUGH_EVALUATIONS * (1 + len(space.places)), affordable)), 1)
+    for _ in range(1 + len(space.places)):  # Each parameter may have a plateau of its own.
+        if engine.traits.gives_residuals:
+            optimum = fisher_scoring(objective, space.of(theta), None)
+        else:
+            optimum = maximize(objective, space.of(theta), limit, _ROUGH_TOLERANCE)
+        theta = objective.theta_at(optimum.point)
+        if workspace.tally.work > work or (better := off_plateau(engine, theta)) is None:
+            break
+        theta = better
+    return theta, optimum.converged
+
+
+def _height(
+    workspace: Workspace, sampling: Sampling, theta: Floats, seed: Seed
+) -> tuple[float, float]:
+    """Return the mean log-likelihood with fresh random numbers, and its standard error."""
+    trial = trial_of(engine_of(workspace, sampling, seed, reused=False), theta, 4, seed)
+    return (
+        (trial.mean, math.sqrt(trial.variance / 4))
+        if math.isfinite(trial.variance)
+        else (ZERO_HEIGHT, 0.0)
+    )
+
+
+def _rough_samplings(workspace: Workspace, sampling: Sampling) -> list[Sampling]:
+    is_exact = traits_of(workspace.design, workspace.data, sampling).is_exact
+    return [sampling] if is_exact else rough_samplings(workspace.design, sampling)
+
+
+def feasible_start(
+    workspace: Workspace, sampling: Sampling, method: MethodSpec, thetas: list[Floats], seed: Seed
+) -> tuple[Floats, Engine]:
+    """Return the best of `thetas`, and a rough engine whose likelihood is not zero there.
+
+    It takes more paths and steps if it must.
+    """
+    traits = traits_of(workspace.design, workspace.data, sampling)
+    sampling = replace(
+        sampling, paths=1 if traits.is_exact else ROUGH_PATHS, is_rough=traits.is_quick
+    )
+    sampling = _roughly_laid(workspace, method, sampling, thetas[0])
+    ladder = [sampling] + [replace(sampling, paths=8 * sampling.paths)] * (not traits.is_exact)
+    if method.lays_steps and workspace.design.step_counts(sampling.stepping)[0] < 100_000:
+        ladder += [replace(sampling, stepping=sampling.stepping.refined(f)) for f in (4, 16)]
+    for rung in ladder:
+        engines = [
+            engine_of(workspace, s, child(seed, 1)) for s in _rough_samplings(workspace, rung)
+        ]
+        values = np.array([engine.logliks(np.array(thetas)) for engine in engines])
+        if values.max() > -np.inf:
+            best, theta = divmod(int(values.argmax()), len(thetas))
+            return thetas[theta], engines[best]
+    refuse_zero(engines[-1], thetas[0])
+
+
+def _roughly_laid(
+    workspace: Workspace, method: MethodSpec, sampling: Sampling, theta: Floats
+) -> Sampling:
+    if not (method.lays_steps and traits_of(workspace.design, workspace.data, sampling).needs_grid):
+        return sampling
+    steps, _ = workspace.design.step_counts(sampling.stepping)
+    runs = 2 * FIRST_STARTS * ROUGH_EVALUATIONS * max(len(workspace.data.free), 1)
+    most = min(affordable_steps(method, workspace.data, runs), 4 * steps + _ROUGH_STEPS)
+    return replace(
+        sampling, stepping=lay_steps(workspace, sampling, theta, ESTIMATES, most, _ROUGH_SLACK)[0]
+    )
+
+
+def rough_paths(
+    workspace: Workspace, sampling: Sampling, method: MethodSpec, seed: Seed
+) -> Sampling:
+    """Return paths and steps with which a population can begin, as a typical series can."""
+    typical = typical_series(workspace)
+    with suppress(ZeroLikelihoodError):  # Series that no one value suits may each have their own.
+        sampling = feasible_start(typical, sampling, method, [typical.data.start], seed)[1].sampling
+    fewest = _JUMP_PATHS if workspace.data.model.jumps else ROUGH_PATHS
+    return replace(sampling, paths=max(sampling.paths, fewest))
+
+
+def sample_of(problem: Problem) -> Integers:
+    """Return some series of a population that are spread evenly over the labels."""
+    assert problem.population is not None
+    order = np.lexsort(problem.population.places.T)
+    return np.unique(order[np.linspace(0, len(order) - 1, SAMPLED_SERIES).round().astype(int)])
+
+
+def _fit_of_sample(
+    workspace: Workspace, sampling: Sampling, start: Floats, seed: Seed
+) -> LocalOptimum:
+    """Fit a sample of a population. Labels that it lacks take the median of the others."""
+    problem, population, sample = (
+        workspace.data,
+        workspace.data.population,
+        sample_of(workspace.data),
+    )
+    assert population is not None
+    part, rough = workspace.of_series(sample, replace(sampling, is_rough=True, order=ORDERS[0]))
+    theta = refit(part, rough, start, None, child(seed, 2), None).theta
+    loglik, error = _height(part, rough, theta, child(seed, 3))
+    for everywhere, sampled in zip(population.places.T, population.places[sample].T, strict=True):
+        for i in set(everywhere.tolist()).difference(sampled.tolist()).intersection(problem.free):
+            p = problem.parameters[i]
+            theta[i] = np.clip(np.median(theta[sampled]), p.lower, p.upper)
+    return LocalOptimum(
+        start=start.tolist(),
+        theta=theta.tolist(),
+        loglik=loglik,
+        loglik_se=error,
+        sampling=sampling,
+    )

@@ -1,1 +1,0 @@
-"""The search for long, noisy series with many parameters: iterated filtering, then scores."""

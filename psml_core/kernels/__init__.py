@@ -1,0 +1,1 @@
+"""What all engines share: a problem's steps, events and rows as kernels, and simulations."""

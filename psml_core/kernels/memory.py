@@ -1,0 +1,32 @@
+"""The memory that paths on a grid need, estimated before anything is allocated."""
+
+from psml_core import limits
+from psml_core.codegen.routine import LANES
+from psml_core.kernels.design import Design
+from psml_core.kernels.guide import GUIDED, LookAhead
+from psml_core.kernels.noise import KEPT_VALUES
+from psml_core.kernels.workspace import Sampling
+from psml_core.problem.grid import step_keys
+from psml_core.problem.problem import Problem
+
+
+def memory_needed(design: Design, problem: Problem, sampling: Sampling) -> float:
+    """Bytes for one likelihood: its step tables, its paths, and its random numbers."""
+    steps, longest = design.step_counts(sampling.stepping)
+    size, paths = len(problem.model.states), sampling.paths + LANES
+    # Laying out the steps takes about three times the table that results.
+    per_step = 3 * len(step_keys(problem))
+    if sampling.name == GUIDED:
+        per_step += size + LookAhead.width(size + sum(o.increment for o in problem.observations))
+    noises = (
+        size
+        + sum(1 if r.noise.equals(0) else 6 for r in problem.model.reactions) * problem.model.jumps
+    )
+    normals = max(min(steps * paths * size, KEPT_VALUES), 2 * longest * paths * noises)
+    # Drawing random starts takes a few arrays of them.
+    starts = 6 * len(problem.timeline.firsts) * (size + 1) * bool(problem.initial.laws)
+    return 8 * (steps * per_step + paths * (2 * size + 8 + starts) + normals)
+
+
+def fits_in_memory(design: Design, problem: Problem, sampling: Sampling) -> bool:
+    return memory_needed(design, problem, sampling) <= limits.MEMORY_BYTES

@@ -1,0 +1,192 @@
+"""The solver's loop over gaps and steps, with the usual control of the step size.
+
+All lanes of a series take the same steps, as shares of their pieces, and the worst lane's error
+decides their size (Hairer, Nørsett & Wanner 1993, section II.4).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from psml_core.arrays import Flags, Floats, Integers
+from psml_core.codegen.call import call_kernel, compiled, row_address
+from psml_core.codegen.routine import LANES
+from psml_core.kernels.buffers import SolverBuffers
+from psml_core.kernels.solver.exponential import LARGEST_NORM
+from psml_core.kernels.solver.flow import BEGUN, EXACT, MARGIN, ROSENBROCK, SIZE
+from psml_core.kernels.solver.occurrences import LaneEvents, next_pieces, rewind
+from psml_core.problem.grid import LENGTH, STEP_FIELDS
+
+_TIME, _LENGTH = 0, STEP_FIELDS.index(LENGTH)
+# The shortest step, as a share of its piece and of the time itself, whose digits run out.
+_SHORTEST, _TIME_RESOLUTION = 2.0**-44, 1e-14
+# The next step is this share of what the error allows, and within these multiples of the last.
+_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.1, 6.0
+# A jump in a rate takes a few of the shortest steps. A lane that fails in more has met a pole.
+_MOST_FAILURES = 12
+# The range of floats leaves room for about so many doublings.
+MOST_SQUARINGS = 280
+# Calls of a kernel for a pack, between two chances to cancel.
+_CALLS_PER_BLOCK = 2**18
+
+
+class Addresses(NamedTuple):
+    """Of a flow's kernels. One that is not needed has the address 0."""
+
+    opening: int
+    events: int
+    norm: int
+    transition: int
+    step: int
+    row: int
+
+
+class Course(NamedTuple):
+    """What is the same for all parameters."""
+
+    kernels: Addresses
+    method: int
+    rows: Floats
+    # The grid's steps, each followed by its covariates' rises.
+    steps: Floats
+    first_step: Integers
+    # For each step: whether events begin it, and whether its transition is that of the one before.
+    has_events: Flags
+    repeats: Flags
+    # After so many attempts in one piece, the rest of it takes at most as many, whatever its error.
+    quota: int
+    # Each adds a doubling to the exact step, to show its error.
+    refinement: float
+    control: Floats
+    scratch: Floats
+
+
+class Lanes(NamedTuple):
+    """Visit v crosses gap `gaps[v]` with the lanes of slot `slots[v]`.
+
+    `parameters` and `paths` are slots by packs by values by lanes. `records` has such a row for
+    each visit, or a single one that all overwrite. `counts` tallies steps and exact transitions.
+    """
+
+    gaps: Integers
+    slots: Integers
+    theta: Floats
+    parameters: Floats
+    paths: Floats
+    arrivals: Floats
+    errors: Floats
+    transition: Floats
+    records: Floats
+    counts: Integers
+
+
+@compiled
+def cross_gaps(course: Course, lanes: Lanes, moving: LaneEvents, first: int) -> int:
+    """Make the visits from `first` on, for a short while. Returns the next visit to make."""
+    packs, moves, stride, is_known = lanes.paths.shape[1], len(moving.upcoming) > 0, np.inf, False
+    limit = lanes.counts[0] + _CALLS_PER_BLOCK // packs
+    for visit in range(first, len(lanes.gaps)):
+        gap, slot = lanes.gaps[visit], lanes.slots[visit]
+        if lanes.counts[0] > limit:
+            return visit
+        if visit == first or slot != lanes.slots[visit - 1]:
+            stride, is_known = np.inf, False
+            rewind(moving, slot, course.steps[course.first_step[gap], _TIME])
+        for step in range(course.first_step[gap], course.first_step[gap + 1]):
+            buffers = SolverBuffers(
+                theta=row_address(lanes.theta, 0),
+                parameters=row_address(lanes.parameters, slot),
+                row=row_address(course.rows, gap),
+                steps=row_address(moving.pieces, 0) if moves else row_address(course.steps, step),
+                control=row_address(course.control, 0),
+                paths=row_address(lanes.paths, slot),
+                arrivals=row_address(lanes.arrivals, 0),
+                errors=row_address(lanes.errors, 0),
+                transition=row_address(lanes.transition, 0),
+                records=row_address(lanes.records, visit % len(lanes.records)),
+                scratch=row_address(course.scratch, 0),
+            )
+            if course.kernels.opening and step == course.first_step[gap]:
+                call_kernel(course.kernels.opening, packs, 0, buffers)
+            time, length = course.steps[step, _TIME], course.steps[step, _LENGTH]
+            is_known, is_first, has_more = is_known and course.repeats[step], True, length > 0
+            while has_more:
+                has_more = False
+                if moves:
+                    length, has_more = next_pieces(moving, slot, course.steps[step], is_first)
+                if course.kernels.events and (moves or course.has_events[step]):
+                    call_kernel(course.kernels.events, packs, 0, buffers)
+                if course.method == ROSENBROCK:
+                    stride = _adapt(
+                        course, lanes, buffers, slot, abs(time) + length, length, stride
+                    )
+                else:
+                    if course.method == EXACT and (moves or not is_known):
+                        _find_transition(course, lanes, buffers)
+                    call_kernel(course.kernels.step, packs, 0, buffers)
+                    lanes.counts[0] += 1
+                is_known, is_first = True, False
+            if step + 1 == course.first_step[gap + 1]:
+                call_kernel(course.kernels.row, packs, 0, buffers)
+    return len(lanes.gaps)
+
+
+@compiled
+def _find_transition(course: Course, lanes: Lanes, buffers: SolverBuffers) -> None:
+    packs, largest = len(lanes.arrivals), LARGEST_NORM
+    call_kernel(course.kernels.norm, packs, 0, buffers)
+    for norm in lanes.errors:
+        largest = norm if largest < norm < np.inf else largest
+    doublings = min(
+        math.ceil(math.log2(course.refinement * largest / LARGEST_NORM)), MOST_SQUARINGS
+    )
+    course.control[SIZE] = 0.5**doublings
+    call_kernel(course.kernels.transition, packs, doublings, buffers)
+    lanes.counts[1] += 1
+    for lane in range(len(lanes.errors)):
+        if not lanes.errors[lane] < np.inf:
+            lanes.transition[lane // LANES, 0, lane % LANES] = np.nan
+
+
+@compiled
+def _adapt(
+    course: Course,
+    lanes: Lanes,
+    buffers: SolverBuffers,
+    slot: int,
+    time: float,
+    length: float,
+    stride: float,
+) -> float:
+    """Cross a piece by Rosenbrock steps, trying `stride` first. Returns the stride to try next."""
+    paths, arrivals, control = lanes.paths[slot], lanes.arrivals, course.control
+    control[MARGIN] = shortest = min(max(_SHORTEST, _TIME_RESOLUTION * time / length), 0.5)
+    begun, share, growth, attempts, failures = 0.0, stride / length, _MOST_GROWTH, 0, 0
+    while begun < 1:
+        is_forced = attempts >= course.quota
+        shortest = max(shortest, 1 / course.quota) if is_forced else shortest
+        share = max(share, shortest)
+        size = 1 - begun if begun + 1.01 * share >= 1 else share
+        control[BEGUN], control[SIZE], attempts = begun, size, attempts + 1
+        call_kernel(course.kernels.step, len(paths), 0, buffers)
+        worst = 1e-30
+        for error in lanes.errors:
+            worst = max(worst, error)
+        factor = max(_SAFETY / math.sqrt(math.sqrt(worst)), _MOST_SHRINKING)
+        if worst > 1 and share > shortest:
+            share, growth = size * factor, 1.0
+            continue
+        failures = failures + 1 if worst > 1 and not is_forced else 0
+        for pack in range(len(paths)):
+            for entry in range(paths.shape[1]):
+                for lane in range(LANES):
+                    paths[pack, entry, lane] = arrivals[pack, entry, lane]
+        for lane in range(len(lanes.errors) * (failures > _MOST_FAILURES)):
+            if lanes.errors[lane] > 1:
+                for entry in range(paths.shape[1]):
+                    paths[lane // LANES, entry, lane % LANES] = np.nan
+        begun = 1.0 if size == 1 - begun else begun + size
+        share, growth = min(size * factor, min(share, 1.0) * growth), _MOST_GROWTH
+    lanes.counts[0] += attempts
+    return share * length

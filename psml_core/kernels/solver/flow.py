@@ -1,0 +1,265 @@
+"""The kernels that carry a mean, and perhaps its covariance, through events and steps.
+
+For dX = f dt + g dW these follow m' = f(m) and P' = A P + P Aᵀ + G, with A the Jacobian of f at m
+and G = g gᵀ. That is exact for a linear model, and for any other it is the continuous-discrete
+extended Kalman filter (Jazwinski 1970, section 8.3). An ODE has the mean alone.
+
+What an `increment` column counts from joins the mean for the length of a gap.
+"""
+
+import math
+
+from psml_core.codegen.derivative import jacobian
+from psml_core.codegen.expr import (
+    ONE,
+    ZERO,
+    Expr,
+    finite_or_zero,
+    is_finite,
+    maximum,
+    minimum,
+    substitute,
+    symbol,
+    total,
+    where,
+)
+from psml_core.codegen.jit import Kernel
+from psml_core.codegen.matrix import (
+    Matrix,
+    Vector,
+    add,
+    diagonal,
+    identity,
+    multiply,
+    pack,
+    packed_size,
+    plus,
+    sandwich,
+    scaled,
+    times,
+    transpose,
+    unpack,
+)
+from psml_core.codegen.routine import Buffer, Routine, Store
+from psml_core.codegen.variation import variation
+from psml_core.kernels.buffers import SolverBuffers
+from psml_core.kernels.design import MOST_EXACT_STATES, Design
+from psml_core.kernels.equations import Equations
+from psml_core.kernels.solver.exponential import Transition, doubled, norm_of, reachable
+from psml_core.kernels.solver.rosenbrock import SHARE, rodas4
+from psml_core.kernels.steps.base import Scheme
+from psml_core.model.forcing import separate_forcing
+from psml_core.problem.grid import Stepping
+from psml_core.problem.problem import Problem
+
+# The ways to take a step.
+CHAIN, EXACT, ROSENBROCK = range(3)
+# The buffer `control`. A Rosenbrock step covers SIZE of its piece, from BEGUN on, and looks no
+# nearer than MARGIN to the piece's ends, where a condition on time may switch. For the exact step,
+# SIZE is the share of the piece before any doubling.
+CONTROLS = BEGUN, SIZE, MARGIN, TOLERANCE = range(4)
+# Dense formulas grow with the cube of the states. Beyond these they take many seconds to compile.
+_MOST_EXACT_COVARIANCES, _MOST_ADAPTIVE_COVARIANCES = 12, 7
+# A step may span this many radians or e-foldings of a term in time, so that none goes unseen.
+_MOST_VARIATION = 8.0
+# A smaller pivot means growth of more than three e-foldings in one step.
+_LEAST_PIVOT = 0.25
+# The error, in tolerances, that makes the driver halve a step.
+_HALVED = 10.5
+# An entry's error is relative to its size, plus this many tolerances of its peak so far, plus this
+# share of the largest entry's peak. The last lets an entry leave zero.
+_OF_OWN_PEAK, _OF_LARGEST_PEAK = 10.0, 1e-12
+
+
+def method_for(problem: Problem, stepping: Stepping, has_covariance: bool) -> int | None:
+    """Return the way to take steps, or None if the covariance has too many entries for any."""
+    model, size = problem.model, len(problem.model.states)
+    if stepping.is_euler:
+        return CHAIN
+    is_linear = model.has_linear_drift and (model.has_additive_noise or not has_covariance)
+    most = _MOST_EXACT_COVARIANCES if has_covariance else MOST_EXACT_STATES
+    if is_linear and size <= most and not (problem.varies_in_time or model.sinking):
+        return EXACT
+    return None if has_covariance and size > _MOST_ADAPTIVE_COVARIANCES else ROSENBROCK
+
+
+class Flow:
+    """Each lane holds a log-likelihood, a mean, its packed covariance, and then their peaks."""
+
+    def __init__(
+        self, design: Design, equations: Equations, stepping: Stepping, has_covariance: bool
+    ) -> None:
+        self.equations, self._model, size = equations, equations.model, equations.size
+        self.method = method_for(design.problem, stepping, has_covariance)
+        self._counted = [c for c, x in enumerate(equations.columns) if x.observation.increment]
+        self.extended = size + len(self._counted)
+        self._entries = self.extended + packed_size(self.extended) * has_covariance
+        self.width = 1 + self._entries * (1 + (self.method == ROSENBROCK))
+        self._paths = Buffer("paths", self.width, per_path=True)
+        self.loglik, *rest = self._paths.row()
+        self.mean, self.covariance = (
+            rest[: self.extended],
+            unpack(rest[self.extended : self._entries]),
+        )
+        self.x, self._peaks = self.mean[:size], rest[self._entries :]
+        self._control = Buffer("control", len(CONTROLS)).row()
+        self.transition_width = 0
+        self.kernels: dict[str, Kernel] = {}
+        if self._counted:
+            self._add("opening", self._opening())
+        if self.method == CHAIN:
+            self._add("step", self._along_chain(design.scheme(stepping, equations)))
+            return
+        if self._model.changes:
+            self._add(
+                "events",
+                self._moved(equations.after_events(self.x), equations.event_slopes(self.x)),
+            )
+        if self.method == EXACT:
+            self._add_exact_step()
+        else:
+            self._add("step", self._attempt(design.problem))
+
+    @classmethod
+    def of(
+        cls, design: Design, equations: Equations, stepping: Stepping, has_covariance: bool = False
+    ) -> "Flow":
+        key = equations, stepping.is_euler, stepping.forgives, has_covariance
+        if key not in design.flows:
+            design.flows[key] = cls(design, equations, stepping, has_covariance)
+        found: Flow = design.flows[key]
+        return found
+
+    @property
+    def baselines(self) -> Vector:
+        """For each column, what it counts from."""
+        held = dict(zip(self._counted, self.mean[len(self.x) :], strict=True))
+        return [held.get(c, ZERO) for c in range(len(self.equations.columns))]
+
+    def gradient(self, c: int) -> Vector:
+        """Return the slopes of column number c by each entry of the mean."""
+        *slopes, by_baseline = self.equations.gradient(
+            self.equations.columns[c], self.x, self.baselines[c]
+        )
+        return slopes + [by_baseline if c == other else ZERO for other in self._counted]
+
+    def add_row(self, loglik: Expr, mean: Vector, covariance: Matrix, record: Vector) -> None:
+        """Say what happens at a gap's end: the row's log-likelihood, the new law, and a record."""
+        self.record_width, records = len(record), Buffer("records", len(record), per_path=True)
+        stores = self._paths.store([self.loglik + loglik, *mean, *pack(covariance)])
+        self._add("row", stores + records.store(record))
+
+    def _add(self, name: str, stores: list[Store], routine: Routine | None = None) -> None:
+        routine = routine or Routine(SolverBuffers._fields)
+        routine.final_stores = stores
+        self.kernels[name] = Kernel(routine)
+
+    def _opening(self) -> list[Store]:
+        equations, size = self.equations, len(self.x)
+        mean = self.x + [equations.baselines(self.x)[c] for c in self._counted]
+        slopes = [equations.baseline_gradient(equations.columns[c], self.x) for c in self._counted]
+        own = [row[:size] for row in self.covariance[:size]]
+        covariance = own and sandwich(identity(size) + slopes, own)
+        return self._paths.store([self.loglik, *mean, *pack(covariance)])
+
+    def _padded(self, matrix: Matrix, corner: Expr = ZERO) -> Matrix:
+        """Extend a matrix of the states to the baselines, with `corner` on their diagonal."""
+        found = diagonal([corner] * self.extended)
+        for row, own in zip(found, matrix, strict=False):
+            row[: len(own)] = own
+        return found
+
+    def _moved(self, x: Vector, slopes: Matrix, noise: Matrix | None = None) -> list[Store]:
+        """Store the law after a map to x, which has these slopes and adds this covariance."""
+        covariance = self.covariance and add(
+            sandwich(self._padded(slopes, ONE), self.covariance), self._padded(noise or [])
+        )
+        return self._paths.store([self.loglik, *x, *self.mean[len(x) :], *pack(covariance)])
+
+    def _along_chain(self, scheme: Scheme) -> list[Store]:
+        step = scheme.step(self.x)
+        if not self.covariance:
+            return self._moved(step.mean, [])
+        slopes = add(identity(len(self.x)), step.sensitivity_with_events)
+        return self._moved(
+            step.mean, slopes, [scaled(self.equations.length, r) for r in step.covariance]
+        )
+
+    def _add_exact_step(self) -> None:
+        model, size, length = self._model, len(self.x), self.equations.length
+
+        def over_step(formulas: Vector) -> Vector:
+            return scaled(length, self.equations.in_step(formulas, [ZERO] * size))
+
+        rates = [over_step(row) for row in jacobian(model.drift, model.states)]
+        self._add("norm", Buffer("errors", 1, per_path=True).store([norm_of(rates)]))
+        routine, share = Routine(SolverBuffers._fields), self._control[SIZE]
+        noise = unpack(scaled(share, over_step(pack(model.covariance)))) if self.covariance else []
+        found = doubled(
+            routine,
+            [scaled(share, row) for row in rates],
+            scaled(share, over_step(model.drift)),
+            noise,
+        )
+        self.transition_width = len(found.flat())
+        stored = Buffer("transition", self.transition_width, per_path=True)
+        self._add("transition", stored.store(found.flat()), routine)
+        matrix, offset, noise = Transition.read(stored.row(), reachable(rates))
+        self._add("step", self._moved(plus(times(matrix, self.x), offset), matrix, noise))
+
+    def _attempt(self, problem: Problem) -> list[Store]:
+        """Try a Rosenbrock step. Its end goes to `arrivals`, and its error in tolerances to `errors`."""
+        model, equations, (begun, size, margin, tolerance) = (
+            self._model,
+            self.equations,
+            self._control,
+        )
+        known = equations.step | {
+            name: equations.step[name] + symbol(SHARE) * rise
+            for name, rise in equations.rises.items()
+        }
+
+        def place(time: float) -> Expr:
+            return minimum(maximum(begun + time * size, margin), 1 - margin)
+
+        keys = [*model.states, *range(len(self.x), self._entries)]
+        rates = scaled(equations.length, substitute(self._rates(list(map(symbol, keys))), known))
+        y = self.mean + pack(self.covariance)
+        end, misses, least_pivot = rodas4(rates, keys, y, place, size)
+        end = [
+            maximum(x, 0) if key in model.sinking else x for key, x in zip(keys, end, strict=True)
+        ]
+        sizes = [maximum(abs(a), abs(b)) for a, b in zip(end, y, strict=True)]
+        peaks, error = list(map(maximum, sizes, self._peaks)), ZERO
+        for part in (slice(self.extended), slice(self.extended, None)):
+            least = _OF_LARGEST_PEAK * total(peaks[part]) + 1e-280
+            for miss, now, peak in zip(misses[part], sizes[part], peaks[part], strict=True):
+                error = maximum(error, abs(miss) / (now + _OF_OWN_PEAK * tolerance * peak + least))
+        error = maximum(error / tolerance, where(least_pivot < _LEAST_PIVOT, _HALVED, 0))
+        _, terms = separate_forcing(model.formulas, problem.timed_names, model.states)
+        varies = variation(substitute(terms, known), SHARE, place(0), place(1))
+        error = maximum(error, where(varies > _MOST_VARIATION, _HALVED, 0))
+        # A lane that has blown up already must not hold the others back.
+        error = where(is_finite(total(y)), where(is_finite(total(end)), error, math.inf), 0)
+        stores = Buffer("arrivals", self.width, per_path=True).store([self.loglik, *end, *peaks])
+        return stores + Buffer("errors", 1, per_path=True).store([error])
+
+    def _rates(self, y: Vector) -> Vector:
+        """Return the derivatives of the mean and of the packed covariance, at the symbols y."""
+        model, x = self._model, y[: len(self.x)]
+        seen = dict(zip(model.states, self.equations.clipped(x), strict=True))
+        drift = [
+            where(value > 0, rate, maximum(rate, 0)) if state in model.sinking else rate
+            for state, value, rate in zip(
+                model.states, x, substitute(model.drift, seen), strict=True
+            )
+        ] + [ZERO] * len(self._counted)
+        if not self.covariance:
+            return drift
+        slopes = [
+            list(map(finite_or_zero, substitute(row, seen)))
+            for row in jacobian(model.drift, model.states)
+        ]
+        moved = multiply(self._padded(slopes), unpack(y[self.extended :]))
+        noise = self._padded(unpack(substitute(pack(model.covariance), seen)))
+        return drift + pack(add(noise, add(moved, transpose(moved))))

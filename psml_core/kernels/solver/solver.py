@@ -1,0 +1,135 @@
+"""Run a flow's kernels over a problem's series, for many sets of parameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psml_core.arrays import Floats, Integers
+from psml_core.codegen.call import bound
+from psml_core.codegen.routine import LANES
+from psml_core.kernels.design import packs_for
+from psml_core.kernels.random_starts import by_pack
+from psml_core.kernels.solver.driver import MOST_SQUARINGS, Addresses, Course, Lanes, cross_gaps
+from psml_core.kernels.solver.flow import CONTROLS, TOLERANCE, Flow
+from psml_core.kernels.solver.occurrences import LaneEvents, occurrences_of, without_moving_events
+from psml_core.kernels.workspace import Workspace
+from psml_core.problem.curve import spread_out
+from psml_core.problem.grid import LENGTH, Stepping, make_grid, step_keys
+from psml_core.problem.problem import Problem
+
+# The error allowed in a Rosenbrock step, relative to the state: usually, and for rough fits. Twice
+# the steps divide it by 16, down to where rounding takes over.
+_TOLERANCE, _ROUGH_TOLERANCE, _LEAST_TOLERANCE = 1e-7, 1e-4, 1e-13
+# Attempts at a step in one piece. A state that a switch holds in place would take any number.
+_QUOTA, _ROUGH_QUOTA = 4000, 1000
+# NumPy's cost for one run, in kernel instructions.
+_WORK_PER_RUN = 3e5
+
+
+class Solution(NamedTuple):
+    """`logliks` has the shape (series, cases), and `records` (gaps, values, cases)."""
+
+    logliks: Floats
+    records: Floats
+    steps: int
+
+
+class Solver:
+    """The flow must have been given its row."""
+
+    def __init__(
+        self, workspace: Workspace, flow: Flow, stepping: Stepping, is_rough: bool = False
+    ) -> None:
+        self._workspace, self._flow, self._problem = workspace, flow, workspace.design.problem
+        fixed = without_moving_events(self._problem)
+        self.grid = grid = make_grid(fixed, stepping, workspace.design.is_end, fixed.start)
+        self._first_gap = np.searchsorted(grid.series, np.arange(len(fixed.timeline.offsets)))
+        self._moving: LaneEvents | None = None
+        keys, control = step_keys(fixed), np.zeros(len(CONTROLS))
+        tolerance = _ROUGH_TOLERANCE if is_rough else _TOLERANCE
+        control[TOLERANCE] = max(tolerance / stepping.substeps**4, _LEAST_TOLERANCE)
+        inputs = grid.steps[:, [key == LENGTH or key in fixed.model.reads for key in keys]]
+        is_same = np.abs(np.diff(inputs, axis=0, prepend=np.nan)) <= 1e-12 * np.abs(inputs)
+        assert flow.method is not None
+        self._course = Course(
+            Addresses(
+                *(
+                    flow.kernels[name].address if name in flow.kernels else 0
+                    for name in Addresses._fields
+                )
+            ),
+            flow.method,
+            rows=np.ascontiguousarray(flow.equations.rows(workspace.data.pooled, grid.ends)),
+            steps=np.hstack([grid.steps, grid.rises]),
+            first_step=grid.first_step,
+            has_events=np.count_nonzero(grid.steps[:, np.isin(keys, fixed.schedule.keys)], axis=1)
+            > 0,
+            repeats=np.asarray(is_same.all(axis=1)),
+            quota=(_ROUGH_QUOTA if is_rough else _QUOTA) * stepping.substeps,
+            refinement=float(stepping.substeps),
+            control=control,
+            scratch=flow.kernels.get("transition", flow.kernels["row"]).scratch(MOST_SQUARINGS),
+        )
+
+    def solve(
+        self,
+        series: Integers,
+        thetas: Floats,
+        starts: Floats,
+        keeps_records: bool,
+        gaps: Integers | None = None,
+    ) -> Solution:
+        """Cross all gaps of these `series`, which are in order, or only the given `gaps` of them.
+
+        `thetas` has the shape (series, cases, parameters). `starts` has, in the same way, the first
+        values of each lane: see `Flow`.
+        """
+        flow, cases, packs = self._flow, thetas.shape[1], packs_for(thetas.shape[1])
+        # Spare lanes repeat the first case.
+        spread = np.arange(packs * LANES) * (np.arange(packs * LANES) < cases)
+        thetas, paths = thetas[:, spread], np.zeros((len(series), packs, flow.width, LANES))
+        paths[:, :, : starts.shape[2]] = by_pack(starts[:, spread])
+        if gaps is None:
+            firsts = self._first_gap[series]
+            gaps = spread_out(firsts, self._first_gap[series + 1] - firsts)[1]
+        lanes = Lanes(
+            gaps,
+            np.searchsorted(series, self.grid.series[gaps]),
+            thetas[0, 0].copy(),
+            np.ascontiguousarray(by_pack(thetas[:, :, self._problem.free])),
+            paths,
+            np.empty(paths.shape[1:]),
+            np.zeros(packs * LANES),
+            np.empty((packs, flow.transition_width, LANES)),
+            np.empty((max(len(gaps) * keeps_records, 1), packs, flow.record_width, LANES)),
+            np.zeros(2, dtype=np.int64),
+        )
+        if self._moving is None or self._problem.moves_events:
+            self._moving = occurrences_of(self._problem, series, thetas)
+            self._cross = bound(cross_gaps, self._course, lanes, self._moving, 0)
+        visit = 0
+        while visit < len(gaps):
+            self._workspace.checkpoint()
+            visit = self._cross(self._course, lanes, self._moving, visit)
+        steps, transitions = lanes.counts.tolist()
+        calls = {"step": steps, "row": len(gaps), "transition": transitions}
+        self._workspace.tally.work += _WORK_PER_RUN + sum(
+            flow.kernels[name].work(packs, 8 * count, count)
+            for name, count in calls.items()
+            if count
+        )
+        records = lanes.records.swapaxes(1, 2).reshape(len(lanes.records), flow.record_width, -1)
+        logliks = paths[:, :, 0].reshape(len(series), -1)[:, :cases]
+        return Solution(np.where(logliks < np.inf, logliks, -np.inf), records[:, :, :cases], steps)
+
+
+def known_starts(problem: Problem, series: Integers, thetas: Floats) -> Floats:
+    """Return a log-likelihood of 0 and the initial states, shape (series, cases, 1 + states)."""
+    named = {p.name: thetas[:, :, i] for i, p in enumerate(problem.parameters)}
+    starts = np.zeros((*thetas.shape[:2], 1 + len(problem.model.states)))
+    if problem.initial.laws:  # Of a steady state.
+        steady = problem.initial.law_for_cases(named, series, thetas.shape[1]).medians
+        starts[:, :, 1:] = steady.reshape(*thetas.shape[:2], -1)
+    else:
+        starts[:, :, 1:] = problem.initial.for_cases(named, series, thetas.shape[1])
+    return starts

@@ -1,0 +1,179 @@
+"""A Gaussian step, x' = mean + loading ε with ε standard normal, and the scheme that gives it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from psml_core.codegen.expr import ONE, ZERO, Expr, maximum, where
+from psml_core.codegen.jit import Kernel
+from psml_core.codegen.matrix import (
+    Matrix,
+    Triangle,
+    Vector,
+    add,
+    cholesky,
+    fastest,
+    identity,
+    multiply,
+    plus,
+    scaled,
+    subtract,
+    times,
+)
+from psml_core.codegen.routine import Routine
+from psml_core.kernels.equations import Equations
+from psml_core.kernels.steps.floor import at_zero
+from psml_core.kernels.steps.table import Tabulation
+
+
+class Scheme(ABC):
+    """Steps in terms of `equations`, and their kernels. Only `noisy` states move at random."""
+
+    # What fills the buffer `table`; Euler's chain has none.
+    tabulation: Tabulation | None = None
+    # Whether a state that has sunk below zero goes on from zero, where the step does not see to it.
+    forgives = False
+
+    def __init__(self, equations: Equations, noisy: Collection[str]) -> None:
+        self.equations, self.silent = equations, _silent_pivots(equations, noisy)
+        self.noises = equations.size - len(self.silent)
+        self.kernels: dict[str, Kernel] = {}
+
+    def step(self, x: Vector) -> "Step":
+        """The events with which it begins, and then the dynamics."""
+        begun = self.equations.after_events(x)
+        step = self.flow(self._forgiven(begun) if self.forgives else begun)
+        step.before_events = x
+        return step
+
+    def _forgiven(self, x: Vector) -> Vector:
+        model, found = self.equations.model, list(x)
+        for i, floor in at_zero(model, model.drift, model.covariance).items():
+            # Steps that follow the model average their terms in time, so the start says little.
+            [sinks] = [ONE] if self.tabulation else self.equations.in_step([floor.sinks], x)
+            found[i] = where(sinks, maximum(x[i], 0), x[i])
+        return found
+
+    @abstractmethod
+    def flow(self, x: Vector) -> "Step": ...
+
+    @abstractmethod
+    def closing_noise(self, x: Vector) -> tuple[Expr, Matrix]:
+        """For the guide: roughly the length and the `covariance` of a gap's last step."""
+
+    def kernel(self, name: str, write: Callable[[], Routine]) -> Kernel:
+        if name not in self.kernels:
+            self.kernels[name] = Kernel(write())
+        return self.kernels[name]
+
+
+def _silent_pivots(equations: Equations, noisy: Collection[str]) -> list[int]:
+    """Places in `order` whose state has no noise beyond that of the states before it."""
+    model = equations.model
+    if model.stoichiometry is None:
+        return [j for j, i in enumerate(equations.order) if model.states[i] not in noisy]
+    changes = np.array(model.stoichiometry)[equations.order]
+    for axis in (1, 0):
+        sizes = np.abs(changes).max(axis=axis, keepdims=True)
+        changes /= np.where(sizes > 0, sizes, 1)
+    ranks = [np.linalg.matrix_rank(changes[: j + 1]) for j in range(equations.size)]
+    return [j for j, added in enumerate(np.diff(ranks, prepend=0)) if not added]
+
+
+@dataclass(frozen=True)
+class Root:
+    """L with L Lᵀ = G: as states by noises, and as a triangle with the observed states first."""
+
+    rows: Matrix
+    triangle: Triangle
+
+
+class Step(ABC):
+    """The step from `x`. Its formulas are written only when they are asked for."""
+
+    def __init__(self, scheme: Scheme, x: Vector) -> None:
+        self.scheme, self.equations, self.x = scheme, scheme.equations, x
+        self.before_events = x
+
+    @property
+    @abstractmethod
+    def advance(self) -> Vector:
+        """The mean less x."""
+
+    @property
+    @abstractmethod
+    def covariance(self) -> Matrix:
+        """For a unit of time."""
+
+    @property
+    @abstractmethod
+    def sensitivity(self) -> Matrix:
+        """The derivative of `advance` by x, or near enough to steer by."""
+
+    @property
+    def sensitivity_with_events(self) -> Matrix:
+        """The derivative of the mean by the state before the events, less the identity."""
+        if not self.equations.model.changes:
+            return self.sensitivity
+        unit, slopes = identity(len(self.x)), self.equations.event_slopes(self.before_events)
+        return subtract(multiply(add(unit, self.sensitivity), slopes), unit)
+
+    @property
+    def noiseless_mean(self) -> Vector:
+        """Without what a curved drift makes of the step's own noise."""
+        return self.mean
+
+    @property
+    def stiffness(self) -> Vector:
+        """For each state, roughly the fastest rate that it takes part in, times δ."""
+        return fastest(self.sensitivity)
+
+    @cached_property
+    def mean(self) -> Vector:
+        return plus(self.x, self.advance)
+
+    @cached_property
+    def root(self) -> Root:
+        order, silent, covariance = self.equations.order, self.scheme.silent, self.covariance
+        ordered = [[covariance[i][j] for j in order] for i in order]
+        factor = cholesky(ordered, checked=self.equations.model.may_be_indefinite, silent=silent)
+        active = [[x for j, x in enumerate(row) if j not in silent] for row in factor.rows]
+        return Root([active[order.index(i)] for i in range(len(order))], factor)
+
+    @cached_property
+    def loading(self) -> Matrix:
+        """L √δ, states by noises."""
+        return [scaled(self.equations.root_length, row) for row in self.root.rows]
+
+    def end(self, noise: Vector) -> Vector:
+        return plus(self.mean, scaled(self.equations.root_length, times(self.root.rows, noise)))
+
+    @property
+    def onto_row(self) -> tuple[Vector, Matrix]:
+        """The mean and the loading, as a gap's last step."""
+        return self.mean, self.loading
+
+    def log_ratio(self, end: Vector) -> Expr:
+        """Of the step's true density at `end` to that of `onto_row`."""
+        return ZERO
+
+    @property
+    def trusted(self) -> Vector:
+        """A state near the step's end that cannot have overshot zero."""
+        return self.x
+
+    @property
+    def clipped_states(self) -> Collection[str]:
+        return self.equations.model.nonnegative
+
+    @property
+    def outside(self) -> Expr:
+        """1 where one of `clipped_states` is below zero, else 0."""
+        found, model = ZERO, self.equations.model
+        for state, value in zip(model.states, self.x, strict=True):
+            if state in self.clipped_states:
+                found = where(value < 0, 1, found)
+        return found

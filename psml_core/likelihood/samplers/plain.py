@@ -1,7 +1,0 @@
-"""The bootstrap filter: the model's own paths. It does least for each, so it can have the most."""
-
-from psml_core.likelihood.samplers.base import ForwardSampler
-
-
-class Plain(ForwardSampler):
-    name = "plain"

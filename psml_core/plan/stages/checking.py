@@ -1,0 +1,279 @@
+"""Measure what the paths, the steps and the rule cost in accuracy.
+
+Where psml may choose them and they fall short, this sends the job back to climb with more.
+"""
+
+import operator
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property, partial, reduce
+
+import numpy as np
+
+from psml_core import limits
+from psml_core.engines.choose import engine_of
+from psml_core.engines.particles.pilot import trial_of
+from psml_core.inference.accuracy import (
+    Accuracy,
+    MeasuredErrors,
+    Repeated,
+    accuracy_of,
+    repeat,
+    slopes_at,
+    value_at,
+)
+from psml_core.inference.estimate import Estimate
+from psml_core.inference.long_series.effort import FEWEST_SCORING_PATHS, UNIT_PATHS
+from psml_core.inference.optimize.curvature import (
+    axes_of,
+    covariance_of,
+    curvature_of,
+    measure_axes,
+    rough_curvature,
+)
+from psml_core.inference.optimize.objective import Objective
+from psml_core.inference.rough_fit import sample_of
+from psml_core.inference.steps.control import amount, grid_for_fit, stated, step_warnings
+from psml_core.inference.tuning import (
+    MOST_ROUNDS,
+    RULE_AIM,
+    SECOND_PILOT,
+    Goal,
+    goal_of,
+    improved,
+    shortfalls,
+)
+from psml_core.inference.zero import require_positive
+from psml_core.kernels.layout.error import HUGE, StepError, worst
+from psml_core.kernels.memory import fits_in_memory
+from psml_core.kernels.noise import Seed, child
+from psml_core.kernels.workspace import Sampling, Workspace
+from psml_core.plan.stages.base import AtEstimate, Findings, Matrix
+from psml_core.plan.stages.climbing import Climbing
+from psml_core.plan.stages.preparing import InRounds, Preparing, Rounds
+from psml_core.plan.stages.shards import Sharded
+from psml_core.plan.units import Unit
+from psml_core.results import catalogue
+from psml_core.results.catalogue import Notice
+
+# In standard errors. A bias of this size takes a 95% interval's coverage to 94%.
+_MATTERS = 0.3
+# For a long series: the variance of one reported repeat that is aimed for, and how many trials
+# with what share of the most paths find it.
+_REPEAT_VARIANCE, _TRIALS, _TRIAL_SHARE = 0.04, 6, 1 / 24
+
+
+class Check(Unit):
+    """Of one shard. `sampling` has any cuts that the estimates call for."""
+
+    sampling: Sampling
+    step_error: StepError
+    repeated: Repeated | None = None
+    curvature: Matrix | None = None
+    axes: Matrix = []
+
+
+class Checked(Findings):
+    sampling: Sampling
+    estimate: Estimate
+    progress: Rounds
+    curvature: Matrix | None
+    errors: MeasuredErrors = MeasuredErrors()
+    # The Monte Carlo covariance of the estimate, in coordinates.
+    scatter: Matrix | None = None
+
+
+class Checking(Sharded[InRounds, Check, Checked]):
+    name = "review"
+
+    @cached_property
+    def _goal(self) -> Goal:
+        return goal_of(self.problem, self.is_fit)
+
+    def run(self, given: InRounds, index: int, workspace: Workspace) -> Check:
+        (workspace, sampling), theta = self.part(given, index, workspace), given.theta
+        _, error = grid_for_fit(
+            workspace, self.job.method, sampling, theta, self._goal.purpose, False
+        )
+        found = Check(sampling=sampling, step_error=replace(error, size=min(error.size, HUGE)))
+        if given.effort is not None:
+            return found.model_copy(update={"sampling": self._sized(workspace, given)})
+        if not self._needs_repeats(sampling):
+            return found
+        if not self.is_fit:
+            return found.model_copy(
+                update={"repeated": repeat(workspace, sampling, value_at(theta), self._seed(given))}
+            )
+        space, seed = self.space(given), self._seed(given)
+        curvature = (
+            rough_curvature(len(space.places))
+            if given.curvature is None
+            else np.array(given.curvature)
+        )
+        axes = axes_of(space, space.of(theta), curvature)
+        if given.curvature is None:
+            objective = Objective(engine_of(workspace, sampling, child(seed, 2)), space, theta)
+            axes = measure_axes(objective, space.of(theta), axes, 1.0)
+            curvature = curvature_of(axes, curvature)
+        return Check(
+            sampling=self._cut_again(workspace, given, sampling, error),
+            step_error=found.step_error,
+            repeated=repeat(workspace, sampling, slopes_at(space, theta, axes, curvature), seed),
+            curvature=None if index else curvature.tolist(),
+            axes=[] if index else axes.tolist(),
+        )
+
+    def check_start(self, given: InRounds, workspace: Workspace) -> None:
+        series = (
+            np.arange(len(self.problem.timeline.firsts))
+            if self.problem.population is None
+            else sample_of(self.problem)
+        )
+        require_positive(
+            engine_of(*workspace.of_series(series, given.sampling), self.seed(), False), given.theta
+        )
+
+    def _seed(self, given: InRounds) -> Seed:
+        return self.seed(given.progress.number) if given.progress else self.seed()
+
+    def _needs_repeats(self, sampling: Sampling) -> bool:
+        """A named sampler's log-likelihood has repeats of its own."""
+        if self.job.method.is_auto or self.problem.population is not None:
+            return True
+        finest = replace(sampling, stepping=sampling.stepping.refined(4))
+        return self.is_fit and fits_in_memory(self.design, self.problem, finest)
+
+    def _cut_again(
+        self, workspace: Workspace, given: InRounds, sampling: Sampling, error: StepError
+    ) -> Sampling:
+        """Cut for the maximum, and for two standard errors either way in what moves a pulse."""
+        method, goal, traits = self.job.method, self._goal, self.traits(given)
+        if not (method.lays_steps and traits.needs_grid) or traits.is_separable:
+            return sampling
+        space, quadrature = (
+            self.space(given),
+            self.design.tabulation(sampling.stepping.doublings or 0).quadrature,
+        )
+        errors = np.sqrt(np.abs(np.diag(covariance_of(space, np.array(given.curvature)))))
+        moves = np.diag(np.minimum(2 * errors, 0.5))[
+            np.isin(space.places, quadrature.moved_by + self.problem.moves_events)
+        ]
+        around = space.thetas(
+            given.theta, space.clipped(space.of(given.theta) + np.vstack([-moves, moves]))
+        )
+        for theta in [given.theta] * (error.size > goal.euler_bias) + list(around):
+            lay = partial(grid_for_fit, workspace, method, sampling, theta, goal.purpose)
+            if lay(False)[1].size > goal.euler_bias:
+                sampling = replace(sampling, stepping=lay(True)[0])
+        return sampling
+
+    def _sized(self, workspace: Workspace, given: AtEstimate) -> Sampling:
+        """Return a long series' sampling with the paths that its reported repeats need."""
+        effort, sampling = given.planned, given.sampling
+        if self.job.method.paths:
+            return replace(sampling, paths=self.job.method.paths)
+        most = np.clip(UNIT_PATHS * effort.repeat / effort.unit, FEWEST_SCORING_PATHS, limits.PATHS)
+        few = replace(sampling, paths=max(int(most * _TRIAL_SHARE), 8))
+        variance = trial_of(
+            engine_of(workspace, few, self.seed(), False), given.theta, _TRIALS, self.seed()
+        ).variance
+        sampling = replace(
+            sampling,
+            paths=int(
+                np.clip(variance * few.paths / _REPEAT_VARIANCE, min(most, UNIT_PATHS), most)
+            ),
+        )
+        while not fits_in_memory(self.design, self.problem, sampling):
+            sampling = replace(sampling, paths=sampling.paths // 2)
+        return sampling
+
+    def collect(self, given: InRounds, units: Iterable[Check]) -> Checked:
+        units, method, progress = list(units), self.job.method, given.begun(self)
+        first, steps, sampling = (
+            units[0],
+            worst([unit.step_error for unit in units]),
+            given.sampling,
+        )
+        found = Checked(
+            sampling=sampling,
+            estimate=given.estimate,
+            progress=progress,
+            curvature=first.curvature or given.curvature,
+        )
+        if first.repeated is None:
+            errors = MeasuredErrors(euler_bias=stated(steps))
+            warnings = list(step_warnings(method, self._goal.purpose, steps))
+            return found.model_copy(
+                update={"sampling": first.sampling, "errors": errors, "warnings": warnings}
+            )
+        repeated = reduce(operator.add, (unit.repeated for unit in units if unit.repeated))
+        accuracy, axes = (
+            accuracy_of(self.problem, sampling.stepping, repeated, self.is_fit),
+            np.array(first.axes),
+        )
+        if not (method.is_auto or self.problem.population):
+            # A penalty moves the estimate too, but that is no Monte Carlo error.
+            if self.design.has_hidden_states and not given.estimate.penalty:
+                accuracy = accuracy.from_a_bump()
+        elif self.is_fit and (averaged := accuracy.averaged()):
+            space, accuracy = self.space(given), averaged
+            theta = space.moved(given.theta, space.of(given.theta) + axes @ accuracy.mean)
+            found = found.model_copy(
+                update={"estimate": given.estimate.model_copy(update={"theta": theta.tolist()})}
+            )
+        spent = given.usage.work + sum(unit.usage.work for unit in units)
+        affordable = (progress.work_limit - spent) / max(spent - progress.round_began, 1)
+        laid, whole = (
+            self.joined(given, [unit.sampling.stepping for unit in units]),
+            Workspace(self.design, self.problem),
+        )
+        wanted = improved(whole, method, sampling, laid, accuracy, self._goal, affordable)
+        if wanted != sampling and progress.number + 1 < MOST_ROUNDS:
+            back_to = Climbing.name if self.is_fit else self.name
+            back_to = Preparing.name if sampling.paths < SECOND_PILOT <= wanted.paths else back_to
+            progress = progress.model_copy(
+                update={"number": progress.number + 1, "round_began": spent}
+            )
+            return found.model_copy(
+                update={"sampling": wanted, "progress": progress, "back_to": back_to}
+            )
+        errors, warnings = (self._short_of_aims if method.is_auto else self._of_named_sampler)(
+            accuracy, steps
+        )
+        if accuracy.rule_error > max(5 * RULE_AIM, self._goal.euler_bias):
+            purpose = self._goal.purpose
+            warnings.append(
+                catalogue.ROUGH_INTEGRAL(
+                    subject=purpose.subject, size=amount(accuracy.rule_error, purpose.unit)
+                )
+            )
+        scatter = accuracy.scatter(axes) if self.is_fit else None
+        return found.model_copy(update={"errors": errors, "scatter": scatter, "warnings": warnings})
+
+    def _short_of_aims(
+        self, accuracy: Accuracy, steps: StepError
+    ) -> tuple[MeasuredErrors, list[Notice]]:
+        method, goal = self.job.method, self._goal
+        if method.lays_steps or steps.size > goal.purpose.serious_for_euler:
+            accuracy = replace(accuracy, euler_bias=max(accuracy.euler_bias, steps.size))
+        steps, errors = replace(steps, size=accuracy.euler_bias), accuracy.reported()
+        warnings = list(shortfalls(method, accuracy.monte_carlo_error, goal, steps))
+        return replace(errors, euler_bias=errors.euler_bias and stated(steps)), warnings
+
+    def _of_named_sampler(
+        self, accuracy: Accuracy, steps: StepError
+    ) -> tuple[MeasuredErrors, list[Notice]]:
+        """Refining the chain measures its bias. The moments' error only bounds that, but is never fooled."""
+        errors, warnings = (
+            accuracy.reported(),
+            list(step_warnings(self.job.method, self._goal.purpose, steps)),
+        )
+        bias = errors.euler_bias or 0
+        is_fooled = bias <= _MATTERS < steps.size
+        if warnings or is_fooled:
+            errors = replace(errors, euler_bias=stated(replace(steps, size=max(bias, steps.size))))
+        if self.is_fit and (bias > _MATTERS or (is_fooled and not warnings)):
+            warnings.insert(0, catalogue.EULER_BIAS(error=steps.size if is_fooled else bias))
+        if self.is_fit and (errors.monte_carlo_error or 0) > _MATTERS:
+            warnings.insert(0, catalogue.MONTE_CARLO_ERROR(error=errors.monte_carlo_error))
+        return errors, warnings

@@ -1,0 +1,141 @@
+"""Climb to the maximum. Usually one unit does it all.
+
+A population of several shards takes one round of Newton's method at a time, with a unit for each
+shard. A long series is climbed twice, and the estimate is the mean of the two ends.
+"""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from psml_core.engines.choose import engine_of
+from psml_core.inference.estimate import Estimate
+from psml_core.inference.long_series.climb import climb
+from psml_core.inference.maximum import refit, with_whole_numbers
+from psml_core.inference.optimize.newton import Ascent, Newton, Precision
+from psml_core.inference.optimize.objective import Objective
+from psml_core.inference.starts import LocalOptimum
+from psml_core.inference.zero import refuse_zero
+from psml_core.kernels.workspace import Workspace
+from psml_core.plan.stages.base import AtEstimate, Findings, Matrix
+from psml_core.plan.stages.preparing import InRounds, Rounds
+from psml_core.plan.stages.shards import Sharded, SharedQuadratic, added
+from psml_core.plan.units import Unit
+
+
+class Climb(Unit):
+    theta: list[float]
+    converged: bool
+    curvature: Matrix
+    # How many standard errors the last differences spanned.
+    reach: float = 0.0
+
+
+class OnTheWay(InRounds):
+    ascent: Ascent | None = None
+    optima: list[LocalOptimum] = []
+
+
+class Climbed(Findings):
+    estimate: Estimate
+    curvature: Matrix
+    progress: Rounds
+    ascent: Ascent | None = None
+    # Where more than one unit climbed.
+    climbs: list[Climb] = []
+
+
+class Climbing(Sharded[OnTheWay, Climb | SharedQuadratic, Climbed]):
+    name = "climbing"
+
+    def units_at(self, given: AtEstimate) -> int:
+        return given.effort.units(3) if given.effort else super().units_at(given)
+
+    def work(self, given: AtEstimate) -> float:
+        return given.effort.by_stage()[3] if given.effort else 0
+
+    def fits(self) -> float:
+        return 1
+
+    def run(self, given: OnTheWay, index: int, workspace: Workspace) -> Climb | SharedQuadratic:
+        method = self.job.method
+        if given.effort is not None:
+            information, work = np.array(given.optima[0].information), given.effort.climbs[-1]
+            end = climb(
+                workspace,
+                given.sampling,
+                given.theta,
+                information,
+                work,
+                True,
+                self.seed(index),
+                paths=method.paths,
+            )
+            return Climb(
+                theta=end.theta.tolist(),
+                converged=end.converged,
+                curvature=end.information.tolist(),
+                reach=end.reach,
+            )
+        if len(self.shards(given)) > 1:
+            return self._measure_shard(given, index, workspace)
+        is_close = given.curvature is not None and given.estimate.converged
+        best = refit(
+            workspace,
+            given.sampling,
+            given.theta,
+            given.curvature_guess,
+            self.seed(),
+            method.max_evaluations,
+            is_close=is_close,
+        )
+        return Climb(
+            theta=with_whole_numbers(self.problem, best.theta).tolist(),
+            converged=best.converged,
+            curvature=best.curvature.tolist(),
+        )
+
+    def _measure_shard(self, given: OnTheWay, index: int, workspace: Workspace) -> SharedQuadratic:
+        precision, _, ascent = self._newton(given)
+        engine = engine_of(*self.part(given, index, workspace), self.seed())
+        found = precision.measure(
+            Objective(engine, self.space(given), given.theta), ascent.trial, ascent.curvature
+        )
+        if found.value == -math.inf and ascent.point is None:
+            refuse_zero(engine, given.theta)
+        return SharedQuadratic.of(found)
+
+    def _newton(self, given: OnTheWay) -> tuple[Precision, Newton, Ascent]:
+        precision, space = Precision.of(self.traits(given), self.problem), self.space(given)
+        newton = Newton(self.problem, space, precision, self.job.method.max_evaluations)
+        return (
+            precision,
+            newton,
+            given.ascent or newton.begin(space.of(given.theta), given.curvature_guess),
+        )
+
+    def collect(self, given: OnTheWay, units: Iterable[Climb | SharedQuadratic]) -> Climbed:
+        units, space, progress = list(units), self.space(given), given.begun(self)
+        if ends := [unit for unit in units if isinstance(unit, Climb)]:
+            point = np.mean([space.of(np.array(end.theta)) for end in ends], axis=0)
+            theta = space.moved(given.theta, point).tolist() if ends[1:] else ends[0].theta
+            return Climbed(
+                estimate=Estimate(theta=theta, converged=any(end.converged for end in ends)),
+                curvature=np.mean([end.curvature for end in ends], axis=0).tolist(),
+                progress=progress,
+                climbs=ends * (len(ends) > 1),
+            )
+        _, newton, ascent = self._newton(given)
+        newton.advance(
+            ascent, added((u for u in units if isinstance(u, SharedQuadratic)), len(space.places))
+        )
+        return Climbed(
+            estimate=Estimate(
+                theta=space.moved(given.theta, ascent.trial).tolist(), converged=ascent.converged
+            ),
+            curvature=ascent.curvature.tolist(),
+            progress=progress,
+            ascent=None if ascent.is_over else ascent,
+            back_to=None if ascent.is_over else self.name,
+        )

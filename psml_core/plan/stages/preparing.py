@@ -1,0 +1,112 @@
+"""Ready the engine where the starts ended: lay its steps afresh, and pick the best sampler."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from psml_core.arrays import Floats
+from psml_core.engines.choose import marginal_of
+from psml_core.engines.particles.pilot import choose_sampler
+from psml_core.inference.rough_fit import feasible_start
+from psml_core.inference.settings import budget_of
+from psml_core.inference.steps.control import grid_for_fit
+from psml_core.inference.tuning import FEWEST_PATHS, goal_of
+from psml_core.kernels.noise import Seed
+from psml_core.kernels.workspace import Sampling, Workspace
+from psml_core.plan.stages.base import AnyStage, AtEstimate, Findings
+from psml_core.plan.stages.shards import Sharded
+from psml_core.plan.units import Message, Unit, Usage
+from psml_core.problem.singularity import collapsed_column
+
+# A budget serves this many series of a population, and more series get more.
+_SERIES_PER_BUDGET = 10
+
+
+class Rounds(Message):
+    """Of the rounds of climbing and checking. Work is counted from the job's beginning."""
+
+    number: int = 0
+    round_began: float
+    work_limit: float
+
+
+class InRounds(AtEstimate):
+    progress: Rounds | None = None
+    usage: Usage
+
+    def begun(self, stage: AnyStage) -> Rounds:
+        """Return the progress so far, or that of a first round which begins now."""
+        problem, spent = stage.problem, self.usage.work
+        series = len(problem.timeline.firsts) if problem.population else 1
+        budget = budget_of(stage.job.method) * max(series / _SERIES_PER_BUDGET, 1)
+        if stage.is_fit and collapsed_column(problem, self.estimate.theta):
+            budget = 0  # No more paths or steps make an estimate of that point.
+        return self.progress or Rounds(
+            round_began=spent, work_limit=max(budget, spent + budget / 2)
+        )
+
+
+class Ready(Unit):
+    sampling: Sampling
+
+
+class Prepared(Findings):
+    sampling: Sampling
+    progress: Rounds
+
+
+class Preparing(Sharded[InRounds, Ready, Prepared]):
+    """A later round comes back for a second pilot alone, since paths have become costly."""
+
+    name = "preparing"
+
+    def units_at(self, given: AtEstimate) -> int:
+        return super().units_at(given) * (given.effort is None)
+
+    def run(self, given: InRounds, index: int, workspace: Workspace) -> Ready:
+        (workspace, sampling), method, traits = (
+            self.part(given, index, workspace),
+            self.job.method,
+            self.traits(given),
+        )
+        paths, theta = sampling.paths, given.theta
+        if given.progress is None:
+            if not (self.is_fit or traits.is_separable):
+                sampling = feasible_start(workspace, sampling, method, [theta], self.seed(0))[
+                    1
+                ].sampling
+            if method.lays_steps:  # Afresh: the cuts so far suited the way here.
+                uncut = (
+                    replace(sampling, stepping=replace(sampling.stepping, cuts=()))
+                    if traits.needs_grid
+                    else sampling
+                )
+                purpose = goal_of(self.problem, self.is_fit).purpose
+                sampling = replace(
+                    sampling,
+                    stepping=grid_for_fit(workspace, method, uncut, theta, purpose, True)[0],
+                )
+            is_kept = traits.is_separable and self.problem.model.jumps
+            paths = 1 if traits.is_exact else method.paths or (paths if is_kept else FEWEST_PATHS)
+        if not (traits.is_exact or index):
+            sampling = self._piloted(workspace, sampling, theta, self.seed(1, paths))
+        return Ready(sampling=replace(sampling, paths=paths, is_rough=False))
+
+    def _piloted(
+        self, workspace: Workspace, sampling: Sampling, theta: Floats, seed: Seed
+    ) -> Sampling:
+        """A population's sampler is the one that suits its longest series."""
+        if self.problem.population is None:
+            return choose_sampler(workspace, sampling, theta, seed)
+        longest = np.diff(workspace.data.timeline.offsets).argmax(axis=0, keepdims=True)
+        [own] = marginal_of(*workspace.of_series(longest, sampling), seed).centres(theta)
+        best = choose_sampler(*workspace.pooled.of_series(longest, sampling), own, seed)
+        return replace(best, stepping=sampling.stepping)
+
+    def collect(self, given: InRounds, units: Iterable[Ready]) -> Prepared:
+        units = list(units)
+        stepping = self.joined(given, [unit.sampling.stepping for unit in units])
+        began = given.usage.work + sum(unit.usage.work for unit in units)
+        progress = given.begun(self).model_copy(update={"round_began": began})
+        return Prepared(sampling=replace(units[0].sampling, stepping=stepping), progress=progress)
