@@ -9,6 +9,7 @@ sparse models cheap.
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -251,12 +252,18 @@ def substitute(roots: Iterable[Expr], bindings: Mapping[Any, Expr]) -> list[Expr
     return [copies[root] for root in roots]
 
 
+@lru_cache(maxsize=64)
+def _in_order(roots: tuple[Expr, ...]) -> list[Expr]:
+    """A fit evaluates the same few formulas thousands of times."""
+    return list(nodes(roots))
+
+
 def evaluate(roots: Iterable[Expr], values: Mapping[Any, Any]) -> list[Any]:
     """Compute with NumPy; `values` holds a number or an array for each symbol."""
-    roots = list(roots)
+    roots = tuple(roots)
     found: dict[Expr, Any] = {}
     with np.errstate(all="ignore"):
-        for node in nodes(roots):
+        for node in _in_order(roots):
             if node.args:
                 found[node] = NUMPY_OPERATIONS[node.op](*(found[arg] for arg in node.args))
             else:

@@ -73,8 +73,8 @@ class SolvedEngine(Engine):
 
     def predictions(self, thetas: Floats) -> Predictions:
         found, size = self._solve(thetas, keeps_records=True), len(self._flow.x)
-        residuals, variances = np.split(found.records[:, 1 + size :], 2, axis=1)
-        shape = -1, len(thetas)
+        middle, shape = 1 + size + len(self._flow.equations.columns), (-1, len(thetas))
+        residuals, variances = found.records[:, 1 + size : middle], found.records[:, middle:]
         return Predictions(
             found.logliks.sum(axis=0), residuals.reshape(shape), variances.reshape(shape)
         )

@@ -17,7 +17,7 @@ from psml_core.expressions.parser import TIME
 from psml_core.inference.bands import named_bands
 from psml_core.inference.filtering import LEVEL, Filtered, Smoothed
 from psml_core.kernels.noise import Seed, child, generator
-from psml_core.kernels.simulation import Simulator, Stepper
+from psml_core.kernels.simulation import Simulator, Stepper, draws_by_series
 from psml_core.kernels.workspace import Workspace
 from psml_core.model.observation import ANEW, BASELINE, Observation
 from psml_core.problem.dense import Dense, densified
@@ -100,11 +100,18 @@ def _band(observation: Observation, formulas: Floats, seed: Seed) -> Floats:
 def simulated(
     workspace: Workspace, stepping: Stepping, thetas: Floats, paths: int, kept: Flags, seed: Seed
 ) -> Ensemble:
-    """So many `paths` for one of `thetas`, or one for each of several, through the `kept` rows."""
+    """So many `paths` for one of `thetas`, or one for each of several, through the `kept` rows.
+
+    With the shape (series, sets, parameters), each series has sets of its own.
+    """
     dense = densified(workspace.data, kept)
     problem, stepping = dense.problem, dense.stepping(stepping)
     workspace = replace(workspace, design=workspace.design.at_rows_of(problem), data=problem)
-    if len(thetas) > 1:
+    values = thetas.T
+    if thetas.ndim == 3:
+        draws = draws_by_series(workspace, stepping, thetas, 1, seed)
+        values = thetas[problem.timeline.series].transpose(2, 0, 1)
+    elif len(thetas) > 1:
         draws = Simulator(workspace, stepping, 1, seed).draw_each(thetas)
     else:
         paths = 1 if problem.is_deterministic else paths
@@ -112,7 +119,7 @@ def simulated(
     states, own = draws.states.swapaxes(0, 1), dense.own_rows
     before = np.arange(len(states))
     before[own[1:]] = own[:-1]
-    named = dict(zip((p.name for p in problem.parameters), thetas.T, strict=True))
+    named = dict(zip((p.name for p in problem.parameters), values, strict=True))
     return Ensemble(dense, states, states[before], named)
 
 
@@ -123,11 +130,13 @@ def fitted_curve(
     anchors: tuple[Filtered, Smoothed] | None,
     seed: Seed,
 ) -> Fitted:
-    """An ODE needs no `anchors`."""
+    """An ODE needs no `anchors`, and may have a row of `theta` for each series."""
     problem = workspace.data
     kept = problem.timeline.up_to_last(np.asarray(problem.scored.any(axis=1)))
     if anchors is None or problem.is_deterministic:
-        return simulated(workspace, stepping, theta[None], 1, kept, seed).table(child(seed, 3))
+        return simulated(workspace, stepping, theta[..., None, :], 1, kept, seed).table(
+            child(seed, 3)
+        )
     dense, (past, both), rng = densified(problem, kept), anchors, generator(seed)
     design, (_, paths, size) = workspace.design.at_rows_of(dense.problem), past.draws.shape
     stepper = Stepper(

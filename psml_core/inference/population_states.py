@@ -1,4 +1,4 @@
-"""One series' states, over draws of its own parameters given all its data; and its curve."""
+"""The states and curves of a population, over draws of each series' own values given its data."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,8 +16,10 @@ from psml_core.inference.steps.control import STATE_RUNS, step_warnings, steps_f
 from psml_core.job.spec import MethodSpec
 from psml_core.kernels.layout.error import STATES
 from psml_core.kernels.noise import Seed, child, generator
-from psml_core.kernels.simulation import Simulator, initial_states
+from psml_core.kernels.simulation import draws_by_series, initial_states
 from psml_core.kernels.workspace import Sampling, Workspace
+from psml_core.problem.grid import Stepping
+from psml_core.problem.problem import Problem
 from psml_core.results.catalogue import Notice
 from psml_core.results.records import Fitted
 
@@ -37,45 +39,80 @@ class SeriesStates(NamedTuple):
     warnings: list[Notice]
 
 
-def series_states(
+def population_states(
     workspace: Workspace, method: MethodSpec, fitted: Sampling, thetas: Floats, seed: Seed
-) -> SeriesStates:
-    """Residuals are for the first of `thetas`: at a draw, unlike the mean, they are not shrunk."""
-    problem, design, warnings = workspace.data, workspace.design, list[Notice]()
-    sampling = with_paths(problem, fitted)
-    if method.lays_steps and not design.needs_no_cuts(sampling.stepping):
-        sampling, error = steps_for(workspace, method, sampling, thetas[0], STATES, STATE_RUNS)
-        warnings += step_warnings(method, STATES, error)
-    sampling, rows, ends = (
-        replace(sampling, paths=max(sampling.paths, PATHS)),
-        len(problem.values),
-        design.is_end,
-    )
-    starts = np.full((rows, 3, len(problem.model.states)), np.nan)
-    starts[:1] = _bands(initial_states(problem, thetas[None]))
-    rng, centre = generator(child(seed, 1)), thetas[0] + (thetas - thetas[0]).mean(axis=0)
-    if problem.is_deterministic:
-        curve = fitted_curve(workspace, sampling.stepping, centre, None, child(seed, 6))
-        draws = Simulator(workspace, sampling.stepping, 1, child(seed, 0)).draw_each(thetas)
-        starts[ends] = _bands(problem.model.as_seen(draws.states))
-        predictions = np.full((*problem.values.shape, 2), np.nan)
-        seen = (
-            Simulator(workspace, sampling.stepping, PATHS, child(seed, 2))
-            .draw(thetas[0])
-            .observations
-        )
-        for gap, c in np.argwhere(problem.scored[ends]):
-            row = np.flatnonzero(ends)[gap]
-            predictions[row, c] = predict(
-                problem.observations[c], seen[:, gap, c], problem.values[row, c], rng
+) -> list[SeriesStates]:
+    """Return them for runs of series. `thetas` has the shape (series, draws, parameters).
+
+    Residuals are for each series' first draw: at a draw, unlike the mean, they are not shrunk.
+    """
+    problem, sampling = workspace.data, with_paths(workspace.data.pooled, fitted)
+    parts, warnings = list[tuple[Workspace, Sampling]](), list[Notice]()
+    needs_steps = method.lays_steps and not workspace.design.needs_no_cuts(sampling.stepping)
+    if needs_steps or not problem.is_deterministic:
+        for (part, own), draws in zip(workspace.each_series(sampling), thetas, strict=True):
+            laid, error = (
+                steps_for(part, method, own, draws[0], STATES, STATE_RUNS)
+                if needs_steps
+                else (own, None)
             )
-        return SeriesStates(
-            starts, starts, np.full((rows, 2), np.nan), predictions, curve, warnings
+            warnings += step_warnings(method, STATES, error) if error else ()
+            parts.append((part, replace(laid, paths=max(laid.paths, PATHS))))
+    if problem.is_deterministic:
+        stepping = max(
+            (own.stepping for _, own in parts), key=lambda x: x.substeps, default=sampling.stepping
         )
+        found = [_of_odes(workspace.pooled, stepping, thetas, seed)]
+    else:
+        each = zip(
+            parts, workspace.each_series(fitted), thetas, problem.timeline.numbering, strict=True
+        )
+        found = [
+            _of_series(*part, own, draws, child(seed, number))
+            for part, (_, own), draws, number in each
+        ]
+    found[0].warnings.extend(warnings)
+    return found
+
+
+def _at_starts(problem: Problem, thetas: Floats) -> Floats:
+    """Return bands for every row, known so far only where each series starts."""
+    bands = np.full((len(problem.values), 3, len(problem.model.states)), np.nan)
+    bands[problem.timeline.firsts] = _bands(initial_states(problem, thetas))
+    return bands
+
+
+def _mean(thetas: Floats) -> Floats:
+    """Return the mean of the draws. It is exact for a parameter that they all share."""
+    return np.asarray(thetas[..., 0, :] + (thetas - thetas[..., :1, :]).mean(axis=-2))
+
+
+def _of_odes(workspace: Workspace, stepping: Stepping, thetas: Floats, seed: Seed) -> SeriesStates:
+    problem, ends, rng = (
+        workspace.data,
+        np.flatnonzero(workspace.design.is_end),
+        generator(child(seed, 1)),
+    )
+    bands, predictions = _at_starts(problem, thetas), np.full((*problem.values.shape, 2), np.nan)
+    draws = draws_by_series(workspace, stepping, thetas, 1, child(seed, 0))
+    bands[ends] = _bands(problem.model.as_seen(draws.states))
+    seen = draws_by_series(workspace, stepping, thetas[:, :1], PATHS, child(seed, 2)).observations
+    for gap, c in np.argwhere(problem.scored[ends]):
+        value = problem.values[ends[gap], c]
+        predictions[ends[gap], c] = predict(problem.observations[c], seen[:, gap, c], value, rng)
+    curve = fitted_curve(workspace, stepping, _mean(thetas), None, child(seed, 6))
+    return SeriesStates(bands, bands, np.full((len(bands), 2), np.nan), predictions, curve, [])
+
+
+def _of_series(
+    workspace: Workspace, sampling: Sampling, fitted: Sampling, thetas: Floats, seed: Seed
+) -> SeriesStates:
+    problem, design, centre = workspace.data, workspace.design, _mean(thetas)
+    starts, ends = _at_starts(problem, thetas[None]), design.is_end
     seeds = child(seed, 3), child(seed, 7)
     one, other = filter_and_smooth(workspace, fitted, sampling, thetas[0], seeds)
     (filtered, gaps, predictions, _), smoothed = one, other.bands
-    warnings += thin_warnings(problem, other.sizes, sampling.paths)
+    warnings = thin_warnings(problem, other.sizes, sampling.paths)
     if np.ptp(thetas, axis=0).any():
         one, other = filter_and_smooth(workspace, fitted, sampling, centre, seeds)
     curve = fitted_curve(workspace, sampling.stepping, centre, (one, other), child(seed, 6))

@@ -84,7 +84,8 @@ def _climb(engine: Engine, theta: Floats, work: float) -> tuple[Floats, bool]:
     """Climb, and go on from any better point across a plateau. Also says if that converged."""
     workspace, space = engine.workspace, make_coordinates(engine.data.parameters)
     objective, before = Objective(engine, space, theta), workspace.tally.work
-    objective(space.of(theta))
+    if not engine.traits.gives_residuals:  # To learn what one evaluation costs.
+        objective(space.of(theta))
     affordable = max(work - before, 0) / max(workspace.tally.work - before, 1)
     limit = max(int(min(ROUGH_EVALUATIONS * (1 + len(space.places)), affordable)), 1)
     for _ in range(1 + len(space.places)):  # Each parameter may have a plateau of its own.

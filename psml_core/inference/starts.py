@@ -24,7 +24,7 @@ from psml_core.problem.problem import Problem
 
 FIRST_STARTS = 8
 # Where each start is costly: for a sum over states, for a population, and for one with jumps.
-_FEWER_STARTS = 3, 4, 2
+_FEWER_STARTS = 3, 3, 2
 # Costly starts go on to at most this many times the first round.
 _MOST_ROUNDS = 3
 # Log-likelihoods this close, beyond their noise, belong to the same optimum.

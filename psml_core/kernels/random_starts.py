@@ -27,7 +27,9 @@ _WORK, _WORK_PER_VALUE = 3e5, 60
 
 def by_pack(values: Floats) -> Floats:
     """From series by paths by values to series by packs by values by lanes."""
-    return values.reshape(len(values), -1, LANES, values.shape[2]).swapaxes(2, 3)
+    return values.reshape(len(values), values.shape[1] // LANES, LANES, values.shape[2]).swapaxes(
+        2, 3
+    )
 
 
 class RandomStarts:

@@ -87,7 +87,7 @@ class Unsteered:
     def _solved(self, solver: Solver, thetas: Floats) -> Floats:
         """Return an ODE's records for all series, shape (gaps, values, sets)."""
         series = np.arange(len(self._data.timeline.firsts))
-        cases = np.broadcast_to(thetas, (len(series), *thetas.shape))
+        cases = np.broadcast_to(thetas, (len(series), *thetas.shape[-2:]))
         return solver.solve(series, cases, known_starts(self._data, series, cases), True).records
 
     def _by_path(self, records: Floats) -> Floats:
@@ -143,7 +143,10 @@ class Simulator(Unsteered):
         return self._observe(self._by_path(records), 0, generator(child(self._seed, 1)))
 
     def draw_each(self, thetas: Floats) -> Draws:
-        """The same for each of `thetas` in turn, with noise of its own."""
+        """The same for each of `thetas` in turn, with noise of its own.
+
+        The solver can also take sets of its own for each series, shape (series, sets, parameters).
+        """
         rng, records = generator(child(self._seed, 1)), []
         if self._solver is not None:
             found = self._solved(self._solver, thetas).transpose(2, 0, 1)
@@ -242,13 +245,22 @@ def simulate_series(
         draws = Simulator(workspace, stepping, repeats, seed).draw(theta)
         return np.broadcast_to(starts, (repeats, *starts.shape)), draws
     thetas = population.draws(theta, repeats, generator(child(seed, 3)))
-    parts = workspace.each_series(Sampling("", 1, stepping))
+    return initial_states(problem.pooled, thetas), draws_by_series(
+        workspace, stepping, thetas, 1, child(seed, 4)
+    )
+
+
+def draws_by_series(
+    workspace: Workspace, stepping: Stepping, thetas: Floats, paths: int, seed: Seed
+) -> Draws:
+    """Draw so many `paths` for each set of `thetas`, shape (series, sets, the model's parameters)."""
+    if stepping.adapts:
+        return Simulator(workspace.pooled, stepping, paths, seed).draw_each(thetas)
     each = [
-        Simulator(part, sampling.stepping, 1, child(seed, 4, number)).draw_each(thetas[number])
-        for number, (part, sampling) in enumerate(parts)
+        Simulator(part, sampling.stepping, paths, child(seed, number)).draw_each(thetas[number])
+        for number, (part, sampling) in enumerate(workspace.each_series(Sampling("", 1, stepping)))
     ]
-    states, seen = zip(*((draws.states, draws.observations) for draws in each), strict=True)
-    return initial_states(problem.pooled, thetas), Draws(np.hstack(states), np.hstack(seen))
+    return Draws(np.hstack([x.states for x in each]), np.hstack([x.observations for x in each]))
 
 
 def initial_states(problem: Problem, thetas: Floats) -> Floats:

@@ -95,14 +95,21 @@ class Event:
         are_dates = np.array(self.dates)[self.entries[triggers]]
         return self.every.after(times[triggers], counts, are_dates)
 
-    def occurrences(
-        self, parameters: Mapping[str, float | Floats], timeline: Timeline, estimated: set[str]
-    ) -> Occurrences:
-        """A parameter has one value, or one for each trigger."""
+    def times_of(
+        self, parameters: Mapping[str, float | Floats], timeline: Timeline
+    ) -> tuple[Floats, Integers]:
+        """Return each occurrence's time and trigger. A parameter may have a value for each trigger."""
         times, lags = self.first_times(parameters)
+        if self.every is None:
+            return times + lags, np.arange(len(times))
         first, counts = self.repeats(times + lags, timeline)
         triggers, number = spread_out(np.zeros(len(times), dtype=np.int64), counts.astype(np.int64))
-        times = self.repeated(times, triggers, first[triggers] + number) + lags[triggers]
+        return self.repeated(times, triggers, first[triggers] + number) + lags[triggers], triggers
+
+    def occurrences(
+        self, parameters: Mapping[str, float], timeline: Timeline, estimated: set[str]
+    ) -> Occurrences:
+        times, triggers = self.times_of(parameters, timeline)
         moves = self._own_moves(estimated) | self._reads(self.lag, estimated)
         return Occurrences(instants(self.series[triggers], times), triggers, moves[triggers])
 

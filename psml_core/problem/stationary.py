@@ -123,11 +123,15 @@ class _Linear(Law):
 
     def normals(self, values: Mapping[str, Any], series: int) -> Normals:
         size, unit = len(self.states), np.eye(len(self.states))
+        if size == 1:  # The same in closed form, since a Kalman filter asks at every evaluation.
+            push, slope, noise = (x + np.zeros(series) for x in evaluate(self.formulas, values))
+            mean = np.where(slope < 0, -push / slope, np.nan)
+            return Normals(mean[:, None], (-noise / slope / 2)[:, None, None], [IDENTITY])
         columns = np.broadcast_arrays(*evaluate(self.formulas, values), np.empty(1))[:-1]
         table = np.column_stack(columns)
         is_stable = np.isfinite(table).all(axis=1)
         slopes, noise = np.nan_to_num(table[:, size:]).reshape(-1, 2, size, size).swapaxes(0, 1)
-        rates = np.linalg.eigvals(slopes) if size > 1 else slopes[:, 0]
+        rates = np.linalg.eigvals(slopes)
         is_stable &= rates.real.max(axis=1) < -1e-12 * np.abs(rates).max(axis=1)
         slopes = np.where(is_stable[:, None, None], slopes, -unit)
         means = np.where(is_stable[:, None], _solved(slopes, -table[:, :size]), np.nan)
@@ -149,8 +153,6 @@ class _Linear(Law):
 
 
 def _solved(matrices: Floats, vectors: Floats) -> Floats:
-    if vectors.shape[1] == 1:  # LAPACK's cost for each matrix would be nearly all of the work.
-        return vectors / matrices[:, 0]
     return np.asarray(np.linalg.solve(matrices, vectors[:, :, None])[:, :, 0])
 
 

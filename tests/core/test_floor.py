@@ -227,12 +227,16 @@ def test_the_steps_follow_the_model_where_only_censored_values_show_it():
         ("e*A/(A + 0.01)", False),
     ],
 )
-def test_a_fit_is_warned_where_a_parameter_moves_a_switch_on_a_state(flow, is_moved):
+def test_a_switch_on_a_state_is_followed_or_else_warned_of(flow, is_moved):
     drift = {"A": f"-{flow}", "X": f"{flow} - 0.2*X", "clock": 1}
     model = {"states": list(drift), "parameters": ["e"], "drift": drift, "nonnegative": ["A"]}
     times = np.arange(12.0)
     values = 15 * -np.expm1(-0.2 * times.clip(max=10 / 3)) * np.exp(-0.2 * (times - 10 / 3).clip(0))
     job = job_of(model, "fit", times, values, initial={"A": 10, "X": 0, "clock": 0})
-    result = psml_core.run(job | {"parameters": {"e": {"start": 2, "lower": 0}}, "states": False})
-    assert ("moved_switch" in codes(result)) == is_moved
-    assert is_moved or result.estimates["e"] == pytest.approx(3, abs=0.7 if "min" in flow else 0.05)
+    job |= {"parameters": {"e": {"start": 2, "lower": 0}}, "states": False}
+    result = psml_core.run(job)
+    assert "moved_switch" not in codes(result)
+    miss = 1e-3 if "ifelse" in flow and "3.3" not in flow else 0.7 if "min" in flow else 0.05
+    assert result.estimates["e"] == pytest.approx(3, abs=miss)
+    on_a_chain = psml_core.run(job | {"method": {"substeps": 4, "starts": 1}})
+    assert ("moved_switch" in codes(on_a_chain)) == is_moved

@@ -10,6 +10,8 @@ For any model that is not linear with normal errors this is the extended filter.
 as normal, so it can be far off where counts are small or the dynamics bend sharply.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from psml_core.arrays import Floats, Integers
@@ -94,17 +96,23 @@ class Kalman(SolvedEngine):
     def caveats(cls, problem: Problem) -> list[Notice]:
         return [] if is_linear_and_normal(problem.pooled) else [catalogue.EXTENDED_KALMAN()]
 
+    @cached_property
+    def _first_values(self) -> Floats:
+        return self.data.exact_states(self.data.timeline.firsts)
+
     def _starts(self, series: Integers, thetas: Floats) -> Floats:
         """A start that is not normal is linearised at its median."""
         problem, cases, size = self.data, thetas.shape[1], len(self._flow.x)
         if not problem.initial.laws:
             return super()._starts(series, thetas)
         named = {p.name: thetas[:, :, i] for i, p in enumerate(problem.parameters)}
-        known = problem.exact_states(problem.timeline.firsts[series]).repeat(cases, axis=0)
+        known = self._first_values[series].repeat(cases, axis=0)
         law, log_density = problem.initial.law_for_cases(named, series, cases).given(known)
         starts = np.zeros((len(known), 1 + self._flow.extended + packed_size(size)))
         starts[:, 0], starts[:, 1 : 1 + size] = log_density, law.medians
-        starts[:, 1 + self._flow.extended :] = law.linearised_covariance[:, *np.tril_indices(size)]
+        starts[:, 1 + self._flow.extended :] = law.linearised_covariance[
+            :, np.tri(size, dtype=bool)
+        ]
         return starts.reshape(len(series), cases, -1)
 
     def _observe(self, flow: Flow) -> tuple[list[CellScore], Vector, Matrix]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from psml_core.arrays import Floats, Integers
 from psml_core.engines.base import Engine, Inspection, Offer, Request, Traits
-from psml_core.engines.marginal.laplace import Quadratics, fit_quadratics
+from psml_core.engines.marginal.laplace import Quadratics, fit_quadratics, times
 from psml_core.engines.marginal.rules import even_normals, rule
 from psml_core.kernels.design import Design
 from psml_core.kernels.noise import Seed, child, generator
@@ -31,6 +31,8 @@ _LEAST_SD = 1e-6
 # In the population's sds. Nodes further out than the mode by this much weigh nothing, and are
 # drawn in, since extreme parameters are costly.
 _FARTHEST = 7.0
+# In those sds: the most that the population's law may change, if cases are to share their effects.
+_NEAR = 0.25
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -127,7 +129,9 @@ class Marginal(Engine):
         sds[:] = np.where(
             sds > 0, np.maximum(sds, _LEAST_SD**2 * np.abs(means)), _LEAST_SD * (1 + np.abs(means))
         )
-        self._fits = fit_quadratics(loglik, means, population.roots(wider, 1e-4), self._fits)
+        self._fits = fit_quadratics(
+            loglik, means, population.roots(wider, 1e-4), self._fits, self.traits.is_quick
+        )
         self._anchor = local
 
     def by_part(self, cases: Floats) -> Floats:
@@ -137,7 +141,7 @@ class Marginal(Engine):
         found, size = np.empty(cases.shape[:2]), max(_BLOCK // (len(nodes) * cases.shape[1]), 1)
         for first in range(0, len(cases), size):
             series = np.arange(first, min(first + size, len(cases)))
-            centre, spread = self._proposal(series, cases[series])
+            centre, spread = self._placed(series, cases[series])
             points = centre[:, :, None] + nodes @ spread.mT
             reach = np.abs(centre[:, :1, None]) + _FARTHEST
             terms = (
@@ -176,6 +180,26 @@ class Marginal(Engine):
         weights = np.nan_to_num(np.exp(terms - total[:, None]), nan=1 / count)
         return Posterior(thetas[:, 0], weights, total - np.log(count))
 
+    def _placed(self, series: Integers, cases: Floats) -> tuple[Floats, Floats]:
+        """Return the centre and the spread of each case's nodes, as standard normals.
+
+        If it can, every case keeps the first one's effects. Nodes that moved past a kink would
+        make ripples, which differences take for curvature. But effects that stay cannot follow an
+        sd that changes by much of itself, and they magnify any noise.
+        """
+        if self.traits.is_exact and self._fits is not None and cases.shape[1] > 1:
+            means, roots = self.population.means(cases), self.population.roots(cases)
+            sds = np.diagonal(roots, axis1=2, axis2=3)
+            shifts = np.concatenate(
+                [(means[:, :1] - means)[..., None], roots[:, :1] - roots], axis=3
+            )
+            if (np.abs(shifts) < _NEAR * sds.min(axis=1)[:, None, :, None]).all():
+                centre, spread = self._proposal(series, cases[:, :1])
+                shifts = np.linalg.solve(roots, shifts)
+                stretch = np.eye(sds.shape[2]) + shifts[..., 1:]
+                return shifts[..., 0] + times(stretch, centre), stretch @ spread
+        return self._proposal(series, cases)
+
     def _proposal(self, series: Integers, cases: Floats) -> tuple[Floats, Floats]:
         means, roots = self.population.means(cases), self.population.roots(cases)
         if self._fits is None:  # Nothing is random.
@@ -201,8 +225,8 @@ def _squares(vectors: Floats) -> Floats:
     return np.asarray(np.einsum("...i,...i->...", vectors, vectors))
 
 
-def _log_determinant(triangles: Floats) -> Floats:
-    return np.asarray(np.log(np.diagonal(triangles, axis1=-2, axis2=-1)).sum(axis=-1))
+def _log_determinant(matrices: Floats) -> Floats:
+    return np.asarray(np.linalg.slogdet(matrices)[1])
 
 
 def separable(inner: Traits) -> Traits:

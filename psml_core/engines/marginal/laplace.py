@@ -24,6 +24,12 @@ _SCAN, _FIRST_WIDTH = 1.5, 0.3
 _SCANNED_PER_EFFECT = 8
 # A move in the posterior's sds that is too small to matter, and a fall that undoes a move.
 _ARRIVED, _SETBACK = 0.3, 1.0
+# Where evaluations are quick, a series has only so many rounds before its moments are matched
+# instead: from a scan, and from the fit for other parameters.
+_QUICK_ROUNDS = 8, 3
+# Matching takes so many draws for each effect, from a law so much wider than the fit. Their weights
+# are flattened by one of these powers, until this share of them count.
+_DRAWS_PER_EFFECT, _WIDER, _POWERS, _COUNTING = 48, 1.5, 0.5 ** np.arange(30), 0.1
 
 
 def times(matrices: Floats, vectors: Floats) -> Floats:
@@ -52,7 +58,7 @@ def _inverse_root(precision: Floats) -> Floats:
 
 
 def fit_quadratics(
-    loglik: OfEffects, means: Floats, roots: Floats, before: Quadratics | None
+    loglik: OfEffects, means: Floats, roots: Floats, before: Quadratics | None, is_quick: bool
 ) -> Quadratics:
     """Newton's method for each series' mode, with differences one sd of its posterior wide."""
     count, size = means.shape
@@ -74,7 +80,7 @@ def fit_quadratics(
     # The last point that was kept, its height, and the quadratic there.
     kept, height = point.copy(), np.full(count, -np.inf)
     slope, curvature = np.zeros((count, size)), np.zeros((count, size, size))
-    for _ in range(_ROUNDS):
+    for _ in range(_QUICK_ROUNDS[before is not None] if is_quick else _ROUNDS):
         values = at(active, point[active, None] + around.points @ width[active].mT)
         here = values[:, 0] - (point[active] ** 2).sum(axis=1) / 2
         is_worse = ~(here > height[active] - _SETBACK)
@@ -102,7 +108,42 @@ def fit_quadratics(
         )
         if not (active := active[~is_done]).size:
             break
+    if is_quick and active.size:
+        kept[active], covariances = _matched_moments(at, active, kept[active])
+        sizes, vectors = np.linalg.eigh(covariances)
+        slope[active], curvature[active] = (
+            kept[active],
+            vectors * (1 / sizes - 1).clip(0)[:, None] @ vectors.mT,
+        )
     inverse = np.asarray(np.linalg.inv(roots))
     return Quadratics(
         means + times(roots, kept), times(inverse.mT, slope), inverse.mT @ curvature @ inverse
     )
+
+
+def _matched_moments(at: OfEffects, series: Integers, means: Floats) -> tuple[Floats, Floats]:
+    """Return each posterior's mean and covariance, by adaptive importance sampling (Naylor & Smith 1982).
+
+    It needs no differences, so it serves where a kink or a cliff keeps those from settling.
+    """
+    size, active = means.shape[1], np.arange(len(series))
+    normals = even_normals(size, _DRAWS_PER_EFFECT * size, np.full(size, 0.5))
+    covariances = np.tile(np.eye(size), (len(series), 1, 1))
+    for _ in range(_QUICK_ROUNDS[0]):
+        points = means[active, None] + _WIDER * normals @ np.linalg.cholesky(covariances[active]).mT
+        ratios = (
+            at(series[active], points) + ((normals**2).sum(axis=1) - (points**2).sum(axis=2)) / 2
+        )
+        ratios = np.fmax(ratios - ratios.max(axis=1, keepdims=True), -1e300)
+        weights = np.exp(ratios[:, None] * _POWERS[:, None])
+        counts = weights.sum(axis=2) ** 2 / (weights * weights).sum(axis=2)
+        power = (counts[:, :-1] < _COUNTING * len(normals)).sum(axis=1)
+        weights = weights[np.arange(len(active)), power, :, None]
+        weights /= weights.sum(axis=1, keepdims=True)
+        means[active] = (weights * points).sum(axis=1)
+        offsets = points - means[active, None]
+        # A little of the old spread keeps a few lucky draws from leaving none.
+        covariances[active] = (weights * offsets).mT @ offsets + 1e-3 * covariances[active]
+        if not (active := active[(power > 0) | (counts[:, 0] < 3 * _COUNTING * len(normals))]).size:
+            break
+    return means, covariances

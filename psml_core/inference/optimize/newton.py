@@ -54,6 +54,8 @@ class Precision:
     reach: float
     tolerance: float
     is_smooth: bool
+    # How far the values at two points may disagree with the slopes between them.
+    value_noise: float = 0.02
 
     @classmethod
     def of(cls, traits: Traits, problem: Problem, is_rough: bool = False) -> "Precision":
@@ -72,6 +74,8 @@ class Precision:
             found = cls(
                 max(0.7, _OWN_REACH * math.sqrt(sharing.min(initial=10**9))), 0.02 * size, False
             )
+        if traits.is_separable or not found.is_smooth:
+            found = replace(found, value_noise=1.0)
         return replace(found, tolerance=max(found.tolerance, 0.01)) if is_rough else found
 
     def measure(self, objective: Objective, point: Floats, curvature: Floats) -> Quadratic:
@@ -161,9 +165,13 @@ class Newton:
         gain, length = math.inf, 0.0
         if now.point is not None:
             gain, length = found.value - now.value, float(np.abs(now.trial - now.point).max())
-        # A solver's steps, a rule's nodes and the noise all move with the point, so a small fall
-        # proves nothing.
-        if not (found.value > -np.inf and gain > -max(50 * precision.tolerance, _NO_LOSS)):
+            # A solver's steps, a rule's nodes and the noise all move with the point. So a small
+            # gain shows better in the slopes at both ends than in the values.
+            if now.gradient is not None and max(abs(gain), now.promise) < precision.value_noise:
+                gain = float((now.gradient + found.gradient) @ (now.trial - now.point)) / 2
+        if not (
+            found.value > -np.inf and gain > -50 * precision.tolerance * (not precision.is_smooth)
+        ):
             now.radius = length / 4
             return True
         curvature = with_absolute_eigenvalues(found.information)

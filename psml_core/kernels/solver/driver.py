@@ -14,7 +14,7 @@ from psml_core.codegen.call import call_kernel, compiled, row_address
 from psml_core.codegen.routine import LANES
 from psml_core.kernels.buffers import SolverBuffers
 from psml_core.kernels.solver.exponential import LARGEST_NORM
-from psml_core.kernels.solver.flow import BEGUN, EXACT, MARGIN, ROSENBROCK, SIZE
+from psml_core.kernels.solver.flow import BEGUN, EXACT, IS_SHORTEST, MARGIN, ROSENBROCK, SIZE
 from psml_core.kernels.solver.occurrences import LaneEvents, next_pieces, rewind
 from psml_core.problem.grid import LENGTH, STEP_FIELDS
 
@@ -23,8 +23,6 @@ _TIME, _LENGTH = 0, STEP_FIELDS.index(LENGTH)
 _SHORTEST, _TIME_RESOLUTION = 2.0**-44, 1e-14
 # The next step is this share of what the error allows, and within these multiples of the last.
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.1, 6.0
-# A jump in a rate takes a few of the shortest steps. A lane that fails in more has met a pole.
-_MOST_FAILURES = 12
 # The range of floats leaves room for about so many doublings.
 MOST_SQUARINGS = 280
 # Calls of a kernel for a pack, between two chances to cancel.
@@ -162,13 +160,14 @@ def _adapt(
     """Cross a piece by Rosenbrock steps, trying `stride` first. Returns the stride to try next."""
     paths, arrivals, control = lanes.paths[slot], lanes.arrivals, course.control
     control[MARGIN] = shortest = min(max(_SHORTEST, _TIME_RESOLUTION * time / length), 0.5)
-    begun, share, growth, attempts, failures = 0.0, stride / length, _MOST_GROWTH, 0, 0
+    begun, share, growth, attempts = 0.0, stride / length, _MOST_GROWTH, 0
     while begun < 1:
-        is_forced = attempts >= course.quota
-        shortest = max(shortest, 1 / course.quota) if is_forced else shortest
+        if attempts >= course.quota * len(paths):  # Each lane may have a switch of its own to find.
+            shortest = max(shortest, 1 / course.quota)
         share = max(share, shortest)
         size = 1 - begun if begun + 1.01 * share >= 1 else share
         control[BEGUN], control[SIZE], attempts = begun, size, attempts + 1
+        control[IS_SHORTEST] = share <= shortest
         call_kernel(course.kernels.step, len(paths), 0, buffers)
         worst = 1e-30
         for error in lanes.errors:
@@ -177,15 +176,10 @@ def _adapt(
         if worst > 1 and share > shortest:
             share, growth = size * factor, 1.0
             continue
-        failures = failures + 1 if worst > 1 and not is_forced else 0
         for pack in range(len(paths)):
             for entry in range(paths.shape[1]):
                 for lane in range(LANES):
                     paths[pack, entry, lane] = arrivals[pack, entry, lane]
-        for lane in range(len(lanes.errors) * (failures > _MOST_FAILURES)):
-            if lanes.errors[lane] > 1:
-                for entry in range(paths.shape[1]):
-                    paths[lane // LANES, entry, lane % LANES] = np.nan
         begun = 1.0 if size == 1 - begun else begun + size
         share, growth = min(size * factor, min(share, 1.0) * growth), _MOST_GROWTH
     lanes.counts[0] += attempts

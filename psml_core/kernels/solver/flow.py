@@ -8,6 +8,7 @@ What an `increment` column counts from joins the mean for the length of a gap.
 """
 
 import math
+from collections.abc import Callable
 
 from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.expr import (
@@ -18,8 +19,10 @@ from psml_core.codegen.expr import (
     is_finite,
     maximum,
     minimum,
+    nodes,
     substitute,
     symbol,
+    symbols,
     total,
     where,
 )
@@ -57,13 +60,17 @@ CHAIN, EXACT, ROSENBROCK = range(3)
 # The buffer `control`. A Rosenbrock step covers SIZE of its piece, from BEGUN on, and looks no
 # nearer than MARGIN to the piece's ends, where a condition on time may switch. For the exact step,
 # SIZE is the share of the piece before any doubling.
-CONTROLS = BEGUN, SIZE, MARGIN, TOLERANCE = range(4)
+CONTROLS = BEGUN, SIZE, MARGIN, TOLERANCE, IS_SHORTEST = range(5)
 # Dense formulas grow with the cube of the states. Beyond these they take many seconds to compile.
 _MOST_EXACT_COVARIANCES, _MOST_ADAPTIVE_COVARIANCES = 12, 7
-# A step may span this many radians or e-foldings of a term in time, so that none goes unseen.
+# A step may span this many radians or e-foldings of any term, so that no pulse goes unseen.
 _MOST_VARIATION = 8.0
-# A smaller pivot means growth of more than three e-foldings in one step.
-_LEAST_PIVOT = 0.25
+# A pivot below the first means growth of over three e-foldings in one step, which is too long. One
+# below the second, in a step that fails and cannot be shortened, means a pole just ahead.
+_LEAST_PIVOT, _PIVOT_AT_POLE = 0.25, 0.9
+# The functions of states that can hide a pulse, and the symbol that runs from 0 to 1 along a step.
+_SHARP = ("where", "abs", "floor", "round", "exp", "tanh", "sin", "cos", "bump")
+_ALONG = "share of the attempt"
 # The error, in tolerances, that makes the driver halve a step.
 _HALVED = 10.5
 # An entry's error is relative to its size, plus this many tolerances of its peak so far, plus this
@@ -209,7 +216,7 @@ class Flow:
 
     def _attempt(self, problem: Problem) -> list[Store]:
         """Try a Rosenbrock step. Its end goes to `arrivals`, and its error in tolerances to `errors`."""
-        model, equations, (begun, size, margin, tolerance) = (
+        model, equations, (begun, size, margin, tolerance, is_shortest) = (
             self._model,
             self.equations,
             self._control,
@@ -236,13 +243,38 @@ class Flow:
             for miss, now, peak in zip(misses[part], sizes[part], peaks[part], strict=True):
                 error = maximum(error, abs(miss) / (now + _OF_OWN_PEAK * tolerance * peak + least))
         error = maximum(error / tolerance, where(least_pivot < _LEAST_PIVOT, _HALVED, 0))
-        _, terms = separate_forcing(model.formulas, problem.timed_names, model.states)
-        varies = variation(substitute(terms, known), SHARE, place(0), place(1))
-        error = maximum(error, where(varies > _MOST_VARIATION, _HALVED, 0))
+        is_at_pole = where(least_pivot < _PIVOT_AT_POLE, is_shortest * error, 0) > 1
+        error = maximum(
+            error, where(self._variation(problem, known, place, end) > _MOST_VARIATION, _HALVED, 0)
+        )
+        end = [where(is_at_pole, math.nan, x) for x in end]
         # A lane that has blown up already must not hold the others back.
         error = where(is_finite(total(y)), where(is_finite(total(end)), error, math.inf), 0)
         stores = Buffer("arrivals", self.width, per_path=True).store([self.loglik, *end, *peaks])
         return stores + Buffer("errors", 1, per_path=True).store([error])
+
+    def _variation(
+        self, problem: Problem, known: dict[str, Expr], place: Callable[[float], Expr], end: Vector
+    ) -> Expr:
+        """Bound how much any term varies in the step, if the states go straight to their `end`.
+
+        The error's estimate sees the drift at a few points, and a switch or a pulse can lie between.
+        """
+        model, along = self._model, symbol(_ALONG)
+        _, in_time = separate_forcing(model.formulas, problem.timed_names, model.states)
+        sharp = [
+            x
+            for x in nodes(model.drift)
+            if x.op in _SHARP and not symbols([x]).isdisjoint(model.states)
+        ]
+        ends = zip(
+            model.states, *map(self.equations.clipped, (self.x, end[: len(self.x)])), strict=True
+        )
+        terms = substitute(
+            in_time + sharp, known | {state: a + along * (b - a) for state, a, b in ends}
+        )
+        terms = substitute(terms, {SHARE: place(0) + along * (place(1) - place(0))})
+        return variation(terms, _ALONG, ZERO, ONE)
 
     def _rates(self, y: Vector) -> Vector:
         """Return the derivatives of the mean and of the packed covariance, at the symbols y."""

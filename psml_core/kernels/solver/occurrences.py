@@ -17,7 +17,6 @@ from psml_core.codegen.expr import symbols
 from psml_core.codegen.routine import LANES
 from psml_core.problem.grid import LENGTH, STEP_FIELDS, step_keys
 from psml_core.problem.problem import Problem
-from psml_core.problem.schedule import Event
 
 _TIME, _LENGTH, _FIRST_COVARIATE = 0, STEP_FIELDS.index(LENGTH), len(STEP_FIELDS)
 
@@ -39,59 +38,55 @@ class LaneEvents(NamedTuple):
     pieces: Floats
 
 
-def moving_events(problem: Problem) -> list[Event]:
-    names = {problem.parameters[i].name for i in problem.moves_events}
-    return [e for e in problem.schedule.events if not symbols([e.lag, *e.at]).isdisjoint(names)]
+class MovingEvents:
+    """`fixed` is the problem without them."""
 
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._keys, names = problem, step_keys(problem), problem.free_names
+        reads = {e.name: symbols([e.lag, *e.at]) for e in problem.schedule.events}
+        self._events = [e for e in problem.schedule.events if not reads[e.name].isdisjoint(names)]
+        read = set().union(*(reads[event.name] for event in self._events))
+        self._read = {p.name: i for i, p in enumerate(problem.parameters) if p.name in read}
+        emptied = {e.name: e.with_triggers(np.empty(0, dtype=np.int64)) for e in self._events}
+        events = tuple(emptied.get(event.name, event) for event in problem.schedule.events)
+        self.fixed = replace(problem, schedule=replace(problem.schedule, events=events))
+        self._offsets = np.cumsum([0, *(len(event.series) for event in self._events)])
+        widest = max((len(event.carried) for event in self._events), default=0)
+        self._effects = np.zeros((self._offsets[-1], 3 + widest))
+        for event, table in zip(
+            self._events, np.split(self._effects, self._offsets[1:]), strict=False
+        ):
+            table[:, :3] = self._keys.index(event.key(0)), len(event.carried), event.slots
+            for j, name in enumerate(event.carried):
+                table[:, 3 + j] = event.columns[name]
 
-def without_moving_events(problem: Problem) -> Problem:
-    moving = {event.name for event in moving_events(problem)}
-    events = (
-        event.with_triggers(np.empty(0, dtype=np.int64)) if event.name in moving else event
-        for event in problem.schedule.events
-    )
-    return replace(problem, schedule=replace(problem.schedule, events=tuple(events)))
-
-
-def occurrences_of(problem: Problem, series: Integers, thetas: Floats) -> LaneEvents:
-    """Find them for `thetas`, shape (series, lanes, parameters). With no such event they are empty."""
-    keys, events, lanes = step_keys(problem), moving_events(problem), thetas.shape[1]
-    covariates, widest = (
-        len(problem.covariates.names),
-        max((len(e.carried) for e in events), default=0),
-    )
-    cases, triggers = [np.empty(0, dtype=np.int64)], [np.empty(0, dtype=np.int64)]
-    times, effects = [np.empty(0)], np.empty((0, 3 + widest))
-    for event in events:
-        own = np.flatnonzero(np.isin(event.series, series))
-        places, picks = np.searchsorted(series, event.series[own]), own.repeat(lanes)
-        values = {
-            problem.parameters[i].name: thetas[places, :, i].ravel()
-            for i in range(thetas.shape[2])
-            if problem.parameters[i].name in symbols([event.lag, *event.at])
-        }
-        moments, which, _ = event.with_triggers(picks).occurrences(values, problem.timeline, set())
-        cases.append(places[which // lanes] * lanes + which % lanes)
-        triggers.append(len(effects) + picks[which])
-        times.append(np.nan_to_num(moments.imag, nan=np.inf))
-        table = np.zeros((len(event.series), 3 + widest))
-        table[:, :3] = keys.index(event.key(0)), len(event.carried), event.slots
-        for j, name in enumerate(event.carried):
-            table[:, 3 + j] = event.columns[name]
-        effects = np.vstack([effects, table])
-    case, time = np.concatenate(cases), np.concatenate(times)
-    order, count = np.lexsort([time, case]), lanes * bool(events)
-    return LaneEvents(
-        np.append(0, np.cumsum(np.bincount(case, minlength=len(series) * count))),
-        time[order],
-        np.concatenate(triggers)[order],
-        effects,
-        problem.schedule.tolerance,
-        covariates,
-        np.zeros(count, dtype=np.int64),
-        np.zeros(count),
-        np.zeros((count // LANES, len(keys) + covariates, LANES)),
-    )
+    def at(self, series: Integers, thetas: Floats) -> LaneEvents:
+        """Return their occurrences for `thetas`, shape (series, lanes, parameters)."""
+        problem, lanes = self._problem, thetas.shape[1] * bool(self._events)
+        slots = np.full(len(problem.timeline.firsts), -1)
+        slots[series], none = np.arange(len(series)), np.empty(0, dtype=np.int64)
+        cases, triggers, times = [none], [none], [np.empty(0)]
+        for event, offset in zip(self._events, self._offsets, strict=False):
+            own = np.flatnonzero(slots[event.series] >= 0)
+            places, picks = slots[event.series[own]], own.repeat(lanes)
+            values = {name: thetas[places, :, i].ravel() for name, i in self._read.items()}
+            found, which = event.with_triggers(picks).times_of(values, problem.timeline)
+            cases.append((places[:, None] * lanes + np.arange(lanes)).ravel()[which])
+            triggers.append(offset + picks[which])
+            times.append(np.where(np.isnan(found), np.inf, found))
+        case, time = np.concatenate(cases), np.concatenate(times)
+        order, covariates = np.lexsort([time, case]), len(problem.covariates.names)
+        return LaneEvents(
+            np.searchsorted(case[order], np.arange(len(series) * lanes + 1)),
+            time[order],
+            np.concatenate(triggers)[order],
+            self._effects,
+            problem.schedule.tolerance,
+            covariates,
+            np.zeros(lanes, dtype=np.int64),
+            np.zeros(lanes),
+            np.zeros((lanes // LANES, len(self._keys) + covariates, LANES)),
+        )
 
 
 @compiled

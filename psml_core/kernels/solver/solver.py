@@ -1,5 +1,6 @@
 """Run a flow's kernels over a problem's series, for many sets of parameters."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from psml_core.kernels.design import packs_for
 from psml_core.kernels.random_starts import by_pack
 from psml_core.kernels.solver.driver import MOST_SQUARINGS, Addresses, Course, Lanes, cross_gaps
 from psml_core.kernels.solver.flow import CONTROLS, TOLERANCE, Flow
-from psml_core.kernels.solver.occurrences import LaneEvents, occurrences_of, without_moving_events
+from psml_core.kernels.solver.occurrences import LaneEvents, MovingEvents
 from psml_core.kernels.workspace import Workspace
 from psml_core.problem.curve import spread_out
 from psml_core.problem.grid import LENGTH, Stepping, make_grid, step_keys
@@ -41,10 +42,12 @@ class Solver:
         self, workspace: Workspace, flow: Flow, stepping: Stepping, is_rough: bool = False
     ) -> None:
         self._workspace, self._flow, self._problem = workspace, flow, workspace.design.problem
-        fixed = without_moving_events(self._problem)
+        self._events = MovingEvents(self._problem)
+        fixed = self._events.fixed
         self.grid = grid = make_grid(fixed, stepping, workspace.design.is_end, fixed.start)
         self._first_gap = np.searchsorted(grid.series, np.arange(len(fixed.timeline.offsets)))
         self._moving: LaneEvents | None = None
+        self._cross: Callable[[Course, Lanes, LaneEvents, int], int] | None = None
         keys, control = step_keys(fixed), np.zeros(len(CONTROLS))
         tolerance = _ROUGH_TOLERANCE if is_rough else _TOLERANCE
         control[TOLERANCE] = max(tolerance / stepping.substeps**4, _LEAST_TOLERANCE)
@@ -105,8 +108,8 @@ class Solver:
             np.zeros(2, dtype=np.int64),
         )
         if self._moving is None or self._problem.moves_events:
-            self._moving = occurrences_of(self._problem, series, thetas)
-            self._cross = bound(cross_gaps, self._course, lanes, self._moving, 0)
+            self._moving = self._events.at(series, thetas)
+        self._cross = self._cross or bound(cross_gaps, self._course, lanes, self._moving, 0)
         visit = 0
         while visit < len(gaps):
             self._workspace.checkpoint()

@@ -17,7 +17,7 @@ from psml_core.inference.bands import band
 from psml_core.inference.filtering import LEVEL
 from psml_core.inference.optimize.quadratic import HOPELESS
 from psml_core.inference.zero import refuse_zero
-from psml_core.kernels.workspace import Workspace
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.plan.stages.base import AtEstimate, Findings
 from psml_core.plan.stages.repeats import DEFAULT_REPEATS, Repeat, Repeats, repeat_of
 from psml_core.plan.stages.shards import Sharded
@@ -68,14 +68,8 @@ class Individuals(Sharded[AtEstimate, Shard, Scored]):
             traits.is_exact,
         )
         posterior, logliks = marginal.posterior(theta, posterior_size(traits)), []
-        if is_noiseless:  # The model's own rounding makes a staircase, which needs many nodes.
-            is_stepped = sampling.rounds_at_random and traits.has_kinks
-            order = (
-                finer(sampling.order, len(marginal.population.random), 5)
-                if is_stepped
-                else checking_order(self.problem, sampling, traits)
-            )
-            marginal.refine(replace(sampling, order=order, rounds_at_random=False), theta)
+        if is_noiseless:
+            marginal.refine(self._finest(sampling, traits), theta)
         for repeat in range(1 if is_noiseless else self.job.repeats or DEFAULT_REPEATS):
             marginal.reseed(self.seed(1, repeat))
             logliks.append(marginal.each_series(theta))
@@ -103,6 +97,14 @@ class Individuals(Sharded[AtEstimate, Shard, Scored]):
                 )
             ]
         )
+
+    def _finest(self, sampling: Sampling, traits: Traits) -> Sampling:
+        """One evaluation can afford a finer rule, and the model's own rounding makes a staircase."""
+        size = len(self.problem.population.random) if self.problem.population else 0
+        order = checking_order(self.problem, sampling, traits)
+        if size == 1 and (traits.is_quick or (sampling.rounds_at_random and traits.has_kinks)):
+            order = finer(order, size, 4)
+        return replace(sampling, order=order, rounds_at_random=False)
 
     def _values(self, draws: Floats, weights: Floats) -> dict[str, Individual]:
         population = self.problem.population

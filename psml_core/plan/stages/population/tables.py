@@ -9,7 +9,7 @@ import numpy as np
 from psml_core.engines.choose import marginal_of
 from psml_core.inference.filtering import misfit_warnings, residuals_table, states_table
 from psml_core.inference.forecasting import Forecaster
-from psml_core.inference.population_states import DRAWS, PATHS, series_states
+from psml_core.inference.population_states import DRAWS, PATHS, population_states
 from psml_core.inference.steps.control import STATE_RUNS, stated, steps_for, with_paths
 from psml_core.kernels.design import Design
 from psml_core.kernels.layout.error import SIMULATION, StepError
@@ -57,12 +57,7 @@ class PopulationStates(Sharded[AtEstimate, ShardStates | Failure, Findings]):
         posterior = marginal.posterior(given.theta, posterior_size(self.traits(given)) // 4)
         draws = posterior.draws(DRAWS, generator(self.seed(1, index)))
         workspace, sampling = whole.of_series(shard, given.sampling)
-        each = [
-            series_states(part, self.job.method, own, thetas, self.seed(2, series))
-            for series, thetas, (part, own) in zip(
-                shard, draws, workspace.each_series(sampling), strict=True
-            )
-        ]
+        each = population_states(workspace, self.job.method, sampling, draws, self.seed(2, index))
         filtered, smoothed, gaps, predictions = map(
             np.concatenate, list(zip(*each, strict=True))[:-2]
         )
@@ -76,7 +71,10 @@ class PopulationStates(Sharded[AtEstimate, ShardStates | Failure, Findings]):
         )
 
     def _simulations(self, given: AtEstimate, workspace: Workspace) -> Simulations:
-        sampling, population = with_paths(self.problem, given.sampling), self.problem.population
+        sampling, population = (
+            with_paths(self.problem.pooled, given.sampling),
+            self.problem.population,
+        )
         assert population is not None
         if self.job.method.lays_steps and not self.design.needs_no_cuts(sampling.stepping):
             typical = population.spanning(given.theta)[0]
