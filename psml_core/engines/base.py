@@ -177,8 +177,14 @@ class Engine(ABC):
         """Only an engine that `gives_residuals` has this."""
         raise NotImplementedError
 
-    @abstractmethod
-    def inspect(self, theta: Floats) -> Inspection: ...
+    def inspect(self, theta: Floats) -> Inspection:
+        """Evaluate once. By default all of the log-likelihood is put in the first gap."""
+        grid, loglik = self.workspace.design.grid(self.sampling.stepping), self.at(theta)
+        by_gap = np.zeros((len(grid.ends), len(REPORT_COLUMNS)))
+        by_gap[0, LARGEST], by_gap[:, RELATIVE_MEAN] = loglik, 1
+        return Inspection(
+            loglik, by_gap, self.data.initial.states(self.data.named(theta)), grid, len(grid.steps)
+        )
 
     def weakest_part(self, theta: Floats) -> tuple["Engine", Floats]:
         """Return the engine and the parameters whose inspection explains a likelihood of zero."""

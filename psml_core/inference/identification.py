@@ -148,7 +148,7 @@ class Identification:
         if self.is_by_scores and p.is_positive:
             share = error / value
         if is_flat:
-            reason = "no peak in it stands out from the noise, though more paths may show one"
+            reason = "the likelihood shows no peak in it"
         elif (p.is_positive or p.is_spread or self.is_by_scores) and share > _WEAK_ON_LOG_SCALE:
             reason = (
                 f"the likelihood's curvature gives it a standard error of {share:.0%} of its value"

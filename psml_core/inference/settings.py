@@ -48,6 +48,7 @@ def check_method(method: MethodSpec) -> list[Notice]:
         "search": penalized,
         "budget": [AUTO, KALMAN],
         "starts": [AUTO, KALMAN],
+        "paths": [AUTO, *SAMPLERS],
     }
     return [
         catalogue.SETTING_UNUSED(

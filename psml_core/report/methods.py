@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from psml_core.job.spec import Job
 from psml_core.model.builtins import template_of
+from psml_core.results.catalogue import EXTENDED_KALMAN
 from psml_core.results.fields import ResultFields
 
 # By how the paragraph cites them.
@@ -89,6 +90,8 @@ def _likelihood(result: ResultFields, _: Job | None) -> Iterator[str]:
         yield f"Simulations took {steps}."
     elif method.name in _WITHOUT_PATHS:
         yield _WITHOUT_PATHS[method.name]
+        if any(warning.code == EXTENDED_KALMAN.code for warning in result.warnings):
+            yield "The model is not linear and normal, so that filter was the extended one, which is approximate."
     else:
         proposal = _PROPOSALS.get(method.name, method.name)
         yield (

@@ -185,10 +185,12 @@ def facts(result: ResultFields) -> Iterator[tuple[str, str]]:
     if method.scheme != "euler":
         steps = f"{method.steps:,} steps that follow the model"
     paths = f"{method.paths:,} path{'s' * (method.paths > 1)}, {steps}"
-    how = "by the master equation" if method.scheme == "master equation" else paths
-    how = steps if method.name == "kalman" else how
+    how = paths if method.paths > 1 or method.name not in ("ode", "kalman") else steps
+    how = "by the master equation" if method.scheme == "master equation" else how
     nodes = f"; {method.nodes:,} nodes for each series' random parameters" if method.nodes else ""
     yield "simulation" if result.study else "method", f"{method.name}, {how}{nodes}"
+    if method.reason:
+        yield "why", method.reason
     for one in result.study or ():
         stopped = f", {one.not_converged:,} of them before converging" * bool(one.not_converged)
         yield f"fits by {one.method}", f"{one.succeeded:,} ended{stopped}; {one.failed:,} failed"

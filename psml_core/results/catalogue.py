@@ -266,10 +266,11 @@ NOT_CONVERGED = _MISSED.serious(
 )
 MOVED_SWITCH = _MISSED.serious(
     "moved_switch",
-    "A condition on a state switches at a time that depends on {names}. The likelihood then goes "
-    "in steps, so the estimates may not be its maximum, and their standard errors are false.",
-    "Write the condition in terms of t, as in t < dose/rate, or smooth it, as A/(A + 0.01) does "
-    "for A > 0.",
+    "A condition on a state switches at a time that depends on {names}. On a fixed grid the "
+    "likelihood then goes in steps, so the estimates may not be its maximum, and their standard "
+    "errors are false.",
+    'Use the method "auto" with no steps set, from a known start. Or write the condition in terms '
+    "of t, as in t < dose/rate, or smooth it, as A/(A + 0.01) does for A > 0.",
 )
 LONE_OPTIMUM = _MISSED.caution(
     "lone_optimum",

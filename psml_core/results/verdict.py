@@ -36,13 +36,14 @@ def verdict_of(fields: dict[str, Any]) -> Verdict:
 def _why_sound(fields: dict[str, Any]) -> str:
     if fields.get("converged") is None:
         return "Nothing casts doubt on the computation, which takes the parameters as given."
-    if fields.get("residuals") is None:
-        return (
-            "The fit converged and its parameters are well determined; no residuals were checked."
+    searches, outcome = fields.get("searches") or [], "The fit converged"
+    if agreeing := sum(search.agrees for search in searches):
+        outcome = (
+            f"The fit converged to a maximum that {agreeing} of {len(searches)} starts confirmed"
         )
-    return (
-        "The fit converged, its parameters are well determined, and its residuals show no misfit."
-    )
+    if fields.get("residuals") is None:
+        return f"{outcome}, and its parameters are well determined; no residuals were checked."
+    return f"{outcome}, its parameters are well determined, and its residuals show no misfit."
 
 
 def sentence(clause: str) -> str:

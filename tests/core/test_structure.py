@@ -97,7 +97,7 @@ def test_a_change_in_another_file_reaches_the_compiled_loops(tmp_path):
 def test_the_manuals_sampler_and_error_work_once_they_are_listed(monkeypatch):
     manual = (PACKAGE.parent / "docs" / "development.md").read_text(encoding="utf-8")
     names = {"Sampler": Sampler, "NoisyError": NoisyError, "bridge": bridge} | vars(expr)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)[:2]), names)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)[1:3]), names)
     monkeypatch.setitem(SAMPLERS, "timid", names["Timid"]())
     monkeypatch.setitem(ERRORS, "laplace", names["Laplace"])
     walk = {"states": ["X"], "drift": {"X": 0}, "diffusion": {"X": 1}}

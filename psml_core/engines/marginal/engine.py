@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psml_core.arrays import Floats, Integers
-from psml_core.engines.base import Engine, Inspection, Offer, Request, Traits
+from psml_core.engines.base import Engine, Offer, Request, Traits
 from psml_core.engines.marginal.laplace import Quadratics, fit_quadratics, times
 from psml_core.engines.marginal.rules import even_normals, rule
 from psml_core.kernels.design import Design
@@ -109,10 +109,6 @@ class Marginal(Engine):
         worst = self.each_series(theta).argmin(axis=0, keepdims=True)
         part = self.workspace.pooled.of_series(worst, self.sampling)
         return self._inner(*part, self._seed), self.centres(theta)[worst[0]]
-
-    def inspect(self, theta: Floats) -> Inspection:
-        engine, own = self.weakest_part(theta)
-        return engine.inspect(own)
 
     def _adapt(self, local: Floats) -> None:
         """Fit each series' posterior, unless that was last done here."""

@@ -61,9 +61,8 @@ class Precision:
     def of(cls, traits: Traits, problem: Problem, is_rough: bool = False) -> "Precision":
         size = len(problem.free)
         if traits.is_exact and not traits.has_kinks:
-            found = cls(
-                0.1 if traits.may_truncate else 0.01, 1e-3 if traits.is_separable else 1e-6, True
-            )
+            reach = 0.1 if traits.may_truncate else 0.01 if traits.is_separable else 0.002
+            found = cls(reach, 1e-3 if traits.is_separable else 1e-6, True)
         elif traits.is_exact:
             found = cls(0.3, 1e-3, False)
         elif traits.is_smooth and not (traits.has_kinks or traits.has_bumps):

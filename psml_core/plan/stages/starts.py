@@ -93,14 +93,24 @@ class Starting(Stage[SoFar, Started | Failure, BestStart]):
     def collect(self, given: SoFar, units: Iterable[Started | Failure]) -> BestStart:
         units, method = list(units), self.job.method
         optima = [LocalOptimum.model_validate(stored) for stored in given.optima]
-        optima += [unit.optimum for unit in units if isinstance(unit, Started)]
-        for unit in units:
-            if isinstance(unit, Failure) and not (unit.bad_start and optima):
+        is_hopeless = not optima and all(isinstance(unit, Failure) for unit in units)
+        for number, unit in enumerate(units, given.starts_made):
+            if isinstance(unit, Started):
+                optima.append(unit.optimum)
+            elif is_hopeless or not unit.bad_start:
                 raise error_of(unit)
+            else:
+                start = self.candidates(number)[0].tolist()
+                optima.append(
+                    LocalOptimum(
+                        start=start, theta=start, loglik=ZERO_HEIGHT, sampling=given.sampling
+                    )
+                )
         made = given.starts_made + len(units)
         if given.effort is not None:  # They are raced next.
             return leading(sorted(optima, key=lambda optimum: -optimum.loglik), made)
-        proper = [x for x in optima if not collapsed_column(self.problem, x.theta)] or optima
+        alive = [optimum for optimum in optima if optimum.loglik > ZERO_HEIGHT] or optima
+        proper = [x for x in alive if not collapsed_column(self.problem, x.theta)] or alive
         best, rivals = _best_and_rivals(proper)
         work = sum(unit.usage.work for unit in units)
         affordable = (budget_of(method) / 2 - given.usage.work - work) * len(units) / max(work, 1)

@@ -23,6 +23,7 @@ from psml_core.codegen.matrix import (
     cholesky,
     diagonal,
     dot,
+    plus,
     sandwich,
     scaled,
     transpose,
@@ -39,6 +40,9 @@ _LEAST_TILT, _MOST_TILT = 0.05, 1e6
 _SHARP = 1e-4
 # In e-folds. Growth seldom keeps up for longer.
 _MOST_GROWTH = 2
+# The share of the other states' effect that the outlook may get wrong. With large counts that is
+# many sds, and to steer by it would drive paths astray.
+_DOUBT = 0.3
 
 
 class Steered(ForwardSampler):
@@ -50,12 +54,13 @@ class Steered(ForwardSampler):
     def move(self, step: Step, normals: Vector, baselines: Vector) -> tuple[Vector, Expr]:
         assert isinstance(step, JumpStep)
         equations, model, left = step.equations, step.equations.model, step.equations.remaining
-        shift, lasting, usually_lasting = _outlook(step, left)
+        shift, doubts, lasting, usually_lasting = _outlook(step, left)
         targets, variances = [], []
         for column, baseline in zip(equations.columns, baselines, strict=True):
             targets.append(equations.target(column, baseline, step.x, shift))
             is_sharp = column.observation.direct and column.observation.error.resolution == 1
-            variances.append(lift(_SHARP) if is_sharp else targets[-1].variance)
+            doubt = dot(targets[-1].gradient, doubts)
+            variances.append(doubt * doubt + (_SHARP if is_sharp else targets[-1].variance))
         gradients = [target.gradient for target in targets]
         spread = sandwich(
             [_each_times(gradient, usually_lasting) for gradient in gradients],
@@ -106,10 +111,11 @@ def _aims(step: JumpStep, baselines: Vector) -> list[Aim]:
     return aims
 
 
-def _outlook(step: JumpStep, steps: Expr) -> tuple[Vector, Vector, Vector]:
-    """Each state's mean move in these steps; and what is left of a jump now, and of the mean one.
+def _outlook(step: JumpStep, steps: Expr) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return each state's mean move in these steps, and that move's likely error.
 
-    A state's effect on itself compounds, and that of the others is taken to first order.
+    Also returns what is left at their end of a jump now, and of a jump at a mean time. A state's
+    effect on itself compounds, and that of the others is taken to first order.
     """
     slopes, advance = step.sensitivity, step.advance
     growths = [minimum((steps - 1) * row[i], _MOST_GROWTH) for i, row in enumerate(slopes)]
@@ -119,8 +125,9 @@ def _outlook(step: JumpStep, steps: Expr) -> tuple[Vector, Vector, Vector]:
         total(slope * alone[j] for j, slope in enumerate(row) if j != i)
         for i, row in enumerate(slopes)
     ]
-    shift = [a + (steps - 1) / 2 * u * p for a, u, p in zip(alone, usual, pushes, strict=True)]
-    return shift, list(map(exp, growths)), usual
+    by_others = scaled((steps - 1) / 2, _each_times(usual, pushes))
+    doubts = scaled(lift(_DOUBT), by_others)
+    return plus(alone, by_others), doubts, list(map(exp, growths)), usual
 
 
 def _each_times(values: Vector, factors: Vector) -> Vector:
