@@ -28,7 +28,7 @@ REPORT_COLUMNS = LARGEST, RELATIVE_MEAN, CV, STEPS_OUTSIDE, PATHS_LOST = range(5
 
 @dataclass(frozen=True)
 class Traits:
-    """The nature of the log-likelihood as a function of the parameters, for fixed random numbers."""
+    """How the log-likelihood depends on the parameters, for fixed random numbers."""
 
     # It takes no random numbers.
     is_exact: bool = True
@@ -167,7 +167,7 @@ class Engine(ABC):
         return self.evaluate()[0]
 
     def by_part(self, cases: Floats) -> Floats:
-        """Return log-likelihoods of shape (parts, cases), for cases that are near each part's first.
+        """Return log-likelihoods of shape (parts, cases), for cases near each part's first.
 
         `cases` has that shape with each part's own parameters last: see `places`.
         """

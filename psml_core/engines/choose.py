@@ -25,7 +25,7 @@ ENGINES: list[type[Engine]] = [Ode, Kalman, MasterEquation, ParticleFilter]
 def choose(
     workspace: Workspace, method: MethodSpec, first: Sampling, is_fit: bool, seed: Seed
 ) -> tuple[Sampling, str]:
-    """Return the settings of the first engine that offers to serve, and a sentence that says why."""
+    """Return the settings of the first engine that offers to serve, and the reason."""
     is_population = workspace.data.population is not None
     request = Request(typical_series(workspace), method, first, is_fit, is_population, seed)
     reasons = []

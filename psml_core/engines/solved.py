@@ -24,7 +24,7 @@ from psml_core.kernels.solver.flow import Flow
 from psml_core.kernels.solver.solver import Solution, Solver, known_starts
 from psml_core.kernels.workspace import Sampling, Workspace
 
-# A noise this small beside its value is lost in rounding, which an optimiser would turn to its gain.
+# A noise this small beside its value is lost in rounding, which an optimiser would exploit.
 _LEAST_NOISE = 1e-11
 
 
@@ -109,11 +109,9 @@ class SolvedEngine(Engine):
         ):
             own = score.loglik
             if not column.observation.direct:
-                size = column.value * flow.equations.as_normal(column, flow.x, baseline).slope
-                is_lost = (
-                    where(column.is_measured, score.variance, math.inf)
-                    < _LEAST_NOISE**2 * size * size
-                )
+                error = flow.equations.as_normal(column, flow.x, baseline)
+                least = _LEAST_NOISE * column.value * error.slope
+                is_lost = where(column.is_measured, error.variance, math.inf) < least * least
                 own = where(is_lost, minimum(own, -math.inf), own)
             loglik += where(column.present, own, 0)
             # A value past a limit says nothing once the prediction is past it too.

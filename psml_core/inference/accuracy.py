@@ -84,7 +84,7 @@ class Accuracy:
         return replace(self, monte_carlo_error=error, covariance=covariance)
 
     def averaged(self) -> "Accuracy | None":
-        """Return the accuracy after a step of `mean`, to the repeats' own maximum, if that helps."""
+        """Return the accuracy after a step to the repeats' own maximum, if that helps."""
         step = float(np.linalg.norm(self.mean) / max(len(self.mean) / 8, 1) ** 0.5)
         error = math.hypot(
             self.monte_carlo_error / math.sqrt(self.repeats), _CURVATURE_ERROR * step
@@ -111,7 +111,7 @@ class Accuracy:
 def slopes_at(
     space: Coordinates, theta: Floats, axes: Floats, curvature: Floats
 ) -> Callable[[Engine], Floats]:
-    """Return what measures a fit: an engine's log-likelihood at `theta`, and its slopes along `axes`."""
+    """Return a function that gives an engine's log-likelihood and its slopes along `axes`."""
 
     def measure(engine: Engine) -> Floats:
         objective, point = Objective(engine, space, theta), space.of(theta)
@@ -158,14 +158,14 @@ def repeat(
 
 
 def checking_order(problem: Problem, sampling: Sampling, traits: Traits) -> int:
-    """Return the order of a finer rule. Two near orders can agree by chance, so a quick one skips."""
+    """Return a finer rule's order. Near orders can agree by chance, so a quick engine skips one."""
     size = len(problem.population.random) if problem.population else 0
     skips = traits.is_quick and (size == 1 or sampling.order < ORDERS[3])
     return finer(sampling.order, size, 1 + skips) if size else sampling.order
 
 
 def _contrast(problem: Problem, stepping: Stepping) -> float:
-    """Return the factor for the number of steps: below 1 where that is possible, since it is cheaper."""
+    """Return the factor for the number of steps: below 1 if possible, since that is cheaper."""
     contrast = _CONTRAST[problem.population is not None]
     # One linearised step has the right moments, so it can agree with four by accident.
     is_risky = stepping.adapts or (stepping.substeps == contrast and not stepping.is_euler)
@@ -215,7 +215,7 @@ def _bias(problem: Problem, stepping: Stepping, here: Floats, there: Floats) -> 
 
 
 def log_mean_exp(values: Floats) -> tuple[float, float]:
-    """Return the log of the mean likelihood, and its jackknife standard error (NaN for one value)."""
+    """Return the log of the mean likelihood, and its jackknife error (NaN for one value)."""
     count = len(values)
     before = np.logaddexp.accumulate(np.append(-np.inf, values))
     after = np.logaddexp.accumulate(np.append(-np.inf, values[::-1]))[::-1]

@@ -31,7 +31,7 @@ _SPREAD = 3.0
 
 
 class Coordinates(NamedTuple):
-    """Argument `places[i]` of the likelihood is unit exp(x), or else origin + unit sinh(offset + x).
+    """Argument `places[i]` is unit exp(x), or else origin + unit sinh(offset + x).
 
     `lower` and `upper` bound x, and `lowest_value` and `highest_value` the argument itself.
     """
@@ -67,7 +67,7 @@ class Coordinates(NamedTuple):
         )
 
     def thetas(self, theta: Floats, points: Floats) -> Floats:
-        """Return a copy of `theta` for each row of `points`, with the coordinates set to that row."""
+        """Return a copy of `theta` for each row of `points`, moved to that point."""
         found = theta[None].repeat(len(points), axis=0)
         found[:, self.places] = self.values(slice(None), points)
         return found

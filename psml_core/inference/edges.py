@@ -83,7 +83,7 @@ def _edge(engine: Engine, theta: Floats, i: int, here: float) -> Edge | None:
         return all(found < _NO_CHANGE or (found == math.inf and is_near(edge)) for found in nearer)
 
     edges = [edge for edge in (p.lower, p.upper) if is_flat_towards(edge)]
-    if not edges or is_flat(p.start / _FAR, p.start, (p.start or 1) * _FAR, value * _FAR):
+    if not edges or is_flat(p.start / _FAR, p.start, p.start * _FAR, value * _FAR, _FAR):
         return None  # A parameter that changes nothing anywhere is at no edge.
     # From far out on a plateau, both ways look flat.
     bound = value if value in edges else edges[-1] if value > p.start else edges[0]

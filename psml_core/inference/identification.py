@@ -97,7 +97,7 @@ class Identification:
         )
 
     def _by_label(self, doubts: dict[int, Notice | None], errors: Floats) -> Iterator[Notice]:
-        """Labels, and the parameters of a long series, may be many, so they share their warnings."""
+        """Labels, and a long series' parameters, may be many, so they share their warnings."""
         unknown, weak = list[str](), list[str]()
         for c, doubt in doubts.items():
             p = self.problem.parameters[self.problem.free[c]]

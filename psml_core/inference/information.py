@@ -74,7 +74,7 @@ def _natural_slopes(space: Coordinates, theta: Floats) -> Floats:
 def straightest_surface(
     engine: Engine, space: Coordinates, theta: Floats, axes: Floats
 ) -> Reparametrized:
-    """Return the surface that falls less along the axes, or the one in logarithms if that is close."""
+    """Return the surface that falls less along the axes. A near tie goes to logarithms."""
     growth = _natural_slopes(space, theta) / theta[space.places]
     has_log = space.logarithmic | (np.abs(growth) * np.linalg.norm(axes, axis=1) < _NEAR_ZERO)
     surfaces = [

@@ -67,7 +67,7 @@ def off_plateau(engine: Engine, theta: Floats) -> Floats | None:
 
 
 def _speed_exponents(problem: Problem, theta: Floats) -> Iterator[Floats]:
-    """Yield the powers of c by which the parameters make all states, or one, run c times as fast."""
+    """Yield the powers of c by which the parameters make one state, or all, go c times as fast."""
     model, points, size = problem.model, scattered_points(problem), len(problem.model.states)
     formulas = model.drift + [model.covariance[i][i] for i in range(size)]
 

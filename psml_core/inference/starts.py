@@ -93,7 +93,7 @@ def more_starts(
 
 
 def start_number(problem: Problem, number: int, seed: Seed) -> list[Floats]:
-    """Return the candidates for one start. Number 0 is the job's own, or the middle of its ranges."""
+    """Return the candidates for one start. Number 0 is the job's own, or its ranges' middle."""
     if number:
         rng = generator(seed)
         return [_scattered(problem, rng) for _ in range(_DRAWS)]

@@ -41,7 +41,8 @@ def refuse_zero(engine: Engine, theta: Floats) -> NoReturn:
         where = part.data.timeline.within(0)
         tries += ["a smaller sd", "lognormal for a random parameter that must be positive"]
     raise ZeroLikelihoodError(
-        f"the likelihood is zero at or right beside the starting values{where}. Try {', or '.join(tries)}."
+        f"the likelihood is zero at or right beside the starting values{where}. "
+        f"Try {', or '.join(tries)}."
     )
 
 
@@ -118,7 +119,7 @@ def _lost_paths(failure: _Failure, gap: int) -> Explanation | None:
         )
     return (
         f"{_paths(failure)} blew up or left the model's domain (such as the root or log of a "
-        "negative number, or a negative variance or sd)",
+        "negative number, or a negative variance or sd), or cycled too fast to follow",
         f"Try other starting values, {'more substeps, ' * sampling.stepping.is_euler}bounds on the "
         "parameters, or listing states under nonnegative",
     )

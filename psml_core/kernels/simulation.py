@@ -73,7 +73,7 @@ class Unsteered:
         self._simulate = bound(simulate_gaps, *self._setup, np.empty(0), 0, np.empty((0, 0, 0, 0)))
 
     def run(self, theta: Floats, normals: Floats, first: int, stop: int) -> Floats:
-        """Return records of shape (gaps, packs, values, lanes), going on from where the paths are."""
+        """Return records of shape (gaps, packs, values, lanes), from where the paths are."""
         self._inputs.theta[:RHO] = theta
         self._table.update(self._inputs.theta)
         if first == 0 and self._inputs.drawn.size and self._start_seed is not None:
@@ -253,7 +253,7 @@ def simulate_series(
 def draws_by_series(
     workspace: Workspace, stepping: Stepping, thetas: Floats, paths: int, seed: Seed
 ) -> Draws:
-    """Draw so many `paths` for each set of `thetas`, shape (series, sets, the model's parameters)."""
+    """Draw so many `paths` for each set of `thetas`, shape (series, sets, parameters)."""
     if stepping.adapts:
         return Simulator(workspace.pooled, stepping, paths, seed).draw_each(thetas)
     each = [

@@ -1,4 +1,4 @@
-"""What one unit of work computes with, the settings of its engine, and the tally of what it has used."""
+"""What one unit of work computes with, its engine's settings, and the tally of what it has used."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace

@@ -107,7 +107,7 @@ class Model:
 
     @cached_property
     def switches_on_states(self) -> bool:
-        """Whether the drift jumps as a state passes some value. A `max` or a `min` only bends it."""
+        """Whether the drift jumps as a state passes some value. A `max` only bends it."""
         tests = [
             node.args[0]
             for node in nodes(self.drift)

@@ -98,7 +98,7 @@ class Event:
     def times_of(
         self, parameters: Mapping[str, float | Floats], timeline: Timeline
     ) -> tuple[Floats, Integers]:
-        """Return each occurrence's time and trigger. A parameter may have a value for each trigger."""
+        """Return each occurrence's time and trigger. Parameters may differ by trigger."""
         times, lags = self.first_times(parameters)
         if self.every is None:
             return times + lags, np.arange(len(times))

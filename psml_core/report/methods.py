@@ -91,7 +91,7 @@ def _likelihood(result: ResultFields, _: Job | None) -> Iterator[str]:
     elif method.name in _WITHOUT_PATHS:
         yield _WITHOUT_PATHS[method.name]
         if any(warning.code == EXTENDED_KALMAN.code for warning in result.warnings):
-            yield "The model is not linear and normal, so that filter was the extended one, which is approximate."
+            yield "The model is not linear and normal, so the filter is extended and approximate."
     else:
         proposal = _PROPOSALS.get(method.name, method.name)
         yield (

@@ -457,8 +457,8 @@ PATHS_LOST = _LOST.caution(
 )
 SIMULATIONS_LOST = _LOST.caution(
     "paths_lost",
-    "{count} of {repeats} simulations blew up or left the model's domain, and are empty from "
-    "there on.",
+    "{count} of {repeats} simulations blew up, left the model's domain or cycled too fast to "
+    "follow, and are empty from there on.",
     "List states under nonnegative, or bound the parameters. Shorten any steps that you set.",
 )
 MOST_SIMULATIONS_LOST = _LOST.serious(

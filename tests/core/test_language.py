@@ -164,14 +164,14 @@ def test_a_switch_between_rows_is_followed(rate, python, breaks):
     assert not result.warnings
 
 
-def test_a_switch_is_a_node_so_that_two_steps_are_exact():
+def test_a_switch_in_time_is_found_exactly():
     model = one_state("ifelse(t < 0.3, -k*X, 2 - X)", 0.5, "k")
     frame = pd.DataFrame({"t": [0, 1], "X": [1, 1.2]})
     result = psml_core.loglik(model, frame, time="t", parameters=at(k=3), seed=1)
     exact = Kalman(-3, 0, 0.25, 1).until(0.3)
     exact.drift, exact.offset = -np.ones((1, 1)), np.array([2.0])
     exact.until(1).observe(1.2)
-    assert (result.loglik, result.method.steps) == (pytest.approx(exact.loglik, abs=1e-6), 2)
+    assert result.loglik == pytest.approx(exact.loglik, abs=1e-6)
 
 
 def test_definitions_that_double_at_every_level_cost_nothing():

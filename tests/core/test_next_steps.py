@@ -120,7 +120,12 @@ CASES = [
         LONG,
         SEARCHED | {"profile": {"points": 9}},
         has_profiles,
-        AS_LARGE | {"plan.stages.finishing._TOO_FAR": 0},
+        AS_LARGE | {"inference.identification._SCATTERED": 0},
+    ),
+    Case(
+        "approximate_likelihood",
+        ou_frame(9),
+        {"kind": "loglik", "model": one_state("0.05 - X^2", 0.02), "method": {"name": "kalman"}},
     ),
     Case("no_variation", frame_of(ALIKE), HERD, has_profiles),
     Case(

@@ -77,7 +77,9 @@ def test_an_ode_from_a_wide_lognormal_start(sd):
         seed=1,
     )
     law = stats.multivariate_normal(np.log(5) - 0.6 * frame.t, 2.25 + sd**2 * np.eye(3))
-    assert_agrees(result, law.logpdf(np.log(frame.y)) - np.log(frame.y).sum())
+    # One path in 16 is drawn from the start's own law, as a safeguard. It rarely lands in a peak
+    # 75 times narrower, and until it does the estimate is short by about 1 / (16 * 75).
+    assert_agrees(result, law.logpdf(np.log(frame.y)) - np.log(frame.y).sum(), slack=2 / (16 * 75))
 
 
 def test_a_joint_stationary_law_is_conditioned_on_an_exact_first_value():

@@ -61,7 +61,7 @@ def by_row(theta):
 
 @functools.cache
 def exact():
-    """The maximum; its standard errors by the exact Hessian, which no scores enter; and its height."""
+    """The maximum, its standard errors by the exact Hessian and not by scores, and its height."""
     best = optimize.minimize(lambda theta: -by_row(theta).sum(), list(TRUTH.values()))
     moves = 1e-3 * np.eye(4)
     hessian = [
@@ -211,7 +211,7 @@ def test_the_space_reaches_each_bound_and_maps_back():
     points = np.array([space.of(theta) for theta in thetas])
     assert space.thetas(problem.start, points) == pytest.approx(thetas, abs=1e-9)
     in_kernel = run_kernel(lambda *point: space.in_kernel(list(point))[1], *points.T)
-    assert in_kernel.T == pytest.approx(thetas, abs=1e-9)
+    assert pytest.approx(thetas, abs=1e-9) == in_kernel.T
 
 
 def test_a_small_problem_draws_its_starts_from_the_ranges(monkeypatch):

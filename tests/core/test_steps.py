@@ -179,9 +179,14 @@ def test_a_stiff_model_is_refused_by_eulers_chain_for_the_right_reason():
 
 
 def test_a_cycle_too_fast_to_integrate_is_a_serious_warning():
-    result = path(one_state("X*cos(1e9*t)^2", 0), [0, 1], {"X": 1})
+    result = path(one_state("X*cos(1e9*t)^2", 1e-3), [0, 1], {"X": 1})
     assert 'cannot follow the changes over time in the rate of "X"' in serious(result)
     assert result.method.euler_bias is None
+
+
+def test_the_solver_does_not_damp_away_a_cycle_that_it_cannot_follow():
+    pendulum = {"states": ["X", "V"], "drift": {"X": "1e7*V", "V": "-1e7*sin(X)"}}
+    assert "empty" in serious(path(pendulum, [0, 1], {"X": 1, "V": 0}))
 
 
 def test_a_forecast_lays_its_own_steps():

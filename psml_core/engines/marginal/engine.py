@@ -1,6 +1,6 @@
 """The marginal likelihood of a population, by adaptive quadrature (Pinheiro & Bates 1995).
 
-A series' random parameters are b = mean + L u, with u standard normal. Its likelihood is the mean of
+A series' random parameters are b = mean + L u, for standard normal u. Its likelihood is the mean of
 p(y | b) over u. A normal law is fitted to the posterior of u, the nodes of a rule are put under
 that law, and each is weighted by prior over fit. One node would be Laplace's approximation. The
 nodes serve a single mode; `posterior` looks more widely, and so can show that there is another.
@@ -92,7 +92,7 @@ class Marginal(Engine):
         self._seed, self._for_fits, self._for_nodes = seed, child(seed, 0), child(seed, 1)
 
     def refine(self, sampling: Sampling, theta: Floats) -> None:
-        """Go on with other settings, but with the nodes placed as these ones place them at `theta`."""
+        """Go on with other settings, but keep the nodes where they are at `theta`."""
         self._adapt(theta[self.places])
         self.sampling, self._conditional = (
             sampling,
@@ -154,7 +154,7 @@ class Marginal(Engine):
         return self._thetas(local[:, None], centre[:, :, None])[:, 0, 0]
 
     def posterior(self, theta: Floats, count: int) -> Posterior:
-        """Return `count` weighted draws for each series, by importance sampling. Give a multiple of 8."""
+        """Return `count` importance-weighted draws for each series. Give a multiple of 8."""
         self._adapt(local := theta[self.population.places])
         series, size, local = np.arange(len(local)), len(self.population.random), local[:, None]
         if not size:
@@ -208,7 +208,7 @@ class Marginal(Engine):
         return population.thetas(cases[:, :, None], effects)
 
     def _logliks(self, series: Integers, cases: Floats, points: Floats) -> tuple[Floats, Floats]:
-        """Return the parameters and log-likelihoods at `points`, shape (series, cases, nodes, effects).
+        """Return parameters and log-likelihoods at `points`: (series, cases, nodes, effects).
 
         Each node has random numbers of its own.
         """

@@ -122,7 +122,7 @@ def fit_quadratics(
 
 
 def _matched_moments(at: OfEffects, series: Integers, means: Floats) -> tuple[Floats, Floats]:
-    """Return each posterior's mean and covariance, by adaptive importance sampling (Naylor & Smith 1982).
+    """Return posterior means and covariances, by iterated quadrature (Naylor & Smith 1982).
 
     It needs no differences, so it serves where a kink or a cliff keeps those from settling.
     """

@@ -66,7 +66,7 @@ def choose_sampler(workspace: Workspace, sampling: Sampling, theta: Floats, seed
 
 
 def rough_samplings(design: Design, sampling: Sampling) -> list[Sampling]:
-    """Return those that cope with a poor start, with the ρ that is safest for long-tailed weights."""
+    """Return the samplers that cope with a poor start, each with its safest ρ."""
     problem = design.problem
     samplers = [s for s in serving(problem).values() if s.suits_rough_fits(problem)]
     _, rho = samplers[0].pilots(problem, design.has_hidden_states)[-1]

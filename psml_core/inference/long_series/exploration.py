@@ -155,7 +155,7 @@ def _iterate(
 def rough_loglik(
     workspace: Workspace, sampling: Sampling, theta: Floats, work: float, unit: float, seed: Seed
 ) -> tuple[float, float]:
-    """Return the mean of floored passes that take `work`, and its standard error, to rank starts."""
+    """Return the mean and standard error of floored passes that take `work`, to rank starts."""
     repeats = 2 if work < 4 * unit else 4
     paths = max(int(UNIT_PATHS * work / unit / repeats) // 8 * 8, FEWEST_SCORING_PATHS)
     neighbours = Neighbours(workspace, replace(sampling, paths=paths))

@@ -1,6 +1,6 @@
 """Two ways to measure each row's score, the slope of its log-likelihood, with a particle filter.
 
-The information is then Σ sₜ sₜᵀ over the rows' scores. That assumes the model is right, and noise in
+The information is then Σ sₜ sₜᵀ over the rows' scores. That assumes a right model, and noise in
 the scores inflates it. Filters that share one ancestry of paths give derivatives along those paths
 (Tan, Hooker & Ionides 2024), but fail with jumps or chaos. There, separate filters far apart give
 central differences, which cannot see along a narrow, curved ridge.

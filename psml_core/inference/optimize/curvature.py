@@ -116,7 +116,7 @@ def slopes(objective: Objective, point: Floats, axes: Floats, reach: float) -> F
 
 
 def with_absolute_eigenvalues(information: Floats) -> Floats:
-    """Return the matrix with its eigenvalues replaced by their absolute values, so it is definite."""
+    """Return the matrix with the absolute values of its eigenvalues, so that it is definite."""
     sizes = np.sqrt(np.abs(information).max(axis=1)) + 1e-150
     values, vectors = np.linalg.eigh(information / sizes / sizes[:, None])
     return np.asarray((vectors * np.abs(values).clip(1e-12)) @ vectors.T * sizes * sizes[:, None])

@@ -91,7 +91,7 @@ def _from(
 
 
 def _off_plateau(objective: Objective, optimum: Optimum) -> Floats | None:
-    """Return a better point between the start and a parameter that ran off towards zero or infinity.
+    """Return a better point on the way back from where a parameter ran off to zero or infinity.
 
     Out there the log scale is flat, whether or not the maximum is.
     """

@@ -45,7 +45,7 @@ class Objective:
         self._write = bound(write_arguments, space, engine.arguments, engine.arguments)
 
     def __call__(self, point: Floats) -> float:
-        self._write(self.space, point, self.engine.arguments)
+        self._write(self.space, np.ascontiguousarray(point), self.engine.arguments)
         loglik, variation = self.engine.evaluate()
         loglik -= self._penalty * variation
         return loglik if self.cost is None else loglik - self.cost(self.engine.arguments[:-1])

@@ -89,7 +89,7 @@ def with_paths(problem: Problem, sampling: Sampling) -> Sampling:
 def _with_tolerance(
     workspace: Workspace, sampling: Sampling, theta: Floats, purpose: Purpose, most_work: float
 ) -> tuple[Sampling, StepError]:
-    """Tighten the solver's tolerance until the states at the rows hardly change, or it costs too much."""
+    """Tighten the solver's tolerance until the states hardly change, or it costs too much."""
     problem, stepping, limit = workspace.data, sampling.stepping, workspace.tally.work + most_work
 
     def solved(stepping: Stepping) -> tuple[Floats, Grid]:
@@ -123,7 +123,7 @@ def grid_for_fit(
     purpose: Purpose,
     may_cut: bool,
 ) -> tuple[Stepping, StepError]:
-    """Return the steps of an engine that `needs_grid`, and their error. Euler's chain is only measured.
+    """Return the steps of an engine that `needs_grid`, and their error. Euler's are never cut.
 
     Each series of a population gets the steps that its own values need.
     """

@@ -54,6 +54,8 @@ class Course(NamedTuple):
     repeats: Flags
     # After so many attempts in one piece, the rest of it takes at most as many, whatever its error.
     quota: int
+    # A lane whose error in such a step exceeds this many tolerances is lost.
+    hopeless: float
     # Each adds a doubling to the exact step, to show its error.
     refinement: float
     control: Floats
@@ -162,7 +164,9 @@ def _adapt(
     control[MARGIN] = shortest = min(max(_SHORTEST, _TIME_RESOLUTION * time / length), 0.5)
     begun, share, growth, attempts = 0.0, stride / length, _MOST_GROWTH, 0
     while begun < 1:
-        if attempts >= course.quota * len(paths):  # Each lane may have a switch of its own to find.
+        # Each lane may have a switch of its own to find.
+        is_forced = attempts >= course.quota * len(paths)
+        if is_forced:
             shortest = max(shortest, 1 / course.quota)
         share = max(share, shortest)
         size = 1 - begun if begun + 1.01 * share >= 1 else share
@@ -176,6 +180,10 @@ def _adapt(
         if worst > 1 and share > shortest:
             share, growth = size * factor, 1.0
             continue
+        if is_forced:
+            for lane in range(len(lanes.errors)):
+                if lanes.errors[lane] > course.hopeless:
+                    arrivals[lane // LANES, 1, lane % LANES] = np.nan
         for pack in range(len(paths)):
             for entry in range(paths.shape[1]):
                 for lane in range(LANES):

@@ -1,4 +1,4 @@
-"""The exact step of a linear model with constant rates, by scaling and squaring (Moler & Van Loan 2003).
+"""The exact step of a linear model, by scaling and squaring (Moler & Van Loan 2003).
 
 For dX = (A X + b) dt + g dW, a step of length h has the mean Φ x + c and the covariance Q, where
 

@@ -215,7 +215,7 @@ class Flow:
         self._add("step", self._moved(plus(times(matrix, self.x), offset), matrix, noise))
 
     def _attempt(self, problem: Problem) -> list[Store]:
-        """Try a Rosenbrock step. Its end goes to `arrivals`, and its error in tolerances to `errors`."""
+        """Try a Rosenbrock step. Store its end in `arrivals`, and its error in `errors`."""
         model, equations, (begun, size, margin, tolerance, is_shortest) = (
             self._model,
             self.equations,
@@ -233,9 +233,6 @@ class Flow:
         rates = scaled(equations.length, substitute(self._rates(list(map(symbol, keys))), known))
         y = self.mean + pack(self.covariance)
         end, misses, least_pivot = rodas4(rates, keys, y, place, size)
-        end = [
-            maximum(x, 0) if key in model.sinking else x for key, x in zip(keys, end, strict=True)
-        ]
         sizes = [maximum(abs(a), abs(b)) for a, b in zip(end, y, strict=True)]
         peaks, error = list(map(maximum, sizes, self._peaks)), ZERO
         for part in (slice(self.extended), slice(self.extended, None)):
@@ -258,7 +255,7 @@ class Flow:
     ) -> Expr:
         """Bound how much any term varies in the step, if the states go straight to their `end`.
 
-        The error's estimate sees the drift at a few points, and a switch or a pulse can lie between.
+        The error's estimate sees the drift at a few points, and a pulse can lie between them.
         """
         model, along = self._model, symbol(_ALONG)
         _, in_time = separate_forcing(model.formulas, problem.timed_names, model.states)

@@ -22,11 +22,11 @@ _TIME, _LENGTH, _FIRST_COVARIATE = 0, STEP_FIELDS.index(LENGTH), len(STEP_FIELDS
 
 
 class LaneEvents(NamedTuple):
-    """Those of case k are `times[firsts[k]:firsts[k + 1]]`, in order. A case is a series in a lane."""
+    """Those of case k are `times[firsts[k]:firsts[k + 1]]`. A case is a series in a lane."""
 
     firsts: Integers
     times: Floats
-    # For each occurrence, its row of `effects`. That holds its event's first column among the steps'
+    # Each occurrence's row of `effects`. That holds its event's first column among the steps'
     # columns, how many columns the event carries, its number of slots, and the carried values.
     triggers: Integers
     effects: Floats

@@ -6,7 +6,7 @@ For y' = f(t, y) with Jacobian J, each of six stages solves one linear system,
 
 and the last stage is also the estimate of the step's error. The method is L-stable, so a fast
 decay needs no short steps. Its trap is that it damps fast growth too; a small pivot reveals that.
-It needs no iteration, so all lanes can take the same steps, and differences between them are smooth.
+It needs no iteration, so all lanes can take the same steps, and their differences are smooth.
 """
 
 from collections.abc import Callable, Sequence

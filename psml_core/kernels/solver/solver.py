@@ -23,6 +23,9 @@ from psml_core.problem.problem import Problem
 _TOLERANCE, _ROUGH_TOLERANCE, _LEAST_TOLERANCE = 1e-7, 1e-4, 1e-13
 # Attempts at a step in one piece. A state that a switch holds in place would take any number.
 _QUOTA, _ROUGH_QUOTA = 4000, 1000
+# Without a switch, the attempts run out only on cycles too fast to follow, which long steps would
+# damp away. So there are more, and after them a relative error of this size ends the solution.
+_SMOOTH_QUOTA, _HOPELESS = 50_000, 0.1
 # NumPy's cost for one run, in kernel instructions.
 _WORK_PER_RUN = 3e5
 
@@ -53,6 +56,7 @@ class Solver:
         control[TOLERANCE] = max(tolerance / stepping.substeps**4, _LEAST_TOLERANCE)
         inputs = grid.steps[:, [key == LENGTH or key in fixed.model.reads for key in keys]]
         is_same = np.abs(np.diff(inputs, axis=0, prepend=np.nan)) <= 1e-12 * np.abs(inputs)
+        may_chatter = fixed.model.switches_on_states or bool(fixed.model.sinking)
         assert flow.method is not None
         self._course = Course(
             Addresses(
@@ -68,7 +72,9 @@ class Solver:
             has_events=np.count_nonzero(grid.steps[:, np.isin(keys, fixed.schedule.keys)], axis=1)
             > 0,
             repeats=np.asarray(is_same.all(axis=1)),
-            quota=(_ROUGH_QUOTA if is_rough else _QUOTA) * stepping.substeps,
+            quota=(_ROUGH_QUOTA if is_rough else _QUOTA if may_chatter else _SMOOTH_QUOTA)
+            * stepping.substeps,
+            hopeless=np.inf if may_chatter else _HOPELESS / control[TOLERANCE],
             refinement=float(stepping.substeps),
             control=control,
             scratch=flow.kernels.get("transition", flow.kernels["row"]).scratch(MOST_SQUARINGS),

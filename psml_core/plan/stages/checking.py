@@ -263,7 +263,7 @@ class Checking(Sharded[InRounds, Check, Checked]):
     def _of_named_sampler(
         self, accuracy: Accuracy, steps: StepError
     ) -> tuple[MeasuredErrors, list[Notice]]:
-        """Refining the chain measures its bias. The moments' error only bounds that, but is never fooled."""
+        """Refining the chain measures its bias. The moments' error bounds it, if that is fooled."""
         errors, warnings = (
             accuracy.reported(),
             list(step_warnings(self.job.method, self._goal.purpose, steps)),

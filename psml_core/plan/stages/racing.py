@@ -76,8 +76,11 @@ class Racing(Stage[InRace, Started, BestStart]):
         searches, warnings = summarize_starts(
             self.problem, self.job.method, ranked, ranked[0], len(ranked), ranked
         )
+        # Those that left the race early were still climbing, so their distance says nothing.
         rivals = [
-            optimum.theta for optimum, search in zip(ranked, searches, strict=True) if search.agrees
+            optimum.theta
+            for optimum, search in zip(ranked, searches, strict=True)
+            if search.agrees and len(optimum.trace) == len(ranked[0].trace)
         ]
         return found.model_copy(
             update={"searches": searches, "rivals": rivals, "warnings": warnings}

@@ -99,7 +99,7 @@ class Individuals(Sharded[AtEstimate, Shard, Scored]):
         )
 
     def _finest(self, sampling: Sampling, traits: Traits) -> Sampling:
-        """One evaluation can afford a finer rule, and the model's own rounding makes a staircase."""
+        """Return the settings for the reported likelihood, which can afford a finer rule."""
         size = len(self.problem.population.random) if self.problem.population else 0
         order = checking_order(self.problem, sampling, traits)
         if size == 1 and (traits.is_quick or (sampling.rounds_at_random and traits.has_kinks)):
