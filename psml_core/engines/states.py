@@ -26,7 +26,7 @@ class WeightedSample:
         return math.inf if self.is_exact else float(1 / (self.weights @ self.weights))
 
     def choose(self, count: int, rng: np.random.Generator) -> Integers:
-        """Systematic resampling."""
+        """Choose among the sample by systematic resampling."""
         alive = np.flatnonzero(self.weights)
         reached = np.cumsum(self.weights[alive])[:-1]
         return alive[np.searchsorted(reached, (rng.random() + np.arange(count)) / count)]

@@ -9,7 +9,7 @@ from psml_core.results.records import Band
 
 
 def band(values: Floats, level: float, weights: Floats | None = None) -> Floats:
-    """From paths by quantities to (mean, low, high) by quantities."""
+    """Return (mean, low, high) for each quantity, from values of shape (paths, quantities)."""
     if weights is not None:
         values, weights = values[weights > 0], weights[weights > 0]
     tails = [(1 - level) / 2, (1 + level) / 2]
@@ -20,7 +20,7 @@ def band(values: Floats, level: float, weights: Floats | None = None) -> Floats:
 
 
 def named_bands(names: Iterable[str], bands: Floats) -> dict[str, Band]:
-    """From rows by (mean, low, high) by quantities to a `Band` for each that has a name."""
+    """Return a `Band` for each named quantity, from an array of shape (rows, 3, quantities)."""
     return {
         name: Band(mean=nullable(mean), low=nullable(low), high=nullable(high))
         for name, (mean, low, high) in zip(names, bands.T, strict=False)

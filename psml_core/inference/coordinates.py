@@ -84,7 +84,7 @@ class Coordinates(NamedTuple):
         return inside, values
 
     def moved(self, arguments: Floats, point: Floats) -> Floats:
-        """A copy of `arguments` with the coordinates set to `point`."""
+        """Return a copy of `arguments` with the coordinates set to `point`."""
         found = arguments.copy()
         bound(write_arguments, self, found, found)(self, np.ascontiguousarray(point), found)
         return found

@@ -40,7 +40,7 @@ class Ensemble:
     parameters: Mapping[str, float | Floats]
 
     def formulas(self, column: int) -> Floats:
-        """A column's expected value and its error's settings, each by rows and paths."""
+        """Return a column's expected value and error settings, each of shape (rows, paths)."""
         problem = self.dense.problem
         observation, known = problem.observations[column], self._symbols(self.states)
         # A total's memory is renewed as its period begins, so it is read at the end.
@@ -79,7 +79,10 @@ class Ensemble:
 
 
 def _band(observation: Observation, formulas: Floats, seed: Seed) -> Floats:
-    """Rows by (mean, low, high). Every row has the same random numbers, so the band is smooth."""
+    """Return (mean, low, high) for each row.
+
+    Every row has the same random numbers, so the band is smooth.
+    """
     rng, (_, rows, paths) = generator(seed), formulas.shape
     first, copies = rng.bit_generator.state, -(-_FEWEST_ERRORS // paths)
     drawn = np.full((rows, copies * paths), np.nan)
@@ -100,7 +103,7 @@ def _band(observation: Observation, formulas: Floats, seed: Seed) -> Floats:
 def simulated(
     workspace: Workspace, stepping: Stepping, thetas: Floats, paths: int, kept: Flags, seed: Seed
 ) -> Ensemble:
-    """So many `paths` for one of `thetas`, or one for each of several, through the `kept` rows.
+    """Simulate the `kept` rows: so many `paths` for one of `thetas`, or one for each of several.
 
     With the shape (series, sets, parameters), each series has sets of its own.
     """
@@ -154,7 +157,7 @@ def fitted_curve(
 
 
 def _moved_to(free: Floats, ends: Floats) -> Floats:
-    """Times by paths by states, but for the last time."""
+    """Return states of shape (times, paths, states), for all times but the last."""
     # Paths that blew up have no weight, so others take their place.
     alive = np.flatnonzero(np.isfinite(free).all(axis=(0, 2)))
     if not alive.size or not np.isfinite(ends).all():

@@ -40,7 +40,7 @@ class Edge(NamedTuple):
         return cls(bound, is_near)
 
     def warning(self, p: Parameter, value: float) -> Notice:
-        """For a finite bound."""
+        """Return the warning for a finite bound."""
         entry = catalogue.NEAR_BOUND if self.is_near else catalogue.FLAT_TO_BOUND
         if math.isclose(value, self.bound, rel_tol=_SAME):
             entry = catalogue.AT_BOUND

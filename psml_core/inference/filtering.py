@@ -130,7 +130,10 @@ def smooth_rows(problem: Problem, state_filter: StateSource, theta: Floats, seed
 def filter_and_smooth(
     workspace: Workspace, fitted: Sampling, sampling: Sampling, theta: Floats, seeds: Sequence[Seed]
 ) -> tuple[Filtered, Smoothed]:
-    """A seed for each pass. The smoothed `sizes` are the lesser of the two passes'."""
+    """Filter and smooth, with a seed for each.
+
+    The smoothed `sizes` are the lesser of the two passes'.
+    """
     filters = partial(states_of, workspace, fitted, sampling, theta, every_gap=True)
     past = filter_rows(workspace, filters(child(seeds[0], 0)), sampling, theta, seeds[0])
     if not workspace.design.has_hidden_states:
@@ -142,7 +145,7 @@ def filter_and_smooth(
 
 
 def _at_starts(problem: Problem, theta: Floats) -> Floats:
-    """Bands for every row, known so far only at each series' start."""
+    """Return bands for every row, known so far only at each series' start."""
     bands = np.full((len(problem.values), 3, len(problem.model.states)), np.nan)
     bands[problem.timeline.firsts] = problem.initial.states(problem.named(theta))[:, None]
     return bands

@@ -106,7 +106,7 @@ class Forecaster:
         return float(min(logliks) - noise - quantile / 2)
 
     def _steps(self, state_filter: StateSource) -> tuple[Stepping, StepError]:
-        """Laid from the filtered means, for the estimates and the most extreme replicates."""
+        """Lay steps from the filtered means, for the estimates and the most extreme replicates."""
         problem, future = self.past.data, self.ahead.data
         starts = problem.initial.states(problem.named(self.theta))
         for series, sample in state_filter.last_samples(self.theta)[1].items():
@@ -129,7 +129,7 @@ class Forecaster:
         )
 
     def _euler_steps(self, sampling: Sampling, future: Design) -> Stepping:
-        """Steps no longer than those of the fit, which a longer stride would otherwise give."""
+        """Return steps no longer than those of the fit, however long the forecast's stride."""
         stepping, timeline = sampling.stepping, self.past.data.timeline
         elapsed = timeline.elapsed[timeline.elapsed > 0]
         found = Stepping(stepping.substeps, float((elapsed / stepping.counts(elapsed)).max()))
@@ -148,7 +148,7 @@ class Forecaster:
         paths: int,
         rng: np.random.Generator,
     ) -> Iterator[Floats]:
-        """For each row, paths by states and then observations."""
+        """Yield for each row an array of shape (paths, states + observations)."""
         problem, grid = self.past.data, stepper.grid
         starts = problem.initial.draws(problem.named(theta), paths, rng)
         for gap, (series, opens) in enumerate(zip(grid.series, grid.opens_series, strict=True)):
@@ -160,7 +160,7 @@ class Forecaster:
             yield np.hstack([problem.model.as_seen(states), draws.observations[:, 0]])
 
     def _summary(self, draws: list[Floats], step_error: float | None) -> tuple[Forecast, float]:
-        """And the largest share of paths that blew up."""
+        """Return the forecast, and the largest share of paths that blew up."""
         problem, level, timeline = self.past.data, self.job.forecast.level, self.ahead.data.timeline
         bands, lost = np.full((len(draws[0]), 3, draws[0].shape[2]), np.nan), 0.0
         for row in range(len(bands)):

@@ -54,7 +54,11 @@ class Identification:
     def of(
         self, axes: Floats, measured: list[Floats], scatter: list[list[float]] | None
     ) -> Identified:
-        """From each set's information along `axes`, and the estimate's Monte Carlo covariance."""
+        """Return the errors and their warnings.
+
+        `measured` has each set's information along `axes`, and `scatter` is the estimate's Monte
+        Carlo covariance.
+        """
         names = self.problem.uncertain_names
         slopes = gradients(self.problem, self.space, np.array(self.estimate.theta))
         noise = unknown = np.full(len(names), np.nan)

@@ -87,7 +87,7 @@ def straightest_surface(
 
 
 def ridge_errors(engine: Engine, space: Coordinates, theta: Floats, curvature: Floats) -> Floats:
-    """Rough standard errors in coordinates, measured where a ridge is straightest."""
+    """Return rough standard errors in coordinates, measured where a ridge is straightest."""
     axes = axes_of(space, space.of(theta), curvature)
     surface = straightest_surface(engine, space, theta, axes)
     axes = measure_axes(surface, np.zeros(len(axes)), axes, KINKED_REACH)
@@ -121,7 +121,7 @@ def observed_information(
 def measure_information(
     surface: Reparametrized, axes: Floats, reach: float
 ) -> tuple[Floats, Floats] | None:
-    """The information along the axes, and its diagonal from differences twice as wide.
+    """Return the information along the axes, and its diagonal from differences twice as wide.
 
     None if the likelihood is zero right beside the origin.
     """
@@ -144,7 +144,7 @@ def measure_information(
 
 
 def gradients(problem: Problem, space: Coordinates, theta: Floats) -> Floats:
-    """Of `uncertain_names`, by the coordinates; NaN for a quantity that is not finite there."""
+    """Return the slopes of `uncertain_names` by the coordinates, or NaN where one is not finite."""
     point, columns = space.of(theta), []
     for move in np.eye(len(point)) * 1e-6:
         sides = np.clip([point + move, point - move], space.lower, space.upper)
@@ -164,7 +164,10 @@ class Spread:
 
 
 def spread_of(responses: Floats, measured: Floats) -> Spread:
-    """`responses` is quantities by axes, and `measured` has the information from each set."""
+    """Return the quantities' errors.
+
+    `responses` has the shape (quantities, axes), and `measured` has the information from each set.
+    """
     values, vectors = np.linalg.eigh(measured.mean(axis=0))
     noise = _error_of_mean(np.einsum("ia,rij,ja->ra", vectors, measured, vectors))
     flat = values < np.maximum(_FLAT, 2 * noise)

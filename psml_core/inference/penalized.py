@@ -48,7 +48,7 @@ class Fitter:
         return Estimate(theta=found, rho=rho, penalty=penalty, converged=optimum.converged)
 
     def fit(self, theta: Floats, penalty: float) -> Estimate:
-        """The maximum, with its prediction error if the method has a penalty."""
+        """Return the maximum, with its prediction error if the method has a penalty."""
         estimate = self.maximum(theta, penalty)
         if self._predictor is None:
             return estimate

@@ -17,7 +17,7 @@ def _error(estimate: Estimate) -> float:
 
 
 def best_of(tried: Sequence[Estimate]) -> Estimate:
-    """The smallest prediction error among the fits that converged, if any did."""
+    """Return the fit with the least prediction error, among those that converged if any did."""
     return min(tried, key=lambda estimate: (not estimate.converged, _error(estimate)))
 
 

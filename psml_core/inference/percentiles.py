@@ -61,7 +61,9 @@ def _standard_deviation(values: Floats) -> float:
 
 
 def _histogram(values: Floats, level: float) -> Histogram:
-    """A little wider than the interval; a few wild replicates would leave a single bar."""
+    """Return a histogram a little wider than the interval, so that wild replicates do not squash
+    it.
+    """
     low, high = percentile_interval(values, level)
     count = int(np.clip(np.sqrt(len(values)), 12, 60)) + 1
     if logarithmic := 0 < 10 * low < high:
@@ -99,7 +101,7 @@ def too_short(
     level: float,
     replicates: int,
 ) -> Iterator[Notice]:
-    """Where values beyond an interval fit the real data about as well as those inside it."""
+    """Warn where values beyond an interval fit the real data about as well as those inside it."""
     tail, usual = (1 - level) / 2, float(ndtri((1 + level) / 2))
     noise = math.sqrt(2 * math.pi * tail * (1 - tail) / max(replicates, 1)) * math.exp(usual**2 / 2)
     least = min(_FAR_ENOUGH * usual, usual - 2.5 * noise)
@@ -114,7 +116,9 @@ def too_short(
 
 
 def _distance(bracket: Bracket, value: float, side: int) -> float:
-    """In standard errors, as the likelihood ratio has it; infinite if nothing further was tried."""
+    """Return the likelihood ratio's distance in standard errors, or infinity if nothing further was
+    tried.
+    """
     points = [
         (side * p.value, p.loglik, p.loglik_se) for p in bracket.points if p.loglik is not None
     ]

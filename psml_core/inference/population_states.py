@@ -142,6 +142,6 @@ def _pooled(samples: list[WeightedSample]) -> WeightedSample:
 
 
 def _bands(values: Floats) -> Floats:
-    """From draws by rows by quantities to rows by (mean, low, high) by quantities."""
+    """Return bands of shape (rows, 3, quantities), from the shape (draws, rows, quantities)."""
     ends = np.quantile(values, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0, method="hazen")
     return np.stack([values[0] + (values - values[0]).mean(axis=0), *ends], axis=1)

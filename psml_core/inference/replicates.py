@@ -22,7 +22,7 @@ _TRIES = 1000
 def simulate_replicate(
     workspace: Workspace, stepping: Stepping, theta: Floats, seed: Seed
 ) -> tuple[Problem, int]:
-    """And how many series were left out for failing the condition, and drawn again."""
+    """Return a data set, and how many series failed the condition and were drawn again."""
     data, left_out = simulate_like(workspace, stepping, theta, seed), 0
     if data.condition is None:
         return data, 0

@@ -24,7 +24,7 @@ _FEWEST = 10
 def predict(
     observation: Observation, simulated: Floats, value: float, rng: np.random.Generator
 ) -> tuple[float, float]:
-    """The simulations' median, and the value's quantile.
+    """Return the simulations' median, and the value's quantile.
 
     A tie is broken at random, so that the quantiles of counts are uniform too.
     """

@@ -30,7 +30,7 @@ SIMULATION_SUBSTEPS = 128
 
 
 def sampler_of(method: MethodSpec) -> Sampler:
-    """For `auto`, the one that it tries first."""
+    """Return the method's sampler. For `auto`, that is the one it tries first."""
     if not method.is_auto and method.name not in SAMPLERS:
         raise unknown(method.name, [AUTO, KALMAN, *SAMPLERS], "method.name")
     return next(iter(SAMPLERS.values())) if method.is_auto else SAMPLERS[method.name]
@@ -88,7 +88,7 @@ def check_kind(job: Job) -> list[Notice]:
 
 
 def rho_of(method: MethodSpec) -> Parameter | None:
-    """ρ, for a method that has one."""
+    """Return the parameter ρ, for a method that has one."""
     default = None if method.is_auto else sampler_of(method).rho
     return (
         default
@@ -103,7 +103,7 @@ def is_fitted(job: Job, problem: Problem) -> bool:
 
 
 def penalties_of(method: MethodSpec) -> list[float] | None:
-    """The values of λ to compare, or None when Algorithm 1 finds them."""
+    """Return the values of λ to compare, or None when Algorithm 1 finds them."""
     if not sampler_of(method).is_penalized:
         return [0.0]
     if method.penalty == "search":
@@ -114,7 +114,7 @@ def penalties_of(method: MethodSpec) -> list[float] | None:
 
 
 def unit_stepping(problem: Problem) -> Stepping:
-    """One step between most rows, and more where they are unusually far apart."""
+    """Return one step between most rows, and more where they are unusually far apart."""
     elapsed = problem.timeline.elapsed[problem.timeline.elapsed > 0]
     if not elapsed.size or elapsed.max() <= 1.5 * elapsed.mean():
         return Stepping(1)
@@ -122,7 +122,7 @@ def unit_stepping(problem: Problem) -> Stepping:
 
 
 def first_laid_stepping(problem: Problem, is_exact: bool) -> Stepping:
-    """Where steps that follow the model begin, before any are cut."""
+    """Return the steps that follow the model, before any are cut."""
     if problem.is_deterministic:
         return ADAPTIVE
     first = Stepping(1)
@@ -141,7 +141,7 @@ def affordable_steps(method: MethodSpec, problem: Problem, runs: float) -> float
 
 
 def sampling_of(job: Job, problem: Problem, design: Design) -> Sampling:
-    """What a named sampler runs with; for `auto`, where its tuning begins."""
+    """Return what a named sampler runs with or, for `auto`, where its tuning begins."""
     simulating = job.kind in ("simulate", "study")
     stepping = unit_stepping(problem).refined(
         SIMULATION_SUBSTEPS if simulating else DEFAULT_SUBSTEPS

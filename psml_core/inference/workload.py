@@ -18,7 +18,7 @@ _STATE_PATHS, _STATE_STEPS = 4000, 1e7
 
 
 def state_paths(design: Design, problem: Problem, sampling: Sampling) -> int:
-    """For the states' bands: at least the fit's J, and more where that is cheap."""
+    """Return the paths for the states' bands: the fit's J, or more where that is cheap."""
     steps, longest = design.step_counts(sampling.stepping)
     wanted = max(sampling.paths, min(_STATE_PATHS, _STATE_STEPS / steps), 256)
     wanted = min(wanted, _STATE_PATHS) if sampling.is_long else wanted
@@ -30,7 +30,10 @@ def state_paths(design: Design, problem: Problem, sampling: Sampling) -> int:
 def check_workload(
     design: Design, problem: Problem, sampling: Sampling, repeats: int, fits: float
 ) -> None:
-    """Of a job that runs the paths `repeats` times, and maximises the likelihood `fits` times."""
+    """Refuse a job that is too large.
+
+    It runs the paths `repeats` times, and maximises the likelihood `fits` times.
+    """
     penalized, paths = SAMPLERS[sampling.name].is_penalized and fits > 0, sampling.paths
     prediction = penalized * PREDICTION_PATHS / paths
     runs = repeats + fits * (_EVALUATIONS_PER_PARAMETER * len(problem.free) + prediction)

@@ -73,7 +73,9 @@ def explain_zero(engine: Engine, found: Inspection, theta: Floats) -> Explanatio
 
 
 def _unstable_steps(failure: _Failure, theta: Floats, row: int) -> Explanation | None:
-    """Judged where the states are known: at each series' start, and as far as `row` gives them."""
+    """Look for unstable steps where states are known: at each series' start, and as `row` gives
+    them.
+    """
     problem, model = failure.data, failure.data.model
     rows = np.append(problem.timeline.firsts, [row, row + 1]).clip(max=len(problem.values) - 1)
     starts = problem.initial.states(problem.named(theta))
@@ -126,7 +128,7 @@ def _lost_paths(failure: _Failure, gap: int) -> Explanation | None:
 
 
 def _runaway(failure: _Failure, theta: Floats) -> Explanation | None:
-    """A state that is still finite, but far from where it began in every path."""
+    """Look for a state that is still finite, but far from where it began in every path."""
     problem, arrived = failure.data, failure.found.arrived
     starts = np.abs(problem.initial.states(problem.named(theta))).max(axis=0)
     size = np.nanmax(np.append(np.abs(problem.values), starts)) or 1.0
@@ -170,7 +172,7 @@ def _out_of_reach(failure: _Failure, theta: Floats, start: int, end: int) -> Exp
 
 
 def _stuck_at_zero(failure: _Failure, theta: Floats, start: int, end: int) -> list[str]:
-    """The states that are zero in every path, with nothing to bring them back."""
+    """Return the states that are zero in every path, with nothing to bring them back."""
     problem, model = failure.data, failure.data.model
     if problem.is_deterministic:  # Its solution may come near zero, but nothing dies.
         return []
@@ -187,7 +189,7 @@ def _stuck_at_zero(failure: _Failure, theta: Floats, start: int, end: int) -> li
 
 
 def _misses(failure: _Failure, theta: Floats, row: int) -> Iterator[str]:
-    """For each noisy column that is missed, its value and the nearest that a path expects."""
+    """Yield for each noisy column that is missed its value, and the nearest that a path expects."""
     problem = failure.data
     values = problem.symbols_at(row, theta, problem.model.as_seen(failure.found.arrived))
     means = evaluate([o.mean for o in problem.observations], values)

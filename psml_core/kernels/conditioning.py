@@ -38,7 +38,7 @@ class Proposal:
 
 
 def exposure(targets: list[Target], loading: Matrix) -> Matrix:
-    """K: how each target responds to each noise."""
+    """Return K, the response of each target to each noise."""
     by_noise = transpose(loading)
     return [times(by_noise, target.gradient) for target in targets]
 
@@ -46,7 +46,7 @@ def exposure(targets: list[Target], loading: Matrix) -> Matrix:
 def conditioned(
     normals: Vector, response: Matrix, total_root: Triangle, other_root: Matrix, whitened: Vector
 ) -> Vector:
-    """ε, from z, K, C, D and C⁻¹ e."""
+    """Return ε from z, K, C, D and C⁻¹ e, by the formula at the top of this module."""
     kept = Triangle.of(add(total_root.rows, other_root)).solve(times(response, normals))
     pull = total_root.solve_transposed(minus(whitened, kept))
     return [z + dot([row[j] for row in response], pull) for j, z in enumerate(normals)]

@@ -40,7 +40,10 @@ def packs_for(paths: int) -> int:
 
 
 def packed(states: Floats) -> Floats:
-    """From paths by states to packs by states by lanes. Spare lanes repeat the first paths."""
+    """Rearrange the shape (paths, states) as (packs, states, lanes).
+
+    Spare lanes repeat the first paths.
+    """
     shape = packs_for(len(states)), LANES, states.shape[1]
     return np.resize(states, shape).transpose(0, 2, 1)
 
@@ -76,19 +79,19 @@ class Design:
         self._moving: tuple[Stepping, MovingGrid] | None = None
 
     def through_every_row(self) -> "Design":
-        """This design, but with a gap that ends at each row after a series' start, too."""
+        """Return this design, but with a gap that ends at each row after a series' start, too."""
         is_end = self.is_end | self._problem.timeline.after_start
         return self if (is_end == self.is_end).all() else Design(self._problem, is_end)
 
     def of_series(self, series: Integers) -> "Design":
-        """For these series alone, with the same kernels."""
+        """Return the design for these series alone, with the same kernels."""
         part, rows = copy(self), self._problem.timeline.rows_of(series)
         part._problem, part._grid, part._moving = select(self._problem, series), None, None
         part.is_end, part.pinned = self.is_end[rows], self.pinned[rows]
         return part
 
     def up_to(self, kept: Flags) -> "Design":
-        """With a gap for each of the rows that are `kept`, and none after them."""
+        """Return the design with a gap for each row that is `kept`, and none after them."""
         part = copy(self)
         part.is_end, part._grid, part._moving = (
             kept | ~self._problem.timeline.after_start,
@@ -98,7 +101,7 @@ class Design:
         return part
 
     def at_rows_of(self, problem: Problem) -> "Design":
-        """For the same model on another timeline, with the same kernels and a gap for each row."""
+        """Return the design for another timeline, with the same kernels and a gap for each row."""
         other = copy(self)
         other._problem, other._grid, other._moving = problem.pooled, None, None
         other.is_end = np.ones(len(problem.values), dtype=bool)
@@ -134,7 +137,7 @@ class Design:
         return stepping.doublings == MOST_DOUBLINGS and not model.nonnegative
 
     def step_counts(self, stepping: Stepping) -> tuple[float, float]:
-        """The number of steps in all, and in the longest gap, without laying them out."""
+        """Return the number of steps in all, and in the longest gap, without laying them out."""
         places, _, counts = count_steps(self._problem.timeline, stepping, self.is_end)
         gaps = np.searchsorted(np.flatnonzero(self.is_end), places // 1)
         by_gap = np.bincount(gaps, counts).astype(float)
@@ -146,7 +149,7 @@ class Design:
         return float(by_gap.sum()), float(by_gap.max())
 
     def grid(self, stepping: Stepping, theta: Floats | None = None) -> Grid:
-        """For `theta` alone if that is given, and otherwise of a shape that serves any."""
+        """Return the grid for `theta` if that is given, and otherwise one that serves any."""
         problem = self._problem
         if theta is None and (moving := self._moving_grid(stepping)):
             return moving.at(problem.start)
@@ -172,7 +175,7 @@ class Design:
         return self._tabulations[doublings]
 
     def scheme(self, stepping: Stepping, equations: Equations, is_plain: bool = False) -> Scheme:
-        """One that `is_plain` serves only paths that nothing steers."""
+        """Return the scheme of steps. One that `is_plain` serves only paths that nothing steers."""
         key = equations, stepping.doublings, stepping.near_zero, stepping.forgives, is_plain
         if key not in self._schemes:
             self._schemes[key] = scheme = self._scheme(stepping, equations, is_plain)
@@ -211,7 +214,9 @@ class Design:
         return Quadrature(self._problem, self.no_columns, substitute(terms, seen))
 
     def walking(self, problem: Problem) -> Equations:
-        """For iterated filtering, of this problem or of a copy with other parameters fixed."""
+        """Return the equations for iterated filtering, of this problem or of a copy with more
+        fixed.
+        """
         if (key := tuple(problem.free)) not in self._walking:
             complete = all(column.present.equals(1) for column in self.equations.columns)
             self._walking[key] = Equations(problem, self.equations.indices, complete, walking=True)

@@ -100,11 +100,11 @@ class Equations:
         self.order = self._observed_first()
 
     def read_step(self, buffer: Buffer) -> dict[str, Expr]:
-        """The parameters, and a row of `Grid.steps`, by name."""
+        """Return the parameters, and a row of `Grid.steps`, by name."""
         return self.parameters | dict(zip(self._step_names, buffer.row(), strict=False))
 
     def rows(self, problem: Problem, ends: Integers) -> Floats:
-        """The buffer `row` for each gap."""
+        """Return the buffer `row` for each gap."""
         timeline, weighed = problem.timeline, problem.weighed
         table = [timeline.time[ends], *problem.covariates.values[ends].T]
         begun = np.maximum(np.append(0, ends[:-1]), timeline.firsts[timeline.series[ends]])
@@ -139,11 +139,11 @@ class Equations:
         return substitute(formulas, others | dict(zip(self.model.states, x, strict=True)))
 
     def in_step(self, formulas: Vector, x: Vector) -> Vector:
-        """The model's formulas at the start of a step from x."""
+        """Return the model's formulas at the start of a step from x."""
         return self._at(formulas, self.clipped(x), self.step)
 
     def after_events(self, x: Vector) -> Vector:
-        """Of the events with which a step begins."""
+        """Return the states after the events with which a step begins."""
         return self._at(self.model.after_events, x, self.step) if self.model.changes else x
 
     def event_slopes(self, x: Vector) -> Matrix:
@@ -158,7 +158,7 @@ class Equations:
         return self._in_row([column.observation.mean], column, x, baseline)[0]
 
     def gradient(self, column: Column, x: Vector, baseline: Expr) -> Vector:
-        """Of the mean, by the states and then by the baseline."""
+        """Return the slopes of a column's mean, by the states and then by the baseline."""
         slopes = jacobian([column.observation.mean], [*self.model.states, BASELINE])[0]
         return self._in_row(slopes, column, x, baseline)
 
@@ -166,7 +166,7 @@ class Equations:
         return self._in_row(column.observation.settings, column, x, baseline)
 
     def baselines(self, x: Vector) -> Vector:
-        """What each column counts from in a gap that starts at x."""
+        """Return what each column counts from in a gap that starts at x."""
         states = self.model.states
         return [self._in_row([c.observation.baseline(states)], c, x)[0] for c in self.columns]
 

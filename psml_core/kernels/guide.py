@@ -77,7 +77,7 @@ class LookAhead:
         return 0.5 * dot(plus(self.slope, self.slope_at(x)), minus(x, self.centre))
 
     def tilt(self, mean: Vector, loading: Matrix) -> tuple[Triangle, Vector]:
-        """C and u such that, weighted by this function, ε is C⁻ᵀ (u + z) in mean + loading ε."""
+        """Return C and u such that the noise ε, weighted by this function, is C⁻ᵀ (u + z)."""
         size, by_noise = len(loading), transpose(loading)
         block = [row[:size] for row in self.curvature[:size]]
         precision = add(identity(len(by_noise)), sandwich(by_noise, block))
@@ -112,21 +112,25 @@ class Guide:
         return Proposal(root.solve_transposed(plus(pull, normals)), product(root.reciprocals))
 
     def tilt_last_step(self, mean: Vector, loading: Matrix) -> tuple[Vector, Matrix, Expr, Expr]:
-        """The law of a gap's last step when weighted by later gaps, and its mass as exp(a) b."""
+        """Return the law of a gap's last step when weighted by later gaps, and its mass as exp(a)
+        b.
+        """
         root, pull = self._at_end.tilt(mean, loading)
         tilted = [root.solve(row) for row in loading]
         log_mass = self._at_end.log_at(mean) + 0.5 * dot(pull, pull)
         return plus(mean, times(tilted, pull)), tilted, log_mass, product(root.reciprocals)
 
     def predict(self) -> Routine:
-        """One gap of the extended Kalman filter, from `belief` to `belief`."""
+        """Return the routine for one gap of the extended Kalman filter, which updates `belief`."""
         routine = Routine(GuideBuffers._fields, lanes=1)
         end, _ = self._kalman_gap(routine, measuring=False)
         routine.final_stores = self.end.store(end) + routine.final_stores
         return routine
 
     def moments(self) -> Routine:
-        """The same, with a mean and a variance for each state, then for each residual."""
+        """Return that filter's routine, recording a mean and a variance for each state and
+        residual.
+        """
         routine = Routine(MomentBuffers._fields, lanes=1)
         _, moments = self._kalman_gap(routine, measuring=True)
         routine.final_stores += Buffer("moments", len(moments)).store(moments)
@@ -195,7 +199,7 @@ class Guide:
         return routine
 
     def follow(self) -> Routine:
-        """The mean path through one gap under the guide, from `belief`'s mean."""
+        """Return the routine for the guided mean path through one gap, from `belief`'s mean."""
         equations, routine = self.equations, Routine(GuideBuffers._fields, lanes=1)
         start = self.belief.row()[: equations.size]
         x = routine.carry(start)
@@ -224,7 +228,7 @@ class Guide:
         return LookAhead(self._extend(end, baselines), slope, curvature)
 
     def _targets(self, x: Vector, baselines: Vector, is_literal: bool = False) -> list[Target]:
-        """The columns at x, with gradients that include the baselines."""
+        """Return the columns at x, with gradients that include the baselines."""
         found = []
         for c, column in enumerate(self.equations.columns):
             target = self.equations.target(
@@ -240,7 +244,7 @@ class Guide:
         return x + [baselines[c] for c in self._counted]
 
     def _extension(self, start: Vector) -> Matrix:
-        """The derivative of the state and its baselines by the state at a gap's start."""
+        """Return the derivative of the state and its baselines by the state at a gap's start."""
         equations = self.equations
         slopes = [equations.baseline_gradient(equations.columns[c], start) for c in self._counted]
         return identity(equations.size) + slopes
@@ -261,7 +265,7 @@ class Guide:
 
 
 def _miss_of_tail(side: Expr, limit: Target, shift: Vector, covariance: Matrix) -> Expr:
-    """By how many sds a prediction falls short of a limit; near 0 once it is well past it.
+    """Return by how many sds a prediction falls short of a limit: near 0 once it is well past it.
 
     A censored value corrects no state, but the steps' error must still show in its likelihood.
     """

@@ -11,7 +11,7 @@ from psml_core.problem.problem import Problem
 
 
 def memory_needed(design: Design, problem: Problem, sampling: Sampling) -> float:
-    """Bytes for one likelihood: its step tables, its paths, and its random numbers."""
+    """Return the bytes for one likelihood: its step tables, its paths, and its random numbers."""
     steps, longest = design.step_counts(sampling.stepping)
     size, paths = len(problem.model.states), sampling.paths + LANES
     # Laying out the steps takes about three times the table that results.

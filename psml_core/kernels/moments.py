@@ -80,7 +80,9 @@ class Moments:
         return np.hstack([self._problem.model.as_seen(self.means[:, :size]), self.means[:, size:]])
 
     def at_steps(self, formulas: Vector) -> Floats:
-        """Steps by formulas: each at a step's start, as the model sees the states there."""
+        """Return the formulas at each step's start, shape (steps, formulas), as the model sees the
+        states.
+        """
         return self._evaluated(formulas, self._problem.model.as_seen(self.step_starts))
 
     def _evaluated(self, formulas: Vector, states: Floats) -> Floats:
@@ -114,7 +116,9 @@ class Moments:
         return ends
 
     def transitions(self, firsts: Integers, starts: Floats) -> Transitions:
-        """For pieces that begin with the steps `firsts`, from the states `starts`."""
+        """Return the transitions of pieces that begin with the steps `firsts`, from the states
+        `starts`.
+        """
         size, series = starts.shape[1], len(self._inputs.starts)
         pieces = self._inputs._replace(
             rows=np.empty((len(firsts), 0)),

@@ -26,7 +26,7 @@ def generator(seed: Seed) -> np.random.Generator:
 
 
 def child(seed: Seed, *key: int) -> Seed:
-    """An independent stream, fixed by `seed` and `key` alone."""
+    """Return an independent stream, fixed by `seed` and `key` alone."""
     return Seed(seed.entropy, spawn_key=(*seed.spawn_key, *key))
 
 
@@ -72,7 +72,10 @@ class Normals:
         self._blocks = list(self._draw()) if self.kept else None
 
     def blocks(self) -> Iterable[Block]:
-        """Unless they are kept, each block overwrites the one before."""
+        """Return the normals in blocks.
+
+        Unless they are kept, each block overwrites the one before.
+        """
         return self._blocks or self._draw()
 
     def _draw(self) -> Iterator[Block]:

@@ -26,7 +26,7 @@ _WORK, _WORK_PER_VALUE = 3e5, 60
 
 
 def by_pack(values: Floats) -> Floats:
-    """From series by paths by values to series by packs by values by lanes."""
+    """Rearrange the shape (series, paths, values) as (series, packs, values, lanes)."""
     return values.reshape(len(values), values.shape[1] // LANES, LANES, values.shape[2]).swapaxes(
         2, 3
     )
@@ -45,7 +45,7 @@ class RandomStarts:
         self.is_exact = is_linear_and_normal(problem)
 
     def reseed(self, seed: Seed) -> None:
-        """A Latin hypercube, mirrored within each pack as the guided sampler's noise is."""
+        """Draw a Latin hypercube, mirrored within each pack as the guided sampler's noise is."""
         rng, (series, packs) = generator(seed), self._inputs.drawn.shape[:2]
         shape = series, packs * LANES // 2, self._noises
         strata = rng.permuted(np.broadcast_to(np.arange(shape[1])[:, None], shape), axis=1)
@@ -55,7 +55,7 @@ class RandomStarts:
         self._noise = np.concatenate([half, -half], axis=2).reshape(series, -1, shape[2])
 
     def begin(self) -> None:
-        """From the law alone, given the first rows' exact values."""
+        """Draw the starts from their law alone, given the first rows' exact values."""
         law = self._problem.initial.law(self._problem.named(self._inputs.theta[:RHO]))
         self._law, self._log_density = law.given(self._known)
         self._centre, self._precision = np.zeros_like(law.mean), None
@@ -63,7 +63,7 @@ class RandomStarts:
         self._inputs.spreads[:] = self._law.linearised_covariance[:, *np.tril_indices(self._size)]
 
     def steer(self, look_aheads: Floats) -> None:
-        """One step of Gauss and Newton's, by each series' `LookAhead` at its start."""
+        """Take one Gauss-Newton step, by each series' `LookAhead` at its start."""
         size, (rows, columns) = self._size, np.tril_indices(self._size)
         curvature = np.empty((len(look_aheads), size, size))
         curvature[:, rows, columns] = curvature[:, columns, rows] = look_aheads[:, 2 * size :]

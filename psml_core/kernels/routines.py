@@ -47,7 +47,10 @@ def simulated_row(equations: Equations, x: Vector, baselines: Vector) -> Vector:
 
 
 def starting(equations: Equations, initial: Initial) -> Routine:
-    """Each series' initial state, from its row of observed states followed by `initial.inputs`."""
+    """Return the routine for a series' initial state.
+
+    It reads a row of observed states followed by `initial.inputs`.
+    """
     row = Buffer("starts", equations.size + len(initial.inputs), per_path=True).row()
     stores = Buffer("origins", equations.size, per_path=True).store(
         initial_states(initial, row, equations.parameters)
@@ -64,7 +67,7 @@ def initial_states(initial: Initial, row: Vector, parameters: dict[str, Expr]) -
 
 
 def exponential() -> Routine:
-    """Weights from log weights, relative to the largest."""
+    """Return the routine that turns log weights into weights, relative to the largest."""
     [x], [largest] = Buffer("log_weights", 1, per_path=True).row(), Buffer("largest", 1).row()
     stores = Buffer("weights", 1, per_path=True).store([exp(x - largest)])
     return Routine(WeightBuffers._fields, final_stores=stores)

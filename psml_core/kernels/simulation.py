@@ -96,7 +96,7 @@ class Unsteered:
         return np.broadcast_to(distinct, (self._count, *distinct.shape[1:]))
 
     def states(self, records: Floats) -> Floats:
-        """Paths by gaps by states."""
+        """Return simulated states, shape (paths, gaps, states)."""
         return self._by_path(records[:, :, : len(self._data.model.states)])
 
     def _observe(self, records: Floats, first: int, rng: Generator) -> Draws:
@@ -129,7 +129,10 @@ class Simulator(Unsteered):
         self._normals.reseed(child(seed, 0))
 
     def prediction_error(self, theta: Floats) -> float:
-        """The paper's ε: the mean distance of paths from the data. Infinite if a path blows up."""
+        """Return the paper's ε, the mean distance of paths from the data.
+
+        It is infinite if a path blows up.
+        """
         distance = sum(
             float(records[:, :, -1].reshape(len(records), -1)[:, : self._distinct].sum())
             for records in self._records(theta)
@@ -138,12 +141,12 @@ class Simulator(Unsteered):
         return distance / (self._distinct * rows) if np.isfinite(distance) else np.inf
 
     def draw(self, theta: Floats) -> Draws:
-        """States and observations, with their measurement errors, at the end of every gap."""
+        """Draw states and observations, with their measurement errors, at the end of every gap."""
         records = np.concatenate(list(self._records(theta)))
         return self._observe(self._by_path(records), 0, generator(child(self._seed, 1)))
 
     def draw_each(self, thetas: Floats) -> Draws:
-        """The same for each of `thetas` in turn, with noise of its own.
+        """Draw for each of `thetas` in turn, with noise of its own.
 
         The solver can also take sets of its own for each series, shape (series, sets, parameters).
         """
@@ -179,7 +182,7 @@ class Stepper(Unsteered):
         return self._observe(self._by_path(self._from(states, theta, gap, gap + 1, rng)), gap, rng)
 
     def through(self, theta: Floats, gaps: range, states: Floats, rng: Generator) -> Floats:
-        """Paths by gaps by states."""
+        """Simulate these `gaps` from `states`, and return the shape (paths, gaps, states)."""
         return self.states(self._from(states, theta, gaps.start, gaps.stop, rng))
 
     def _from(self, states: Floats, theta: Floats, first: int, stop: int, rng: Generator) -> Floats:
@@ -238,7 +241,10 @@ def simulate_gaps(
 def simulate_series(
     workspace: Workspace, stepping: Stepping, theta: Floats, repeats: int, seed: Seed
 ) -> tuple[Floats, Draws]:
-    """Repeats by series by their initial states, and what follows. Individuals are drawn anew."""
+    """Return initial states of shape (repeats, series, states), and what follows.
+
+    Individuals are drawn anew.
+    """
     problem, population = workspace.data, workspace.data.population
     if population is None:
         starts = problem.initial.states(problem.named(theta))
@@ -264,7 +270,9 @@ def draws_by_series(
 
 
 def initial_states(problem: Problem, thetas: Floats) -> Floats:
-    """From series by cases by parameters to cases by series by states."""
+    """Return states of shape (cases, series, states), for parameters of shape (series, cases,
+    parameters).
+    """
     names = [p.name for p in problem.parameters]
     if not problem.initial.laws:
         columns = dict(zip(names, thetas.transpose(2, 0, 1), strict=True))
@@ -278,7 +286,7 @@ def initial_states(problem: Problem, thetas: Floats) -> Floats:
 
 
 def simulate_like(workspace: Workspace, stepping: Stepping, theta: Floats, seed: Seed) -> Problem:
-    """A data set with the original's times, covariates, series, starts and empty cells."""
+    """Return a data set with the original's times, covariates, series, starts and empty cells."""
     original, (_, draws) = workspace.data, simulate_series(workspace, stepping, theta, 1, seed)
     ends, values = workspace.design.is_end, original.values.copy()
     replaced = ~np.isnan(values) | original.scored

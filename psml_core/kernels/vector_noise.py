@@ -63,7 +63,7 @@ def _kernel() -> Kernel:
 
 
 def _next(words: Vector) -> tuple[Expr, Vector]:
-    """Random bits, and the generator's next words."""
+    """Return random bits, and the generator's next words."""
     a, b, c, d = words
     bits = apply("bits add", a, d)
     c, d = apply("bits xor", c, a), apply("bits xor", d, b)

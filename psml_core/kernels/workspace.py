@@ -45,7 +45,7 @@ class Tally:
 
 
 def keep_going() -> None:
-    """The checkpoint of work that nobody can cancel."""
+    """Do nothing: this is the checkpoint of work that nobody can cancel."""
 
 
 @dataclass(frozen=True)
@@ -64,12 +64,12 @@ class Workspace:
         return replace(self, data=self.data.pooled)
 
     def of_series(self, series: Integers, sampling: Sampling) -> tuple["Workspace", Sampling]:
-        """Both for these series alone, which are in order."""
+        """Return the workspace and the settings for these series alone, which are in order."""
         stepping = sampling.stepping.among(self.data.timeline.rows_of(series))
         part = replace(self, design=self.design.of_series(series), data=select(self.data, series))
         return part, replace(sampling, stepping=stepping)
 
     def each_series(self, sampling: Sampling) -> Iterator[tuple["Workspace", Sampling]]:
-        """With the model's own parameters."""
+        """Yield a workspace and settings for each series, with the model's own parameters."""
         for series in range(len(self.data.timeline.firsts)):
             yield self.pooled.of_series(np.array([series]), sampling)

@@ -16,7 +16,9 @@ def test_a_bug_fails_the_job_and_is_logged(settings, database, monkeypatch, capl
     processes.announce(database, "worker", 600)
     job, user = parse_job(ou_job()), users.authenticate(database, users.add(database, "ann")).id
     job_id = submissions.add(database, user, job, Plan(job).first_stage()).id
-    monkeypatch.setattr("psml_core.engines.base.Likelihood.at", lambda *_: int("a slip"))
+    monkeypatch.setattr(
+        "psml_core.engines.particles.engine.ParticleFilter.evaluate", lambda *_: int("a slip")
+    )
     # A real watchdog would take over this process's signals and timers.
     monkeypatch.setattr(executor, "Watchdog", lambda *_: MagicMock(watching=nullcontext))
     with closing(executor.Executor(settings, is_express=False)) as worker:

@@ -49,7 +49,10 @@ class Posterior(NamedTuple):
     logliks: Floats
 
     def draws(self, count: int, rng: np.random.Generator) -> Floats:
-        """So many of equal weight for each series. The first few are evenly spread too."""
+        """Return so many draws of equal weight for each series.
+
+        The first few are evenly spread too.
+        """
         ranks = np.argsort(np.argsort(np.arange(count) * _GOLDEN % 1))
         levels = (rng.random((len(self.weights), 1)) + ranks / count) % 1
         found = []

@@ -44,7 +44,10 @@ class Quadratics(NamedTuple):
     curvature: Floats
 
     def proposal(self, means: Floats, roots: Floats) -> tuple[Floats, Floats]:
-        """The mean of u and a triangular root of its covariance. Effects are means + roots u."""
+        """Return the mean of u and a triangular root of its covariance.
+
+        Effects are means + roots u.
+        """
         pull = times(roots.mT, self.slope - times(self.curvature, means - self.centre))
         precision = np.eye(means.shape[-1]) + roots.mT @ self.curvature @ roots
         spread = _inverse_root(precision)
@@ -52,7 +55,10 @@ class Quadratics(NamedTuple):
 
 
 def _inverse_root(precision: Floats) -> Floats:
-    """An upper triangle. Rounding can cost a huge matrix its definiteness, so it gets a margin."""
+    """Return an upper triangular root of the inverse.
+
+    Rounding can cost a huge matrix its definiteness, so it gets a margin.
+    """
     margin = 1 + 1e-12 * np.eye(precision.shape[-1])
     return np.linalg.inv(np.linalg.cholesky(precision * margin)).mT
 
@@ -60,7 +66,7 @@ def _inverse_root(precision: Floats) -> Floats:
 def fit_quadratics(
     loglik: OfEffects, means: Floats, roots: Floats, before: Quadratics | None, is_quick: bool
 ) -> Quadratics:
-    """Newton's method for each series' mode, with differences one sd of its posterior wide."""
+    """Find each series' mode by Newton's method, with differences one posterior sd wide."""
     count, size = means.shape
     around, active = stencil(size, 2), np.arange(count)
 
@@ -122,7 +128,7 @@ def fit_quadratics(
 
 
 def _matched_moments(at: OfEffects, series: Integers, means: Floats) -> tuple[Floats, Floats]:
-    """Return posterior means and covariances, by iterated quadrature (Naylor & Smith 1982).
+    """Return posterior means and covariances, by adaptive sampling (Naylor & Smith 1982).
 
     It needs no differences, so it serves where a kink or a cliff keeps those from settling.
     """

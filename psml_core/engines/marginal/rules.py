@@ -51,7 +51,9 @@ def rule(size: int, order: int) -> tuple[Floats, Floats]:
 
 
 def even_normals(size: int, count: int, shift: Floats) -> Floats:
-    """Quasi-random, in opposite pairs. Each row of `shift`, within (0, 1), gives another set.
+    """Return quasi-random normals, in opposite pairs.
+
+    Each row of `shift`, within (0, 1), gives another set.
 
     This Kronecker sequence needs no table, and SciPy's samplers take longer to load than a fit.
     """

@@ -20,7 +20,7 @@ class Stencil:
         self.points = np.vstack([np.zeros(size), unit, -unit, *corners])
 
     def shape(self, values: Floats) -> tuple[Floats, Floats]:
-        """From functions by points to their slopes, and minus their second derivatives."""
+        """Return slopes and minus the Hessians, from values of shape (functions, points)."""
         (i, j), size = self._pairs, self.points.shape[1]
         falls = values[:, :1] - values[:, 1:]
         axes = falls[:, : 2 * size].reshape(-1, 2, size)

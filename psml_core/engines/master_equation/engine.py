@@ -157,7 +157,7 @@ class MasterEquation(Engine):
         return float(loglik), 0.0
 
     def _filtered(self, gap: int, states: Integers, chances: Floats) -> tuple[Integers, Floats]:
-        """The states that can follow a gap, and their probabilities given its row."""
+        """Return the states that can follow a gap, and their probabilities given its row."""
         report, known = self._report[gap], self._lattices.pop(gap, None)
         # A set that suited other parameters may be too large for these.
         found = known and self._weighed(gap, known, states, chances)
@@ -178,7 +178,10 @@ class MasterEquation(Engine):
     def _grown(
         self, gap: int, found: Weighed, states: Integers, chances: Floats
     ) -> tuple[Weighed, float]:
-        """With a set that is large enough; and the share that may still be missing."""
+        """Cross a gap with a set that is large enough.
+
+        Also return the share that may be missing.
+        """
         allowed, depth = self._tolerance, 1
         while (lost := found.crossing.losses.sum()) > allowed * found.mass:
             self.workspace.checkpoint()
@@ -246,7 +249,7 @@ class MasterEquation(Engine):
     def _cross(
         self, gap: int, lattice: Lattice, states: Integers, chances: Floats
     ) -> Crossing | None:
-        """None if that would take too long, or a rate is not a number."""
+        """Cross a gap. Return None if that would take too long, or a rate is not a number."""
         probabilities, missed, losses = _placed(lattice, states, chances)
         exits, leavers = lattice.exits
         passed, leaks, negative = probabilities.copy(), np.zeros(len(exits)), 0.0
@@ -271,7 +274,7 @@ class MasterEquation(Engine):
     def _pieces(
         self, gap: int, lattice: Lattice
     ) -> Iterator[tuple[Integers | None, Floats, float]]:
-        """For each stretch of a gap: the states after its events, its rates and its length."""
+        """Yield for each stretch of a gap the states after its events, its rates and its length."""
         inputs, generator = self._inputs, self.generator
         for step, length in self._runs(gap):
             values = self._named | dict(zip(self._keys, inputs.steps[step], strict=True))
@@ -303,7 +306,7 @@ class MasterEquation(Engine):
         return times
 
     def _runs(self, gap: int) -> list[tuple[int, float]]:
-        """The first step and the length of each run of steps with the same rates."""
+        """Return the first step and the length of each run of steps with the same rates."""
         first, stop = self._inputs.first_step[gap : gap + 2]
         steps = self._inputs.steps[first:stop]
         if len(steps) == 1:
@@ -316,7 +319,10 @@ class MasterEquation(Engine):
         return [(first + a, steps[a:b, _LENGTH].sum()) for a, b in pairwise(edges)]
 
     def _make_boxes(self) -> Floats:
-        """Gaps by both ends by states. A count that moves one way cannot pass its next value."""
+        """Return bounds on the counts, shape (gaps, 2, states).
+
+        A count that moves one way cannot pass its next value.
+        """
         data, steps, model = self.data, self.generator.steps, self.data.model
         boxes = np.tile([[0], [np.inf]], (len(self.grid.ends), 1, len(model.states)))
         boxes[:, 0, [state not in model.jumping for state in model.states]] = -np.inf
@@ -333,7 +339,7 @@ class MasterEquation(Engine):
 
 
 def _placed(lattice: Lattice, states: Integers, chances: Floats) -> tuple[Floats, Integers, Floats]:
-    """As a probability for each of the lattice's states; and those left out, with theirs."""
+    """Return a probability for each of the lattice's states, and those left out with theirs."""
     places = lattice.find(states)
     found = np.bincount(places[places >= 0], chances[places >= 0], len(lattice.states)).astype(
         float

@@ -42,7 +42,7 @@ class Generator:
         self._kernel = scheme.kernel("cells", lambda: _cells(scheme))
 
     def moves(self, states: Integers) -> Integers:
-        """Each reaction's change, and its multiples if its rate is noisy."""
+        """Return each reaction's change, and its multiples if its rate is noisy."""
         multiples = [
             np.arange(1, most + 1)[:, None] * step
             for step, most in zip(self.steps, self._bursts(states), strict=True)
@@ -61,7 +61,7 @@ class Generator:
         ]
 
     def rates(self, lattice: Lattice, step: Mapping[Any, float], table: Floats) -> Floats:
-        """Moves by states. A rate that was written may be below zero."""
+        """Return the rates, shape (moves, states). A rate as it was written may be below zero."""
         model, counts = self._model, dict(zip(self._model.states, lattice.counts, strict=True))
         found = evaluate(
             self._formulas, {**step, **dict(zip(self._columns, table, strict=True)), **counts}
@@ -93,7 +93,7 @@ class Generator:
         )
 
     def log_probabilities(self, lattice: Lattice, theta: Floats, row: Floats) -> Floats:
-        """Of a gap's row, given each state."""
+        """Return the log probability of a gap's row, given each state."""
         found = np.empty(len(lattice.packed) * LANES)
         arguments = self._kernel.address, theta, row, lattice.packed, found
         bound(_score, *arguments)(*arguments)

@@ -80,7 +80,7 @@ class Lattice:
         return places
 
     def looked_up(self, values: Floats, states: Integers) -> Floats:
-        """From a value for each of the set; 0 for a state outside it."""
+        """Look states up among the set's values. A state outside the set gets 0."""
         places = self.find(states)
         return np.where(places >= 0, values[places.clip(0)], 0)
 
@@ -89,7 +89,9 @@ class Lattice:
         return np.asarray(np.all([(low <= x) & (x <= high) for x, low, high in bounds], axis=0))
 
     def beyond(self, frontier: Integers, steps: Integers, depth: int) -> Integers:
-        """The states, with `frontier` and all that are within `depth` of these `steps` from it."""
+        """Return the states, with `frontier` and all that are within `depth` of these `steps` from
+        it.
+        """
         found, known = [self.states], self.keys
         for _ in range(depth + 1):
             keys, firsts = np.unique(frontier @ self.multipliers, return_index=True)
@@ -102,7 +104,7 @@ class Lattice:
 
 
 def _in_lines(states: Integers, moves: Integers) -> Integers:
-    """Multipliers with which the move that has the most room adds 1 to a key.
+    """Return multipliers with which the move that has the most room adds 1 to a key.
 
     States then lie in lines, and neighbours in a line have neighbours as their sources.
     """

@@ -63,7 +63,9 @@ class SummedStates:
         )
 
     def serves(self, theta: Floats) -> bool:
-        """Not if it forgets a running total, or if keeping every state makes them too many."""
+        """Say whether it can: not if it forgets a running total, or the states are too many to
+        keep.
+        """
         if self._sums.generator.counters.any():
             return False
         found = self._sums.inspect(theta)

@@ -29,7 +29,10 @@ class Windows(NamedTuple):
 
 
 def windows_of(targets: Integers, backwards: bool) -> Windows:
-    """`targets` is moves by states, and negative where a move leaves the set."""
+    """Group the states into packs.
+
+    `targets` has the shape (moves, states), and is negative where a move leaves the set.
+    """
     moves, size = targets.shape
     sources, firsts = np.full_like(targets, -1), np.empty(size + 1, dtype=np.int64)
     starts = np.empty((size, moves + 1), dtype=np.int64)
@@ -104,7 +107,7 @@ def carry(
 
 
 def _aligned(size: int) -> Floats:
-    """So that no pack straddles two lines of the processor's cache."""
+    """Return an array in which no pack straddles two lines of the processor's cache."""
     room = np.empty(size + LANES)
     return room[-room.ctypes.data // 8 % LANES :][:size]
 

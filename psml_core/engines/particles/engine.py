@@ -202,7 +202,10 @@ class ParticleFilter(Engine):
         )
 
     def _sort_states(self) -> Integers:
-        """After each gap, the state not given exactly that acts most directly on what is seen."""
+        """Return for each gap the state to sort by.
+
+        It is the one not given exactly that acts most directly on what is seen.
+        """
         model, observations = self.data.model, self.data.observations
         acts_on = {
             state: symbols([drift, *row])

@@ -77,14 +77,14 @@ def forward(
 
 
 def work_of(scheme: Scheme, sampling: Sampling, grid: Grid, sets: int = 1) -> float:
-    """Of one pass, in which so many sets of paths share their noise."""
+    """Return the work of one pass, in which so many sets of paths share their noise."""
     packs, steps, gaps = packs_for(sampling.paths), len(grid.steps), len(grid.ends)
     each = floored_kernel(scheme, sampling).work(packs, steps, gaps) + packs * gaps * GAP_WORK
     return sets * each + packs * LANES * steps * scheme.noises * WORK_PER_NORMAL
 
 
 def blocks_of(grid: Grid, paths: int) -> list[tuple[int, int]]:
-    """Runs of gaps that are short enough to cancel between."""
+    """Return runs of gaps that are short enough to cancel between."""
     firsts = np.flatnonzero(np.diff(grid.first_step[:-1] * paths // _BLOCK, prepend=-1)).tolist()
     return list(zip(firsts, [*firsts[1:], len(grid.ends)], strict=True))
 

@@ -86,7 +86,7 @@ class IteratedFilter:
         chosen += (point - chosen.mean(axis=(0, 2)))[:, None]
 
     def run(self, theta: Floats, sds: Floats, seed: Seed) -> Floats:
-        """One pass, with the walk's `sds` at a series' start and in each later gap.
+        """Make one pass, with the walk's `sds` at a series' start and in each later gap.
 
         Gives the mean coordinates after each gap. What cannot differ between paths takes `theta`.
         """

@@ -67,7 +67,7 @@ class Neighbours:
         return work_of(self._scheme, self._sampling, self.grid, sets)
 
     def logliks(self, thetas: Floats, seed: Seed, shares_ancestry: bool) -> Floats:
-        """Sets by gaps. Rows that defeat every path are floored."""
+        """Return log-likelihoods, shape (sets, gaps). Rows that defeat every path are floored."""
         tally, sets = self._workspace.tally, self._sets(thetas, child(seed, 2))
         room = forward(self._scheme, self._sampling, self.grid, seed)
         cross = bound(_cross, self._inputs, room, sets, True, 0, 0)

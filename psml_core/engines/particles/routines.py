@@ -62,7 +62,7 @@ def propagation(scheme: Scheme, sampler: Sampler, looks_ahead: bool) -> Routine:
 
 
 def forward_propagation(scheme: Scheme, sampler: ForwardSampler, floored: bool = False) -> Routine:
-    """The same for a sampler that treats every step alike.
+    """Return the routine that crosses a gap, for a sampler that treats every step alike.
 
     While searching it is `floored`: a row that defeats every path then costs little, and still
     tells a near miss from a far one.

@@ -17,7 +17,10 @@ _SHORTEST_LAG = 5
 
 
 def smoothed_samples(arrivals: Iterable[FilteredGap | None]) -> Iterator[WeightedSample | None]:
-    """One for each gap; None from a known state to the next if the paths died out between."""
+    """Yield a sample for each gap.
+
+    Where the paths died out, yield None between the known states on either side.
+    """
     stretch: list[FilteredGap] = []
     for arrival in arrivals:
         if arrival is None:

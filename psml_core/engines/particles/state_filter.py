@@ -26,7 +26,7 @@ class StateFilter(ParticleFilter):
         self._rng = generator(child(seed, 2))
 
     def arrivals(self, theta: Floats, smoothing: bool) -> Iterator[FilteredGap | None]:
-        """None for a gap where the paths have died out.
+        """Yield the paths at each gap's end, or None where they have died out.
 
         When `smoothing`, the guide looks at later data, so a sample is no longer the filtered law;
         and resampling, which prunes the paths' history, waits until it is needed.
@@ -43,7 +43,7 @@ class StateFilter(ParticleFilter):
             yield FilteredGap(sample, loglik, bool(self._inputs.origin[stop - 1] >= 0), parents)
 
     def last_samples(self, theta: Floats) -> tuple[float, dict[int, WeightedSample]]:
-        """The log-likelihood, and the filtered law at the end of each series that has a gap."""
+        """Return the log-likelihood, and the filtered law at the end of each series with a gap."""
         series, total, found = np.append(self.grid.series, -1), 0.0, {}
         for stop, loglik in self._blocks(theta, looks_ahead=True):
             if (total := total + loglik) == -math.inf:

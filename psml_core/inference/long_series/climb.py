@@ -52,7 +52,7 @@ def climb(
     cost: Cost | None = None,
     paths: int | None = None,
 ) -> Climbed:
-    """It takes no more than `work`, which decides its paths unless `paths` are given."""
+    """Climb for no more than `work`, which decides the paths unless `paths` are given."""
     space = make_coordinates(workspace.data.parameters, walks=True)
     point = space.of(theta)
     limit, sets = workspace.tally.work + work, len(point) + 1

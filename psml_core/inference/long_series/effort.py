@@ -49,7 +49,10 @@ class Effort:
         )
 
     def units(self, stage: int) -> int:
-        """Of exploring, and then of each climb. The last one's all go on from the best."""
+        """Return the units of exploring, or of a climb.
+
+        Those of the last all go on from the best.
+        """
         first = min(max(-(-self.starts // 3), 2), self.starts)
         return (self.starts, first, min(2, self.starts), _FINISHERS)[stage]
 
@@ -63,5 +66,5 @@ class Effort:
 
 
 def refit_work(unit: float, parameters: int) -> float:
-    """For a profile's point or a replicate, which begin near their maximum."""
+    """Return the work for a profile's point or a replicate, which begin near their maximum."""
     return unit * _CLIMBS[-1] * max(parameters, 4)

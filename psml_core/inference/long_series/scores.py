@@ -62,7 +62,7 @@ class Scores(ABC):
         """For standard errors, from the iterations that begin with this one."""
 
     def _smoothed(self, rows: Floats, kept: float) -> tuple[Floats, float]:
-        """The scores of recent iterations, averaged and centred; and the latest one's share."""
+        """Return recent iterations' scores, averaged and centred, and the latest one's share."""
         self._weight = kept * self._weight + 1 - kept
         share = (1 - kept) / self._weight
         self._rows = self._rows + share * (rows - self._rows)
@@ -95,7 +95,7 @@ class SharedAncestry(Scores):
         return Slope(point, rows.sum(axis=1), self.information + self._RIDGE * np.eye(self._size))
 
     def settled_information(self, first: int) -> Floats:
-        """The products of their mean scores, less what the noise adds."""
+        """Return the products of their mean scores, less what the noise adds."""
         if len(history := self._history[first:]) < 2:
             return self.information
         values, vectors = np.linalg.eigh(self.information)

@@ -22,19 +22,22 @@ _CLIFF = 1e50
 
 
 def rough_curvature(size: int) -> Floats:
-    """A first guess: every parameter is known to about a fifth."""
+    """Return a first guess: every parameter is known to about a fifth."""
     return 25 * np.eye(size)
 
 
 def least_curvature(space: Coordinates) -> Floats:
-    """Added to each coordinate's, so that a flat direction has an axis of finite length."""
+    """Return what is added to the diagonal, so that a flat direction's axis stays finite."""
     return np.where(space.logarithmic, 1.0, np.maximum((space.upper - space.lower) ** -2.0, 0.1))
 
 
 def axes_of(
     space: Coordinates, point: Floats, curvature: Floats, held: Flags | bool = False
 ) -> Floats:
-    """Axes for a guess at minus the Hessian. A coordinate at its bound, or `held`, gets none."""
+    """Return axes for a guess at minus the Hessian.
+
+    A coordinate at its bound, or `held`, gets none.
+    """
     curvature = curvature + np.diag(least_curvature(space))
     sizes = np.diag(curvature) ** -0.5
     free = np.minimum(point - space.lower, space.upper - point) > 0.02 * sizes
@@ -46,7 +49,7 @@ def axes_of(
 
 
 def curvature_of(axes: Floats, others: Floats) -> Floats:
-    """Minus the Hessian, with the diagonal of `others` for coordinates that have no axis."""
+    """Return minus the Hessian, with the diagonal of `others` for coordinates that have no axis."""
     moving, curvature = axes.any(axis=1), np.diag(np.diag(others))
     sizes = np.abs(axes[moving]).max(axis=1, initial=0)
     inverse = np.linalg.inv(axes[moving] / sizes[:, None]) / sizes
@@ -106,7 +109,7 @@ def clearance(objective: Objective, point: Floats, axes: Floats) -> Floats:
 
 
 def slopes(objective: Objective, point: Floats, axes: Floats, reach: float) -> Floats:
-    """Central differences along the axes; not finite where the likelihood is zero on a side."""
+    """Return central differences along the axes. A likelihood of zero makes one not finite."""
     if not axes.size:
         return np.empty(0)
     lengths = np.minimum(reach, clearance(objective, point, axes))

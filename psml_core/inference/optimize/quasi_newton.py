@@ -65,7 +65,7 @@ def _first_curvature(objective: Objective, point: Floats, value: float) -> Float
 
 
 def _gradient(objective: Objective, point: Floats, value: float, curvature: Floats) -> Floats:
-    """Forward differences, less the part of them that the curvature explains."""
+    """Return forward differences, less the part of them that the curvature explains."""
     gradient, moved, upper = np.zeros(len(point)), point.copy(), objective.space.upper
     for i, (x, bend) in enumerate(zip(point.tolist(), curvature.diagonal().tolist(), strict=True)):
         step = max(min(_GRADIENT_STEP / math.sqrt(bend), 1e-3), _LEAST_STEP)
@@ -85,7 +85,7 @@ def _ascend(
     tolerance: float,
     limit: int,
 ) -> tuple[Floats, float, Floats, bool]:
-    """The last point, its value and curvature, and whether it is at rest rather than stuck."""
+    """Return the last point, its value and curvature, and whether it is at rest, not stuck."""
     lower, upper = objective.space.lower, objective.space.upper
     curvature, step = curvature.copy(), np.empty(len(point))
     room = np.empty_like(curvature)

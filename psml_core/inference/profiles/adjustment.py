@@ -81,7 +81,10 @@ def adjusted_interval(
 
 
 def _local_quadratics(places: Floats, variances: Floats, centres: Floats, span: int) -> Floats:
-    """Centres by (height, slope, half the second derivative) by points: weights on the points."""
+    """Return weights on the points, shape (centres, 3, points).
+
+    They give the height, the slope and half the second derivative.
+    """
     offsets = places - centres[:, None]
     widths = 1.05 * np.sort(np.abs(offsets), axis=1)[:, span - 1, None]
     roots = np.sqrt(np.clip(1 - np.abs(offsets / widths) ** 3, 0, None) ** 3 / variances)

@@ -22,7 +22,7 @@ def fewest_replicates(level: float) -> int:
 
 
 def value_to_test(profile: Profile, side: int) -> float | None:
-    """The end of the plain interval; or on an open side, where the profile levels off."""
+    """Return the plain interval's end or, on an open side, where the profile levels off."""
     if profile.maximum is None or profile.cutoff is None:
         return None
     table = np.array([profile.value, profile.smoothed], dtype=float)
@@ -36,7 +36,10 @@ def value_to_test(profile: Profile, side: int) -> float | None:
 
 
 def cutoff_of(ratios: Floats, level: float) -> tuple[float, float]:
-    """And its Monte Carlo error. The real data's ratio is equally likely to take any rank."""
+    """Return the cutoff and its Monte Carlo error.
+
+    The real data's ratio is equally likely to take any rank.
+    """
     spread = math.sqrt(level * (1 - level) / len(ratios))
     levels = np.clip([level - spread, level, level + spread], 0, 1)
     low, cutoff, high = np.quantile(ratios, levels, method="weibull")

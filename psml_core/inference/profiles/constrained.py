@@ -59,7 +59,7 @@ class ConstrainedFit:
         self._tangent = along / (self._slope @ along)
 
     def limit(self, side: int) -> float:
-        """The farthest place to try, below (-1) or above (1)."""
+        """Return the farthest place to try, below (-1) or above (1)."""
         if (p := self.parameter) is None:
             return self.centre + side * _FARTHEST
         farthest = max(side * self.centre, side * self.scale.of(p.start)) + _FARTHEST
@@ -75,7 +75,7 @@ class ConstrainedFit:
         max_evaluations: int | None,
         step: float = math.inf,
     ) -> Point:
-        """The best fit at `place`, climbing from what the `known` points suggest.
+        """Return the best fit at `place`, climbing from what the `known` points suggest.
 
         `step` stiffens the constraint, where the profile is steeper than at its top.
         """
@@ -93,7 +93,7 @@ class ConstrainedFit:
         max_evaluations: int | None,
         step: float = math.inf,
     ) -> Point:
-        """The same from `theta`, in which a held parameter has its value already."""
+        """Return the best fit from `theta`, in which a held parameter has its value already."""
         converged, cost, curvature = True, None, self.curvature
         if self._column is None:
             stiffness = _STIFFNESS / min(step, self.step) ** 2
@@ -116,7 +116,7 @@ class ConstrainedFit:
         return Point(asked=place, value=value, theta=theta.tolist(), converged=converged)
 
     def shortfall(self, point: Point) -> float:
-        """How much lower the profile is where `point` was asked for than where it landed.
+        """Return how much lower the profile is where `point` was asked for than where it landed.
 
         There the profile's slope balances the cost's.
         """
@@ -141,7 +141,9 @@ class ConstrainedFit:
         return guesses
 
     def along_the_ridge(self, theta: Floats, errors: float) -> list[Floats]:
-        """So many standard errors either way in the least certain direction, but not far."""
+        """Return points so many standard errors either way in the least certain direction, but not
+        far.
+        """
         space, (sizes, axes) = self._space, np.linalg.eigh(self.curvature)
         move = axes[:, 0] * min(errors / math.sqrt(max(sizes[0], 1e-12)), _LONGEST_MOVE)
         points = (np.clip(space.of(theta) + x, space.lower, space.upper) for x in (move, -move))

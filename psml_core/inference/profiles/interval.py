@@ -51,7 +51,9 @@ class ProfileGrid:
         return Scale(abs(end.value) / 3) if scale.logarithmic and outer.closed else scale
 
     def places(self, count: int) -> list[float]:
-        """On `fit.scale`: even on a closed side, and denser near the top on an open one."""
+        """Return places on `fit.scale`: even on a closed side, and denser near the top on an open
+        one.
+        """
         fit, even, brackets = self.fit, self._even_scale, (self.below, self.above)
         centre = even.of(self.below.points[0].value)
         low, high = (even.of(bracket.points[-1].value) - centre for bracket in brackets)
@@ -126,7 +128,7 @@ class ProfileGrid:
 
 
 def _fault(points: list[Point], smoothed: Floats, threshold: float) -> str | None:
-    """Of the points inside the interval, and the first one outside it on each side."""
+    """Say what is wrong with the points inside the interval, or with the first ones outside."""
     near = np.convolve(smoothed >= threshold, np.ones(3), "same") > 0
     logliks, errors, finer, converged = np.array(
         [(p.loglik, p.loglik_se, p.finer, p.converged) for p in points], dtype=float

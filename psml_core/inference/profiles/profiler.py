@@ -50,7 +50,9 @@ class Profiler:
         return self._scored(found, child(seed, 1))
 
     def with_finer_steps(self, theta: Floats, factor: int, seed: Seed) -> float | None:
-        """The log-likelihood; None if it is zero, or would take too much memory."""
+        """Return the log-likelihood, or None if the likelihood is zero or would take too much
+        memory.
+        """
         finer = replace(self.sampling, stepping=self.sampling.stepping.refined(factor))
         if not fits_in_memory(self.workspace.design, self.workspace.data, finer):
             return None
@@ -89,7 +91,8 @@ class Profiler:
         return Bracket(points=[*inside, beyond], closed=True)
 
     def likelihood_ratio(self, place: float, theta: Floats, seed: Seed) -> tuple[float, Point]:
-        """How far the profile at `place` is below its maximum, for data simulated at `theta`.
+        """Return how far the profile at `place` is below its maximum, for data simulated at
+        `theta`.
 
         Also gives the best fit at that place.
         """
@@ -156,7 +159,7 @@ class Profiler:
         return any(loglik is not None and loglik > lowest for loglik in found)
 
     def _scored(self, point: Point, seed: Seed) -> Point:
-        """With fresh random numbers, since the value that the optimiser reached is optimistic."""
+        """Score a point with fresh random numbers, since the optimiser's value is optimistic."""
         loglik, error = self._loglik(self.sampling, np.array(point.theta), _REPEATS, seed)
         return point.model_copy(update={"loglik": loglik, "loglik_se": error})
 

@@ -35,7 +35,7 @@ class Scale:
         return float(self.unit * ratio)
 
     def balanced(self, low: float, top: float, high: float, ratio: float) -> "Scale":
-        """Bent so that `high` is `ratio` times as far from `top` as `low` is."""
+        """Return a scale on which `high` is `ratio` times as far from `top` as `low` is."""
         centre = self.of(top)
         below, above = centre - self.of(low), self.of(high) - centre
         if not (0 < below < np.inf and 0 < above < np.inf):

@@ -61,7 +61,9 @@ def steps_for(
     purpose: Purpose,
     runs: float,
 ) -> tuple[Sampling, StepError]:
-    """With the cuts that `purpose` needs, if the budget allows `runs` of 16 paths over them.
+    """Return the settings with the cuts that `purpose` needs, and the error that they leave.
+
+    The budget must allow `runs` of 16 paths over them.
 
     Euler's chain is only measured.
     """
@@ -183,7 +185,7 @@ def simulation_steps(
     purpose: Purpose,
     seed: Seed,
 ) -> tuple[Stepping, StepError]:
-    """Steps that suit all of `thetas`, and whose simulations at the first hold up."""
+    """Return steps that suit all of `thetas`, and whose simulations at the first hold up."""
     if (population := workspace.data.population) is not None:
         workspace, thetas = workspace.pooled, population.spanning(thetas[0])
     design, problem = workspace.design, workspace.data

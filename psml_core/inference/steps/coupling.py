@@ -24,7 +24,7 @@ _NARROWEST_BAND = 0.02
 
 
 def coupled_error(workspace: Workspace, stepping: Stepping, theta: Floats, seed: Seed) -> StepError:
-    """The largest shift of a state's mean, or of a band of its law, beyond the noise."""
+    """Return the largest shift of a state's mean, or of a band of its law, beyond the noise."""
     design, problem, rng = workspace.design, workspace.data, generator(seed)
     grid, size = design.grid(stepping, theta), len(problem.model.states)
     paths = int(np.clip(_PATH_STEPS / len(grid.steps), _FEWEST_PATHS, _MOST_PATHS))
@@ -66,7 +66,10 @@ def _coupled_normals(
 
 
 def _shifts(ours: Floats, theirs: Floats, ranges: Floats, tests: int) -> Floats:
-    """From paths by gaps by states to gaps by states. A path that blew up is in a tail."""
+    """Return shifts of shape (gaps, states), from paths of shape (paths, gaps, states).
+
+    A path that blew up is in a tail.
+    """
     is_sound = np.isfinite(theirs)
     counts = np.maximum(is_sound.sum(axis=0), 1)
     mean = np.where(is_sound, theirs, 0).sum(axis=0) / counts
@@ -76,7 +79,7 @@ def _shifts(ours: Floats, theirs: Floats, ranges: Floats, tests: int) -> Floats:
     widths = np.maximum(np.diff(edges, axis=0), least + _NARROWEST_BAND * sd)
 
     def scores(states: Floats) -> Floats:
-        """Each gains 1 when a normal law shifts by its sd."""
+        """Return statistics that each gain 1 when a normal law shifts by its sd."""
         found = [np.nan_to_num((states - mean) / np.hypot(sd, least), nan=10).clip(-10, 10)]
         for edge, width, mass in zip(edges, widths, np.diff(_EDGES), strict=False):
             found.append(np.nan_to_num((states - edge) / width, nan=1).clip(0, 1) / mass)

@@ -22,7 +22,7 @@ _REPEATS = 4
 def debtor_of(
     workspace: Workspace, sampling: Sampling, theta: Floats, purpose: Purpose
 ) -> str | None:
-    """The state whose debt changes most, if debts change what `purpose` is about."""
+    """Return the state whose debt changes most, if debts change what `purpose` is about."""
     model = workspace.data.model
     floored = [i for i, state in enumerate(model.states) if state in model.sinking]
     if not floored or purpose is STATES:  # Whatever has states has a likelihood too.
@@ -60,7 +60,7 @@ def _changes_loglik(workspace: Workspace, owing: Sampling, free: Sampling, theta
 
 
 def _shifts(workspace: Workspace, owing: Sampling, free: Sampling, theta: Floats) -> Floats:
-    """By state: the most that its mean at a row moves, in standard deviations."""
+    """Return for each state the most that its mean at a row moves, in standard deviations."""
     ours, theirs = (
         workspace.data.model.as_seen(
             Simulator(workspace, s.stepping, s.paths, Seed(0)).draw(theta).states,

@@ -19,7 +19,10 @@ _NUDGE, _JUMP = 0.01, 0.2
 
 
 def switch_movers(workspace: Workspace, stepping: Stepping, theta: Floats) -> Iterator[str]:
-    """The names of those that are estimated. Noise smooths such a likelihood, so it has none."""
+    """Yield the estimated parameters that move a switch.
+
+    With noise the likelihood is smooth, so there are none.
+    """
     if (population := workspace.data.population) is not None:
         workspace, theta = workspace.pooled, population.spanning(theta)[0]
     problem, model = workspace.data, workspace.data.model

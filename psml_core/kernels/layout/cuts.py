@@ -95,7 +95,7 @@ def lay_steps(
 def at_switches(
     workspace: Workspace, sampling: Sampling, theta: Floats, most_steps: float
 ) -> Stepping:
-    """With a cut wherever a term in time jumps, unless they are too many.
+    """Add a cut wherever a term in time jumps, unless they are too many.
 
     A switch that an estimate moves gets none: the averages follow it without one.
     """
@@ -152,7 +152,10 @@ def _comes_near_zero(model: Model, moments: Moments) -> bool:
 def _compared(
     workspace: Workspace, purpose: Purpose, coarse: Moments, theta: Floats, enough: float
 ) -> tuple[Moments | None, StepError]:
-    """The reference and the error; None if the forcing terms change too fast for a reference."""
+    """Return the reference and the error.
+
+    There is no reference if the forcing terms change too fast.
+    """
     problem, grid, doublings = workspace.data, coarse.grid, coarse.stepping.doublings or 0
     design, equations = workspace.design, purpose.equations(workspace.design)
     in_time = design.tabulation(doublings).quadrature.integrate(grid, coarse.theta).halvings

@@ -102,12 +102,15 @@ BOOTSTRAP_DATA = _Simulation("the replicates' data")
 
 
 def least_sd(means: Floats, ranges: Floats) -> Floats:
-    """What stands in for the sd of a state that has next to no noise."""
+    """Return what stands in for the sd of a state that has next to no noise."""
     return np.asarray(1e-3 * np.minimum(np.abs(means), ranges) + 1e-7 * ranges)
 
 
 def state_ranges(moments: Moments) -> Floats:
-    """Gaps by states: how far each has moved by then, since what comes later may dwarf it."""
+    """Return how far each state has moved so far, shape (gaps, states).
+
+    What comes later may dwarf that.
+    """
     first = moments.nominal[0]
     moves = np.maximum(np.abs(moments.nominal - first), np.abs(moments.step_ends - first))
     so_far = np.maximum.accumulate(np.nan_to_num(moves).clip(0, 1e100))
@@ -115,7 +118,7 @@ def state_ranges(moments: Moments) -> Floats:
 
 
 def _divergences(coarse: Moments, fine: Moments) -> Floats:
-    """Twice the KL divergence of each state and residual, to second order."""
+    """Return twice the KL divergence of each state and residual, to second order."""
     floors, size = np.zeros_like(fine.means), fine.nominal.shape[1]
     floors[:, :size] = least_sd(fine.means[:, :size], state_ranges(fine)) ** 2
     ours, theirs = (np.abs(m.variances) + floors + 1e-300 for m in (coarse, fine))

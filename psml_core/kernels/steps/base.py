@@ -43,7 +43,7 @@ class Scheme(ABC):
         self.kernels: dict[str, Kernel] = {}
 
     def step(self, x: Vector) -> "Step":
-        """The events with which it begins, and then the dynamics."""
+        """Return the step from x: the events with which it begins, and then the dynamics."""
         begun = self.equations.after_events(x)
         step = self.flow(self._forgiven(begun) if self.forgives else begun)
         step.before_events = x
@@ -71,7 +71,7 @@ class Scheme(ABC):
 
 
 def _silent_pivots(equations: Equations, noisy: Collection[str]) -> list[int]:
-    """Places in `order` whose state has no noise beyond that of the states before it."""
+    """Return places in `order` whose state has no noise beyond that of the states before it."""
     model = equations.model
     if model.stoichiometry is None:
         return [j for j, i in enumerate(equations.order) if model.states[i] not in noisy]
@@ -157,7 +157,7 @@ class Step(ABC):
         return self.mean, self.loading
 
     def log_ratio(self, end: Vector) -> Expr:
-        """Of the step's true density at `end` to that of `onto_row`."""
+        """Return the log ratio of the step's true density at `end` to that of `onto_row`."""
         return ZERO
 
     @property

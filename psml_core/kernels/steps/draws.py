@@ -44,7 +44,7 @@ def binomial(size: Expr, probability: Expr, normal: Expr) -> Expr:
 
 
 def _count(mean: Expr, p: Expr, z: Expr) -> Expr:
-    """For a p of at most a half."""
+    """Return the count that a normal stands for, where p is at most a half."""
     q, square, is_small = ONE - p, z * z, mean < _EXACT_BELOW
     sd = sqrt(mean * q)
     skew = (1 + p) * (1 / 3) + (0.5 - p) * (1 / 3) * square
@@ -61,7 +61,7 @@ def _count(mean: Expr, p: Expr, z: Expr) -> Expr:
 
 
 def _below_tail(z: Expr) -> Expr:
-    """A little less than the normal's upper tail."""
+    """Return a little less than the normal's upper tail."""
     share = minimum(maximum(1 - z * (1 / 4.2), 0), 1)
     square = share * share
     return 0.5 * square * square * share
@@ -76,15 +76,16 @@ def _log_odds() -> list[float]:
 
 
 def _normal_cdf(z: Expr) -> Expr:
-    """To 1e-7, and to a thousandth of either tail."""
+    """Return the normal distribution function, to 1e-7 and to a thousandth of either tail."""
     z = minimum(maximum(z, -_FARTHEST), _FARTHEST)
     return 1 / (1 + quick_exp(-z * polynomial(z * z, _log_odds())))
 
 
 def gamma(shape: Expr, normals: Vector) -> Expr:
-    """Of mean 1. Two more are added to the shape, where the cube root is nearly normal.
+    """Return a gamma variable of mean 1.
 
-    Powers of two uniforms take them off again, and the logarithm of each is a χ² of two normals.
+    Two more are added to the shape, where the cube root is nearly normal. Powers of two uniforms
+    take them off again, and the logarithm of each is a χ² of two normals.
     """
     z, a, b, c, d = normals
     size, square = shape + 5 / 3, z * z

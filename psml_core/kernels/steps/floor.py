@@ -31,7 +31,7 @@ class AtZero(NamedTuple):
 
 
 def at_zero(model: Model, drift: Vector, covariance: Matrix) -> dict[int, AtZero]:
-    """By the place of each state that may sink below zero, in the symbols of those formulas."""
+    """Return what happens at zero, by the place of each state that may sink below it."""
     found = {}
     for i, state in enumerate(model.states):
         if state in model.sinking:
@@ -88,7 +88,7 @@ class Floors:
         ]
 
     def _ends_empty(self, i: int, move: Expr) -> Expr:
-        """Only for a state with no noise of its own."""
+        """Return whether the step empties a state that has no noise of its own."""
         if i not in self._runs_dry:
             return ZERO
         left = where(self._runs_dry[i], -1, self._begun[i] + move)

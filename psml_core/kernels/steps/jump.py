@@ -58,7 +58,7 @@ _NO_NOISE = 1e30
 
 
 def jump_formulas(model: Model) -> Vector:
-    """Each reaction's rate, for each member if it has a source; its noise; and the rest."""
+    """Return each reaction's rate, for each member if it has a source; its noise; and the rest."""
     assert model.between_jumps is not None
     sources = sources_of(model)
     rates = [
@@ -69,7 +69,7 @@ def jump_formulas(model: Model) -> Vector:
 
 
 def sources_of(model: Model) -> list[str | None]:
-    """For each reaction, the first count that it takes one from."""
+    """Return for each reaction the first count that it takes one from."""
     return [
         next((s for s, change in r.change.items() if s in model.jumping and change == -1), None)
         for r in model.reactions
@@ -115,7 +115,7 @@ class _Leap:
     newcomers: dict[str, Expr]
 
     def chances(self, spans: Vector) -> Vector:
-        """For each reaction over its span: the chance that a member takes it, or else its mean."""
+        """Return each reaction's chance for one member over its span, or else its mean count."""
         sources = sources_of(self.model)
         found = [rate * span for rate, span in zip(self.at.rates, spans, strict=True)]
         for source in filter(None, dict.fromkeys(sources)):
@@ -141,7 +141,10 @@ class _Leap:
         ]
 
     def covariance(self) -> Matrix:
-        """Of the moves, for a unit of time; a rate's noise is taken to first order."""
+        """Return the moves' covariance for a unit of time.
+
+        A rate's noise is taken to first order.
+        """
         model, means, sources = self.model, self.means(_LENGTH), sources_of(self.model)
         changes = [[lift(r.change.get(s, 0)) for s in model.states] for r in model.reactions]
         parts = [
@@ -383,7 +386,7 @@ class JumpStep(Step):
 
 
 def _noisy_span(noise: Expr, normals: Iterator[Expr]) -> Expr:
-    """The step's length on a clock with gamma noise."""
+    """Return the step's length on a clock with gamma noise."""
     shape = minimum(_LENGTH / (noise * noise), _NO_NOISE)
     drawn = draws.gamma(shape, list(islice(normals, draws.NORMALS_FOR_A_GAMMA)))
     return where(_LENGTH > 0, _LENGTH * drawn, 0)

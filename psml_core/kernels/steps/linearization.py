@@ -92,7 +92,7 @@ class Moments(NamedTuple):
         return [*self.advance, *self.noiseless_advance, *self.stiffness, *chain.from_iterable(rows)]
 
     def rewritten(self, rewrite: Callable[[Vector], Vector]) -> "Moments":
-        """All formulas at once, so that what they share stays shared."""
+        """Rewrite all formulas at once, so that what they share stays shared."""
         new = dict(zip(self.flat(), rewrite(self.flat()), strict=True)).__getitem__
         return Moments(
             list(map(new, self.advance)),
@@ -105,7 +105,7 @@ class Moments(NamedTuple):
 
 
 def doubling_levels(model: Model) -> list[int]:
-    """The choices for a model, from the cheapest; only the last, where that costs little."""
+    """Return the choices for a model, from the cheapest; only the last, where that costs little."""
     if model.jumps:
         return [0]
     size = len(model.states)
@@ -116,7 +116,7 @@ def doubling_levels(model: Model) -> list[int]:
 
 
 def stiffness_limit(doublings: int) -> float:
-    """The largest rate times δ at which fast movements still die out within a step."""
+    """Return the largest rate times δ at which fast movements still die out within a step."""
     return max(4.0**doublings / 16, 2.0 ** (doublings + 1) if doublings else 1.5)
 
 
@@ -157,19 +157,19 @@ class Linearization:
         )
 
     def _rates(self, x: Vector) -> Matrix:
-        """A δ."""
+        """Return A δ, the drift's Jacobian times the step's length."""
         slopes = [self._at(row, x) for row in jacobian(self._drift, self._model.states)]
         return [[_LENGTH * finite_or_zero(slope) for slope in row] for row in slopes]
 
     def _pushes(self, x: Vector) -> Vector:
-        """How much the drift rises over the step, as its forcing terms do."""
+        """Return how much the drift rises over the step, as its forcing terms do."""
         numbers = range(len(self.terms))
         slopes = jacobian(self._drift, [Forcing(number) for number in numbers])
         rises = [symbol(Rise(number)) for number in numbers]
         return [dot([finite_or_zero(slope) for slope in self._at(row, x)], rises) for row in slopes]
 
     def _drift_of_rates(self, rates: Matrix, middle: Vector) -> Matrix:
-        """What A's change along the step adds to the sensitivity, among the slow movements."""
+        """Return what A's change along the step adds to the slow movements' sensitivity."""
         pairs = zip(self._rates(middle), rates, strict=True)
         change = [_changes(later, first, self._model.states) for later, first in pairs]
         damping = transpose([self._averaged(unit) for unit in identity(self._size)])
@@ -181,7 +181,7 @@ class Linearization:
         return substitute(formulas, seen)
 
     def _factorize(self, rates: Matrix, doublings: int) -> None:
-        """W = (I - Z/2)⁻¹ for one part, and the transition over 1, 2, 4, … parts."""
+        """Form W = (I - Z/2)⁻¹ for one part, and the transition over 1, 2, 4, … parts."""
         unit, halves = identity(self._size), [scaled(lift(0.5), row) for row in rates]
         if self._size > _MOST_IMPLICIT_STATES:
             self._midpoint = add(unit, halves)
@@ -201,7 +201,7 @@ class Linearization:
         return times(transpose([response(unit) for unit in identity(self._size)]), vector)
 
     def _averaged(self, push: Vector) -> Vector:
-        """What a constant push has done by the step's end, for a unit of time."""
+        """Return what a constant push has done by the step's end, for a unit of time."""
 
         def response(vector: Vector) -> Vector:
             vector = times(self._midpoint, vector)
@@ -212,7 +212,7 @@ class Linearization:
         return self._linear(response, push)
 
     def _response_to_rise(self, pushes: Vector) -> Vector:
-        """The same for a push that rises through zero at the step's middle."""
+        """Return the effect of a push that rises through zero at the step's middle."""
 
         def response(vector: Vector) -> Vector:
             level = times(self._midpoint, vector)
@@ -226,7 +226,9 @@ class Linearization:
         return self._linear(response, pushes)
 
     def _covariances(self, middle: Vector) -> tuple[Matrix, Matrix]:
-        """Halfway through the step and at its end, each over the step's length."""
+        """Return the covariance halfway through the step and at its end, each over the step's
+        length.
+        """
         noise = unpack(self._at(self._noise, middle))
         if self.terms and not self._model.may_be_indefinite:  # Averages carry rounding errors.
             for i, row in enumerate(noise):
@@ -238,7 +240,7 @@ class Linearization:
         return half, whole
 
     def _ito_correction(self, advance: Vector, halfway: Matrix, whole: Matrix) -> Vector:
-        """What the drift's curvature makes of the step's own noise."""
+        """Return what the drift's curvature makes of the step's own noise."""
         states = self._model.states
         hessians = [
             [self._at(row, self._x) for row in jacobian(slopes, states)]

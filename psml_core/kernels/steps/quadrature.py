@@ -67,7 +67,7 @@ class Quadrature:
                 self._most = min(_MORE_HALVINGS + _TIMES_MORE * len(needed), _MOST_HALVINGS)
 
     def along(self, grid: Grid, theta: Floats, starts: Floats, ends: Floats) -> Floats | None:
-        """The halvings, while the states go straight from each step's start to its end."""
+        """Return the halvings, while the states go straight from each step's start to its end."""
         return (
             self._integrate(grid, theta, starts, ends - starts).halvings
             if self._count
@@ -107,7 +107,7 @@ class Quadrature:
 
 
 def _routine(problem: Problem, equations: Equations, terms: list[Expr]) -> Routine:
-    """The terms at each node, and then their variation over the panel."""
+    """Return the routine for the terms at each node, and then their variation over the panel."""
     names, width = problem.covariates.names, equations.step_width
     states = [] if symbols(terms).isdisjoint(problem.model.states) else problem.model.states
     span = Buffer("span", width + len(names) + 2 * len(states))

@@ -46,7 +46,7 @@ def _shift_correction() -> tuple[float, float, list[float]]:
 
 
 def before_the_cut(mean: Expr, variance: Expr) -> tuple[Expr, Expr]:
-    """The mean that the Gaussian needs, and the factor for its sd."""
+    """Return the mean that the Gaussian needs, and the factor for its sd."""
     low, high, coefficients = _shift_correction()
     sd = sqrt(variance)
     place = minimum(maximum(log(log(1 + variance / (mean * mean))), low), high)
@@ -57,7 +57,10 @@ def before_the_cut(mean: Expr, variance: Expr) -> tuple[Expr, Expr]:
 
 
 def quantile(normal: Expr, mean: Expr, scale: Expr, kept: Expr, near_zero: bool) -> Expr:
-    """Without `near_zero`, only good for a mean that is a few sds above zero."""
+    """Return the law's quantile.
+
+    Without `near_zero`, it holds only for a mean a few sds above zero.
+    """
     unit = 2 * scale
     shape, u = maximum(mean - kept, 0) / unit, kept / unit
     found = _sankaran(normal, shape, u)
@@ -69,7 +72,7 @@ def quantile(normal: Expr, mean: Expr, scale: Expr, kept: Expr, near_zero: bool)
 
 
 def _sankaran(normal: Expr, shape: Expr, u: Expr) -> Expr:
-    """A power of the variable is nearly normal."""
+    """Return the quantile by Sankaran's approximation: a power of the variable is nearly normal."""
     mean = shape + u
     share = u / mean
     h, p = 1 - 2 / 3 * (1 + 2 * share) / ((1 + share) * (1 + share)), (1 + share) / (2 * mean)
@@ -79,7 +82,7 @@ def _sankaran(normal: Expr, shape: Expr, u: Expr) -> Expr:
 
 
 def _inverted(normal: Expr, shape: Expr, u: Expr) -> Expr:
-    """Newton's method on the log odds, which are convex in log v, from above.
+    """Find the quantile by Newton's method on the log odds, which are convex in log v, from above.
 
     The distribution function is v^shape e^(-v - u) / Γ(shape + 1) times a series in v.
     """
@@ -116,14 +119,14 @@ def log_density(y: Expr, mean: Expr, scale: Expr, kept: Expr) -> Expr:
 
 
 def log_mass_below(y: Expr, mean: Expr, scale: Expr, kept: Expr) -> Expr:
-    """For a y that is small beside the scale."""
+    """Return the log probability of a value below y, for a y that is small beside the scale."""
     unit = 2 * scale
     shape, u, v = maximum(mean - kept, 0) / unit, kept / unit, y / unit
     return shape * log(v) - u - v * shape / (shape + 1) + _log_bessel_series(shape + 1, u * v)
 
 
 def _log_bessel_series(shape: Expr, w: Expr) -> Expr:
-    """log F(shape), with F(b) = Σ wᵏ / (k! Γ(b + k)) = b F(b + 1) + w F(b + 2)."""
+    """Return log F(shape), with F(b) = Σ wᵏ / (k! Γ(b + k)) = b F(b + 1) + w F(b + 2)."""
     log_higher = _debye(shape + _DEBYE_ORDER, w)
     this, higher = ONE, exp(_debye(shape + _DEBYE_ORDER + 1, w) - log_higher)
     for k in reversed(range(_DEBYE_ORDER + 1)):
@@ -132,7 +135,7 @@ def _log_bessel_series(shape: Expr, w: Expr) -> Expr:
 
 
 def _debye(order: Expr, w: Expr) -> Expr:
-    """log F(order + 1), from the uniform expansion of the Bessel function I (DLMF 10.41.3)."""
+    """Return log F(order + 1), by the uniform expansion of Bessel's I (DLMF 10.41.3)."""
     root = sqrt(order * order + 4 * w)
     p2 = order * order / (root * root)
     terms = [

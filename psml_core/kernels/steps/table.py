@@ -54,7 +54,7 @@ class Tabulation:
         self.kernel = Kernel(Routine(TableBuffers._fields, lanes=1, step_stores=stores))
 
     def _read_from_table(self, formulas: Vector) -> Vector:
-        """Each largest part that is free of states."""
+        """Replace each largest part that is free of states with an entry of the table."""
         of_states: dict[Expr, Expr] = {}
         tabulated: set[Expr] = set()
 

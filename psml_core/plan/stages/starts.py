@@ -159,9 +159,8 @@ def _best_and_rivals(optima: list[LocalOptimum]) -> tuple[LocalOptimum, list[Loc
     finer = [x.loglik if x.finer is None else x.finer for x in rivals]
     rivals = list(compress(rivals, np.array(finer) >= max(finer) - _ARTEFACT - 3 * best.loglik_se))
     best = max(rivals, key=height)
-    return optima[0] if rivals[0] is optima[0] and optima[
-        0
-    ].loglik > best.loglik - _TIED else best, rivals
+    is_tied = rivals[0] is optima[0] and optima[0].loglik > best.loglik - _TIED
+    return optima[0] if is_tied else best, rivals
 
 
 def summarize_starts(

@@ -19,17 +19,20 @@ class Sampler:
     is_guided = False
 
     def obstacle(self, problem: Problem) -> str | None:
-        """Why it cannot serve this problem."""
+        """Say why it cannot serve this problem."""
         return (
             "it steers Gaussian steps, and jump dynamics have none" if problem.model.jumps else None
         )
 
     def propose(self, step: Step, normals: Vector, baselines: Vector) -> Proposal:
-        """For each step but a gap's last, which is drawn to agree with the row."""
+        """Return the law of a step's noise.
+
+        A gap's last step is drawn to agree with the row instead.
+        """
         return Proposal(normals)
 
     def pilots(self, problem: Problem, has_hidden_states: bool) -> list[tuple[bool, float]]:
-        """What `auto` should try: whether to resample, and ρ. The safest comes last."""
+        """Return what `auto` should try: whether to resample, and ρ. The safest comes last."""
         return [] if self.is_penalized else [(True, self.rho.start if self.rho else 1.0)]
 
     def suits_rough_fits(self, problem: Problem) -> bool:
@@ -44,7 +47,7 @@ class ForwardSampler(Sampler):
     """It draws every step alike, and then weighs each path by the row's probability."""
 
     def move(self, step: Step, normals: Vector, baselines: Vector) -> tuple[Vector, Expr]:
-        """The step's end, and its log weight."""
+        """Return the step's end, and its log weight."""
         return step.end(normals), ZERO
 
     def obstacle(self, problem: Problem) -> str | None:
