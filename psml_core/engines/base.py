@@ -113,6 +113,8 @@ class Engine(ABC):
     # For a result's `method.engine`; and the values of `Sampling.name` that stand for it.
     title: ClassVar[str]
     names: ClassVar[Collection[str]]
+    # The work of one evaluation, where that is known beforehand.
+    work: float = 0.0
 
     def __init__(
         self, workspace: Workspace, sampling: Sampling, seed: Seed, reused: bool = True

@@ -83,10 +83,8 @@ class SolvedEngine(Engine):
         found = self._solve(theta[None], keeps_records=True)
         logliks, states = found.records[:, 0, 0], found.records[:, 1 : 1 + len(self._flow.x), 0]
         by_gap = np.zeros((len(logliks), len(REPORT_COLUMNS)))
-        by_gap[:, LARGEST], by_gap[:, RELATIVE_MEAN] = (
-            np.where(logliks < np.inf, logliks, -np.inf),
-            1,
-        )
+        by_gap[:, LARGEST] = np.where(logliks < np.inf, logliks, -np.inf)
+        by_gap[:, RELATIVE_MEAN] = 1
         by_gap[:, PATHS_LOST] = np.isnan(logliks)
         last = np.append(np.flatnonzero(~np.isfinite(logliks)), -1)[0]
         return Inspection(

@@ -133,10 +133,8 @@ def repeat(
     workspace: Workspace, sampling: Sampling, measure: Callable[[Engine], Floats], seed: Seed
 ) -> Repeated:
     problem, stepping = workspace.data, sampling.stepping
-    traits, count = (
-        traits_of(workspace.design, problem, sampling),
-        _REPEATS[problem.population is not None],
-    )
+    traits = traits_of(workspace.design, problem, sampling)
+    count = _REPEATS[problem.population is not None]
 
     def rows(settings: Sampling, stream: int, repeats: int) -> Floats:
         engine = engine_of(workspace, settings, child(seed, stream, 0))

@@ -81,10 +81,8 @@ def filter_rows(
     bands, grid = _at_starts(problem, theta), state_filter.grid
     gaps = np.full((len(bands), 2), np.nan)
     predictions = np.full((*problem.values.shape, 2), np.nan)
-    starts, opens = (
-        problem.initial.draws(problem.named(theta), sampling.paths, rng),
-        grid.opens_series,
-    )
+    starts = problem.initial.draws(problem.named(theta), sampling.paths, rng)
+    opens = grid.opens_series
     before: Floats | None = None
     for gap, arrival in enumerate(state_filter.arrivals(theta, smoothing=False)):
         row = grid.ends[gap]
@@ -98,10 +96,8 @@ def filter_rows(
         if arrival is None:
             before, gaps[row, 1] = None, 0
             continue
-        before, bands[row] = (
-            arrival.sample.states[arrival.parents],
-            band_of(problem, arrival.sample),
-        )
+        before = arrival.sample.states[arrival.parents]
+        bands[row] = band_of(problem, arrival.sample)
         draws.take(row, arrival.sample)
         loglik = arrival.loglik if problem.scored[row].any() else np.nan
         gaps[row] = loglik, arrival.sample.effective_size

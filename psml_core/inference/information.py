@@ -105,10 +105,8 @@ def observed_information(
         JUMPY_REACH if not traits.is_smooth else KINKED_REACH if traits.has_kinks else SMOOTH_REACH
     )
     surface = straightest_surface(engine, space, theta, axes)
-    axes, copies = (
-        measure_axes(surface, np.zeros(len(axes)), axes, reach),
-        len(seeds) if traits.is_exact else 1,
-    )
+    axes = measure_axes(surface, np.zeros(len(axes)), axes, reach)
+    copies = len(seeds) if traits.is_exact else 1
     for seed in seeds[::copies]:
         engine.reseed(seed)
         if (found := measure_information(surface, axes, reach)) is not None:

@@ -88,11 +88,9 @@ def _mean(thetas: Floats) -> Floats:
 
 
 def _of_odes(workspace: Workspace, stepping: Stepping, thetas: Floats, seed: Seed) -> SeriesStates:
-    problem, ends, rng = (
-        workspace.data,
-        np.flatnonzero(workspace.design.is_end),
-        generator(child(seed, 1)),
-    )
+    problem = workspace.data
+    ends = np.flatnonzero(workspace.design.is_end)
+    rng = generator(child(seed, 1))
     bands, predictions = _at_starts(problem, thetas), np.full((*problem.values.shape, 2), np.nan)
     draws = draws_by_series(workspace, stepping, thetas, 1, child(seed, 0))
     bands[ends] = _bands(problem.model.as_seen(draws.states))

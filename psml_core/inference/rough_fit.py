@@ -178,11 +178,9 @@ def _fit_of_sample(
     workspace: Workspace, sampling: Sampling, start: Floats, seed: Seed
 ) -> LocalOptimum:
     """Fit a sample of a population. Labels that it lacks take the median of the others."""
-    problem, population, sample = (
-        workspace.data,
-        workspace.data.population,
-        sample_of(workspace.data),
-    )
+    problem = workspace.data
+    population = workspace.data.population
+    sample = sample_of(workspace.data)
     assert population is not None
     part, rough = workspace.of_series(sample, replace(sampling, is_rough=True, order=ORDERS[0]))
     theta = refit(part, rough, start, None, child(seed, 2), None).theta

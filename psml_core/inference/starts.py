@@ -110,10 +110,8 @@ def _spans_decades(p: Parameter) -> bool:
 
 def _scattered(problem: Problem, rng: np.random.Generator) -> Floats:
     """Draw evenly on the scale that is searched. A parameter's labels start together."""
-    instants, (first, last) = (
-        _instants(problem),
-        (problem.timeline.time.min(), problem.timeline.time.max()),
-    )
+    instants = _instants(problem)
+    first, last = problem.timeline.time.min(), problem.timeline.time.max()
     theta = problem.start
     for i in problem.free:
         p, move = problem.parameters[i], rng.uniform(-1, 1)

@@ -93,11 +93,9 @@ class Design:
     def up_to(self, kept: Flags) -> "Design":
         """Return the design with a gap for each row that is `kept`, and none after them."""
         part = copy(self)
-        part.is_end, part._grid, part._moving = (
-            kept | ~self._problem.timeline.after_start,
-            None,
-            None,
-        )
+        part.is_end = kept | ~self._problem.timeline.after_start
+        part._grid = None
+        part._moving = None
         return part
 
     def at_rows_of(self, problem: Problem) -> "Design":
@@ -239,10 +237,8 @@ class Design:
 
         With `theta` they serve those parameters alone.
         """
-        grid, moving = (
-            self.grid(stepping, theta),
-            self._moving_grid(stepping) if theta is None else None,
-        )
+        grid = self.grid(stepping, theta)
+        moving = self._moving_grid(stepping) if theta is None else None
         initial, opens = data.initial, grid.opens_series
         series, size = initial.observed.shape
         drawn = series * bool(initial.laws)

@@ -101,10 +101,8 @@ class Guide:
         # The look-ahead on later gaps alone, at this gap's start and at its end.
         self.ahead = Buffer("ahead", 2 * LookAhead.width(size))
         both, half = self.ahead.row(), LookAhead.width(size)
-        self.at_start, self._at_end = (
-            LookAhead.read(both[:half], size),
-            LookAhead.read(both[half:], size),
-        )
+        self.at_start = LookAhead.read(both[:half], size)
+        self._at_end = LookAhead.read(both[half:], size)
 
     def propose(self, step: Step, normals: Vector, baselines: Vector) -> Proposal:
         look_ahead = LookAhead.read(self.look_aheads.row(), self._extended)

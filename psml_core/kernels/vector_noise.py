@@ -51,10 +51,8 @@ def _kernel() -> Kernel:
     radius, angle = sqrt(-2 * log_of_normal(2 - high, terms=6)), math.pi * (low - 1.5)
     # Half the angle lies where Taylor's series are quick.
     terms = [(-1) ** (n // 2) / math.factorial(n) for n in range(14)]
-    sine, cosine = (
-        angle * polynomial(angle * angle, terms[1::2]),
-        polynomial(angle * angle, terms[::2]),
-    )
+    sine = angle * polynomial(angle * angle, terms[1::2])
+    cosine = polynomial(angle * angle, terms[::2])
     pair = [radius * (1 - 2 * sine * sine), radius * (2 * sine * cosine)]
     routine.step_stores = Buffer("normals", 2, per_step=True, per_path=True).store(pair)
     routine.update(words, last)

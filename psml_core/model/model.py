@@ -154,10 +154,8 @@ class Model:
                 [new] = substitute([change.replaced[state]], seen)
                 value = where(equal(symbol(change.key), 0), value, new)
             for change in acting:
-                count, [added] = (
-                    symbol(change.key),
-                    substitute([change.added.get(state, ZERO)], seen),
-                )
+                count = symbol(change.key)
+                [added] = substitute([change.added.get(state, ZERO)], seen)
                 value = value + where(equal(count, 0), 0, count * added)
             if state in self.jumping and acting:
                 value = apply("round", value)

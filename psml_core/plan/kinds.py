@@ -48,11 +48,9 @@ def stages_of(job: Job, problem: Problem) -> Stages:
 
 def _estimation(job: Job, problem: Problem) -> Stages:
     """Every fit chooses, starts, climbs and is assessed. A named sampler skips the first two."""
-    is_auto, is_fit, is_pooled = (
-        job.method.is_auto,
-        is_fitted(job, problem),
-        problem.population is None,
-    )
+    is_auto = job.method.is_auto
+    is_fit = is_fitted(job, problem)
+    is_pooled = problem.population is None
     stages: list[tuple[type[AnyStage], bool]] = [
         (Choosing, is_auto),
         (Starting, is_auto and is_fit),

@@ -188,10 +188,8 @@ def check_spans(
             later = [event.repeated(times, slice(None), skipped + n) for n in range(3)]
             is_inside = np.any([(start <= x + lags) & (x <= end) for x in later], axis=0)
         if groups is None:  # A table may go on past the data, but what comes before them is lost.
-            is_inside, groups = (
-                start <= times + lags,
-                np.arange(len(times)) if event.rows is None else event.rows,
-            )
+            is_inside = start <= times + lags
+            groups = np.arange(len(times)) if event.rows is None else event.rows
         if (outside := np.flatnonzero(np.bincount(groups, is_inside)[groups] == 0)).size:
             first = outside[0]
             own = event.series[groups == groups[first]]

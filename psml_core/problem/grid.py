@@ -182,11 +182,9 @@ def make_grid(
     if (splits := _splits(problem, stepping, is_reached, pieces, events)).size:
         firsts += np.searchsorted(splits, places)
         place = np.sort(np.append(place + taken / count * share, splits))
-        share, count, taken = (
-            widths_of(place),
-            np.ones(len(place)),
-            np.zeros(len(place), dtype=np.int64),
-        )
+        share = widths_of(place)
+        count = np.ones(len(place))
+        taken = np.zeros(len(place), dtype=np.int64)
     rows, begun = place.astype(np.int64), place % 1
     before, elapsed = timeline.previous[rows], timeline.elapsed[rows]
     length, reached = elapsed * share / count, begun + taken / count * share
@@ -196,10 +194,8 @@ def make_grid(
     remaining = count - taken + beyond / np.where(length > 0, length, 1)
     values = problem.covariates.values
     change = (values[rows] - values[before]) * problem.covariates.linear
-    covariates, rises = (
-        values[before] + reached[:, None] * change,
-        change * (share / count)[:, None],
-    )
+    covariates = values[before] + reached[:, None] * change
+    rises = change * (share / count)[:, None]
     for name, curve in problem.covariates.curves.items():
         j, offsets = problem.covariates.names.index(name), (0, 1) if curve.is_linear else (0.5, 0.5)
         first, last = (curve.at(timeline.series[rows], time + x * length) for x in offsets)

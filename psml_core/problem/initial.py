@@ -73,10 +73,8 @@ class Initial:
         Each parameter has the shape (series, cases).
         """
         inputs = {name: column[series, None] for name, column in self.inputs.items()}
-        found, seen = (
-            np.empty((len(series), cases, len(self.formulas))),
-            self.observed[series, None],
-        )
+        found = np.empty((len(series), cases, len(self.formulas)))
+        seen = self.observed[series, None]
         for i, value in enumerate(evaluate(self.formulas, {**inputs, **parameters})):
             found[:, :, i] = value
         return np.where(np.isnan(seen), found, seen)

@@ -121,10 +121,8 @@ class Event:
         estimated: set[str],
     ) -> Floats:
         """How many moving occurrences there can be in gaps of these series and lengths."""
-        size, alone = (
-            max(series.max(initial=0), self.series.max(initial=0)) + 1,
-            self._own_moves(estimated),
-        )
+        size = max(series.max(initial=0), self.series.max(initial=0)) + 1
+        alone = self._own_moves(estimated)
         together = ~alone & self._reads(self.lag, estimated)
         if self.every is not None or not symbols([self.lag]).isdisjoint(self.columns):
             alone, together = alone | together, np.zeros_like(alone)

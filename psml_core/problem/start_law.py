@@ -102,10 +102,8 @@ class StartLaw:
             covariance[:, block, block] = part.covariance
         mean = np.hstack([part.mean for part in parts])
         is_sound = np.isfinite(covariance.sum(axis=(1, 2)))[:, None]
-        mean, covariance = (
-            np.where(is_sound, mean, np.nan),
-            np.where(is_sound[:, None], covariance, 0),
-        )
+        mean = np.where(is_sound, mean, np.nan)
+        covariance = np.where(is_sound[:, None], covariance, 0)
         return cls(
             fixed, states, mean, covariance, [link for part in parts for link in part.links], whole
         )

@@ -283,10 +283,8 @@ class _Quantiles(Link):
         )
         ends = coordinates[[0, -1]] + np.array([-1, 1]) * slopes[[0, -1]]
         scores = np.concatenate([scores[:1] - 1, scores, scores[-1:] + 1])
-        coordinates, slopes = (
-            np.concatenate([ends[:1], coordinates, ends[1:]]),
-            np.pad(slopes, 1, "edge"),
-        )
+        coordinates = np.concatenate([ends[:1], coordinates, ends[1:]])
+        slopes = np.pad(slopes, 1, "edge")
         self._forth = CubicHermiteSpline(scores, coordinates, slopes)
         self._back = CubicHermiteSpline(coordinates, scores, 1 / slopes)
 

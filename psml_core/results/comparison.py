@@ -60,10 +60,8 @@ def rank(results: Mapping[str, ResultFields]) -> Ranking:
     total = sum(math.exp((best_aic - aic) / 2) for _, aic, _ in criteria.values())
     fits = []
     for name in order:
-        (loglik, aic, bic), errors = (
-            criteria[name],
-            [results[n].loglik_se for n in (name, order[0])],
-        )
+        loglik, aic, bic = criteria[name]
+        errors = [results[n].loglik_se for n in (name, order[0])]
         known = [error for error in errors if error is not None]
         ranked = Ranked(
             name=name,

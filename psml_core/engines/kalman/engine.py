@@ -54,10 +54,8 @@ class Kalman(SolvedEngine):
     @classmethod
     def offer(cls, request: Request) -> Offer:
         problem, stepping = request.workspace.data, request.sampling.stepping
-        stepping, is_exact = (
-            stepping if stepping.is_euler else ADAPTIVE,
-            is_linear_and_normal(problem),
-        )
+        stepping = stepping if stepping.is_euler else ADAPTIVE
+        is_exact = is_linear_and_normal(problem)
         sampling = Sampling(KALMAN, 1, stepping, resample=False)
         if request.method.name == KALMAN:
             return Offer(sampling, "the job names it")

@@ -73,10 +73,8 @@ class Marginal(Engine):
         assert workspace.data.population is not None
         self._inner, self.population = inner, workspace.data.population
         super().__init__(workspace, sampling, seed)
-        self.places, self.traits = (
-            self.population.places,
-            separable(inner.traits_of(workspace.design, sampling)),
-        )
+        self.places = self.population.places
+        self.traits = separable(inner.traits_of(workspace.design, sampling))
         self._conditional = inner.for_series(workspace.pooled, sampling, seed)
         self._fits: Quadratics | None = None
         self._anchor = np.empty(0)

@@ -77,10 +77,8 @@ def fit_quadratics(
         scan = _SCAN * even_normals(size, _SCANNED_PER_EFFECT * size, np.full(size, 0.5))
         scan[0] = 0
         heights = at(active, np.tile(scan, (count, 1, 1))) - (scan * scan).sum(axis=1) / 2
-        point, width = (
-            scan[heights.argmax(axis=1)],
-            np.tile(_FIRST_WIDTH * np.eye(size), (count, 1, 1)),
-        )
+        point = scan[heights.argmax(axis=1)]
+        width = np.tile(_FIRST_WIDTH * np.eye(size), (count, 1, 1))
     else:
         point, width = before.proposal(means, roots)
     # The last point that was kept, its height, and the quadratic there.
@@ -97,10 +95,8 @@ def fit_quadratics(
         kept[good], height[good], old = point[good], here[is_sound], width[good]
         slopes, bends = around.shape(values[is_sound])
         sizes, vectors = np.linalg.eigh(bends)
-        bends, inverse = (
-            vectors * sizes.clip(0)[:, None] @ vectors.mT,
-            np.asarray(np.linalg.inv(old)),
-        )
+        bends = vectors * sizes.clip(0)[:, None] @ vectors.mT
+        inverse = np.asarray(np.linalg.inv(old))
         slope[good], curvature[good] = times(inverse.mT, slopes), inverse.mT @ bends @ inverse
         change = _inverse_root(old.mT @ old + bends)
         move = times(change.mT, slopes - times(old.mT, point[good]))
@@ -117,10 +113,8 @@ def fit_quadratics(
     if is_quick and active.size:
         kept[active], covariances = _matched_moments(at, active, kept[active])
         sizes, vectors = np.linalg.eigh(covariances)
-        slope[active], curvature[active] = (
-            kept[active],
-            vectors * (1 / sizes - 1).clip(0)[:, None] @ vectors.mT,
-        )
+        slope[active] = kept[active]
+        curvature[active] = vectors * (1 / sizes - 1).clip(0)[:, None] @ vectors.mT
     inverse = np.asarray(np.linalg.inv(roots))
     return Quadratics(
         means + times(roots, kept), times(inverse.mT, slope), inverse.mT @ curvature @ inverse

@@ -26,10 +26,8 @@ class Stencil:
         axes = falls[:, : 2 * size].reshape(-1, 2, size)
         bends = axes.sum(axis=1)[:, :, None] * np.eye(size)
         if len(i):
-            corners, sides = (
-                falls[:, 2 * size :].reshape(-1, self._sides, len(i)),
-                axes[:, : self._sides],
-            )
+            corners = falls[:, 2 * size :].reshape(-1, self._sides, len(i))
+            sides = axes[:, : self._sides]
             bends[:, i, j] = bends[:, j, i] = (corners - sides[..., i] - sides[..., j]).mean(axis=1)
         return (axes[:, 1] - axes[:, 0]) / 2, bends
 

@@ -185,11 +185,9 @@ class MasterEquation(Engine):
         allowed, depth = self._tolerance, 1
         while (lost := found.crossing.losses.sum()) > allowed * found.mass:
             self.workspace.checkpoint()
-            allowed, depth, losses = (
-                _MARGIN * self._tolerance,
-                min(2 * depth, _DEEPEST),
-                found.crossing.losses,
-            )
+            allowed = _MARGIN * self._tolerance
+            depth = min(2 * depth, _DEEPEST)
+            losses = found.crossing.losses
             frontier = found.crossing.missed[losses > allowed * found.mass / len(losses)]
             lattice = self._lattice(
                 gap, found.lattice.beyond(frontier, self.generator.steps, depth)

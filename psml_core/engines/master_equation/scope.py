@@ -64,10 +64,8 @@ def affordable_sampling(request: Request, make: Maker) -> Sampling | None:
 def _tried(
     workspace: Workspace, make: Maker, work_share: float, step_share: float
 ) -> Sampling | None:
-    sampling, theta = (
-        Sampling(SUMMED, 1, Stepping(1, doublings=0), resample=False),
-        workspace.data.start,
-    )
+    sampling = Sampling(SUMMED, 1, Stepping(1, doublings=0), resample=False)
+    theta = workspace.data.start
     design, stepping = workspace.design, at_switches(workspace, sampling, theta, _MOST_STEPS)
     # Its steps hold each rate at its average, so they must be short beside the rates' changes.
     found = design.tabulation(0).quadrature.integrate(

@@ -55,12 +55,10 @@ class SummedStates:
     """A `StateSource`, which draws so many `paths` from each law."""
 
     def __init__(self, sums: _Sums, paths: int, seed: Seed) -> None:
-        self._sums, self.grid, self._paths, self._rng = (
-            sums,
-            sums.grid,
-            paths,
-            generator(child(seed, 2)),
-        )
+        self._sums = sums
+        self.grid = sums.grid
+        self._paths = paths
+        self._rng = generator(child(seed, 2))
 
     def serves(self, theta: Floats) -> bool:
         """Say whether it can: not if it forgets a running total, or the states are too many to

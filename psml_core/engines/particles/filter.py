@@ -53,11 +53,9 @@ def filter_gaps(
     if first == 0:
         start_series(inputs)
     count, packs = particles.size, len(particles.log_weights) // LANES
-    log_weights, weights, carried = (
-        particles.log_weights,
-        particles.weights,
-        particles.carried_weights,
-    )
+    log_weights = particles.log_weights
+    weights = particles.weights
+    carried = particles.carried_weights
     per_step = packs * particles.noises * LANES
     loglik, means, variation = 0.0, 1.0, 0.0
     for gap in range(first, stop):

@@ -49,11 +49,9 @@ class IteratedFilter:
         self, workspace: Workspace, sampling: Sampling, place: Placing, point: Floats
     ) -> None:
         design, data = workspace.design, workspace.data
-        self._workspace, self._sampling, self.grid = (
-            workspace,
-            sampling,
-            design.grid(sampling.stepping),
-        )
+        self._workspace = workspace
+        self._sampling = sampling
+        self.grid = design.grid(sampling.stepping)
         self._scheme = design.scheme(sampling.stepping, design.walking(data), is_plain=True)
         self._inputs, self._table = design.inputs(
             data, sampling.stepping, self._scheme, False, sampling.paths
@@ -116,10 +114,8 @@ class IteratedFilter:
         stores = Buffer("coordinates", size, per_path=True).store(coordinates)
         stores += Buffer("parameters", size, per_path=True).store(parameters)
         if begins:
-            row, own = (
-                Buffer("start", self._inputs.starts.shape[1]).row(),
-                zip(data.free_names, parameters, strict=True),
-            )
+            row = Buffer("start", self._inputs.starts.shape[1]).row()
+            own = zip(data.free_names, parameters, strict=True)
             states = routines.initial_states(data.initial, row, shared | dict(own))
             stores += Buffer("paths", len(states), per_path=True).store(states)
         return Routine(WalkBuffers._fields, final_stores=stores)

@@ -55,11 +55,9 @@ class Sets(NamedTuple):
 class Neighbours:
     def __init__(self, workspace: Workspace, sampling: Sampling) -> None:
         design, data = workspace.design, workspace.data
-        self._workspace, self._sampling, self.grid = (
-            workspace,
-            sampling,
-            design.grid(sampling.stepping),
-        )
+        self._workspace = workspace
+        self._sampling = sampling
+        self.grid = design.grid(sampling.stepping)
         self._scheme = design.scheme(sampling.stepping, design.equations, is_plain=True)
         self._inputs, self._table = design.inputs(data, sampling.stepping, self._scheme, False)
 

@@ -31,8 +31,7 @@ class Trial:
 
 def trial_of(engine: Engine, theta: Floats, repeats: int, seed: Seed) -> Trial:
     """Return the mean and the variance of its log-likelihood, and the work of one evaluation."""
-    values, sampling = engine.repeated(theta, repeats, seed), engine.sampling
-    work = engine.work if isinstance(engine, ParticleFilter) else 0.0
+    values, sampling, work = engine.repeated(theta, repeats, seed), engine.sampling, engine.work
     finite = np.array([value for value in values if value > -np.inf])
     if len(finite) < 2:
         return Trial(sampling, -np.inf, np.inf, work)

@@ -111,10 +111,8 @@ def _with_cost(slope: Slope, cost: Cost, space: Coordinates, theta: Floats) -> S
         for x in (1e-5, -1e-5)
     )
     high, low = ([cost(x) for x in space.thetas(theta, side)] for side in sides)
-    rise, here = (
-        np.nan_to_num(np.subtract(high, low) / 2e-5, posinf=0, neginf=0),
-        cost(space.moved(theta, slope.point)),
-    )
+    rise = np.nan_to_num(np.subtract(high, low) / 2e-5, posinf=0, neginf=0)
+    here = cost(space.moved(theta, slope.point))
     bend = np.outer(rise, rise) / (2 * here) if 0 < here < np.inf else 0
     return replace(slope, gradient=slope.gradient - rise, stiffness=slope.stiffness + bend)
 

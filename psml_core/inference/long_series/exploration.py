@@ -55,10 +55,8 @@ def explore(
     seed: Seed,
 ) -> LocalOptimum:
     """A start that `is_given` by the job may be better than anything that a short search finds."""
-    space, walking = (
-        make_coordinates(workspace.data.parameters, walks=True),
-        replace(sampling, paths=method.paths or _WALKING_PATHS),
-    )
+    space = make_coordinates(workspace.data.parameters, walks=True)
+    walking = replace(sampling, paths=method.paths or _WALKING_PATHS)
     work = (1 - SCORING_SHARE) * (1 - _SURROGATE_SHARE) * effort.exploring
     ends = [
         _iterate(workspace, walking, space, start, work, child(seed, 1)),
@@ -124,10 +122,8 @@ def _iterate(
     seed: Seed,
 ) -> Floats:
     problem, confined = workspace.data, _near_ranges(workspace.data, space)
-    sampling, point = (
-        replace(sampling, stepping=_as_chain(problem, sampling.stepping)),
-        confined.of(theta),
-    )
+    sampling = replace(sampling, stepping=_as_chain(problem, sampling.stepping))
+    point = confined.of(theta)
     walk = IteratedFilter(workspace, sampling, confined.in_kernel, point)
     if (share := work / walk.work / _FEWEST_PASSES) < 1:
         walk = IteratedFilter(

@@ -128,10 +128,8 @@ class Newton:
         return Optimum(ascent.trial, value, ascent.converged, ascent.curvature)
 
     def begin(self, point: Floats, curvature: Floats | None) -> Ascent:
-        space, curvature = (
-            self._space,
-            rough_curvature(len(point)) if curvature is None else curvature,
-        )
+        space = self._space
+        curvature = rough_curvature(len(point)) if curvature is None else curvature
         if self._is_spread.any():
             errors = np.sqrt(np.abs(np.diag(covariance_of(space, curvature))))
             least = np.minimum(space.lower + _OFF_ZERO * np.minimum(errors, 1), space.upper)
@@ -176,12 +174,10 @@ class Newton:
         curvature = with_absolute_eigenvalues(found.information)
         if not (precision.is_smooth or gain > 2):
             curvature = (curvature + now.curvature) / 2
-        now.point, now.value, now.gradient, now.curvature = (
-            now.trial,
-            found.value,
-            found.gradient,
-            curvature,
-        )
+        now.point = now.trial
+        now.value = found.value
+        now.gradient = found.gradient
+        now.curvature = curvature
         if gain < _POOR * now.promise:
             now.radius = length / 2
         elif gain > _GOOD * now.promise:

@@ -34,13 +34,11 @@ class Objective:
         penalty: float = 0.0,
         cost: Cost | None = None,
     ) -> None:
-        self.engine, self.space, self.theta, self.cost, self._penalty = (
-            engine,
-            space,
-            theta,
-            cost,
-            penalty,
-        )
+        self.engine = engine
+        self.space = space
+        self.theta = theta
+        self.cost = cost
+        self._penalty = penalty
         engine.arguments[:-1], engine.arguments[-1] = theta, engine.sampling.rho
         self._write = bound(write_arguments, space, engine.arguments, engine.arguments)
 

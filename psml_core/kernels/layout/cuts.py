@@ -100,10 +100,8 @@ def at_switches(
     A switch that an estimate moves gets none: the averages follow it without one.
     """
     design, stepping = workspace.design, sampling.stepping
-    quadrature, grid = (
-        design.tabulation(stepping.doublings or 0).quadrature,
-        design.grid(stepping, theta),
-    )
+    quadrature = design.tabulation(stepping.doublings or 0).quadrature
+    grid = design.grid(stepping, theta)
     found = np.sort(quadrature.integrate(grid, np.append(theta, [1, 0])).switches)
     if quadrature.moved_by and found.size:
         nudged = theta + np.isin(np.arange(len(theta)), quadrature.moved_by) * 1e-3 * (

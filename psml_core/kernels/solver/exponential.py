@@ -87,10 +87,8 @@ def doubled(routine: Routine, rates: Matrix, push: Vector, noise: Matrix) -> Tra
     change = multiply(rates, integral)
     first = Transition(add(identity(size), change), times(integral, push), spread)
     carried = routine.carry(first.flat())
-    now, excess = (
-        Transition.read(carried, reaches),
-        routine.carry(r[i] for i, r in enumerate(change)),
-    )
+    now = Transition.read(carried, reaches)
+    excess = routine.carry(r[i] for i, r in enumerate(change))
     square = multiply(now.matrix, now.matrix)
     for i, row in enumerate(now.matrix):
         through_others = total(x * now.matrix[j][i] for j, x in enumerate(row) if j != i)

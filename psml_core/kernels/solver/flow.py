@@ -216,11 +216,9 @@ class Flow:
 
     def _attempt(self, problem: Problem) -> list[Store]:
         """Try a Rosenbrock step. Store its end in `arrivals`, and its error in `errors`."""
-        model, equations, (begun, size, margin, tolerance, is_shortest) = (
-            self._model,
-            self.equations,
-            self._control,
-        )
+        model = self._model
+        equations = self.equations
+        begun, size, margin, tolerance, is_shortest = self._control
         known = equations.step | {
             name: equations.step[name] + symbol(SHARE) * rise
             for name, rise in equations.rises.items()

@@ -110,10 +110,8 @@ def next_pieces(moving: LaneEvents, slot: int, step: Floats, is_first: bool) -> 
     lanes, rises = len(moving.upcoming), len(step) - moving.covariates
     start, length, longest, has_more = step[_TIME], step[_LENGTH], 0.0, False
     for lane in range(lanes):
-        piece, stop = (
-            moving.pieces[lane // LANES, :, lane % LANES],
-            moving.firsts[slot * lanes + lane + 1],
-        )
+        piece = moving.pieces[lane // LANES, :, lane % LANES]
+        stop = moving.firsts[slot * lanes + lane + 1]
         begun, k = 0.0 if is_first else moving.reached[lane], moving.upcoming[lane]
         for column in range(len(step)):  # Events that do not move happen as the step begins.
             piece[column] = step[column] if is_first else 0.0
@@ -123,11 +121,9 @@ def next_pieces(moving: LaneEvents, slot: int, step: Floats, is_first: bool) -> 
         end = length
         if begun < length and k < stop and moving.times[k] - start < length - moving.tolerance:
             end, has_more = moving.times[k] - start, True
-        piece[_TIME], piece[_LENGTH], piece[_LENGTH + 1] = (
-            start + begun,
-            end - begun,
-            math.sqrt(end - begun),
-        )
+        piece[_TIME] = start + begun
+        piece[_LENGTH] = end - begun
+        piece[_LENGTH + 1] = math.sqrt(end - begun)
         for j in range(moving.covariates):
             slope = step[rises + j] / length
             piece[_FIRST_COVARIATE + j] = step[_FIRST_COVARIATE + j] + slope * begun

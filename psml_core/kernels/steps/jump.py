@@ -266,11 +266,9 @@ class JumpStep(Step):
 
     def __init__(self, scheme: Jumps, x: Vector, row: Mapping[Any, Expr]) -> None:
         super().__init__(scheme, x)
-        self._leap, self._diffusing, self._model = (
-            scheme.leap,
-            scheme.diffusing,
-            scheme.equations.model,
-        )
+        self._leap = scheme.leap
+        self._diffusing = scheme.diffusing
+        self._model = scheme.equations.model
         self._bindings = {**row, **dict(zip(self._model.states, x, strict=True))}
 
     def _here(self, formulas: Vector) -> Vector:
@@ -323,21 +321,17 @@ class JumpStep(Step):
             _LENGTH if noise.equals(0) else _noisy_span(noise, rest) for noise in leap.at.noises
         ]
         members, unspent = dict(leap.x), dict.fromkeys(model.jumping, ONE)
-        sources, chances, aim_of = (
-            sources_of(model),
-            leap.chances(spans),
-            {a.reaction: a for a in aims},
-        )
+        sources = sources_of(model)
+        chances = leap.chances(spans)
+        aim_of = {a.reaction: a for a in aims}
         counts, log_weight = [ZERO] * len(sources), ZERO
         for k in [*(k for k in range(len(sources)) if k not in aim_of), *aim_of]:
             source, chance, tilt, size = sources[k], chances[k], tilts[k], None
             if source is None:
                 count, gain = draws.poisson(chance * tilt, next(rest)), chance * (tilt - 1)
             else:  # Among those who took none of the earlier ways out.
-                size, chance = (
-                    members[source],
-                    minimum(chance / maximum(unspent[source], 1e-300), 1),
-                )
+                size = members[source]
+                chance = minimum(chance / maximum(unspent[source], 1e-300), 1)
                 rise = chance * (tilt - 1)
                 count = where(
                     size > 0, draws.binomial(size, chance * tilt / (1 + rise), next(rest)), 0

@@ -93,10 +93,8 @@ def _inverted(normal: Expr, shape: Expr, u: Expr) -> Expr:
         reached = reached + poisson
         series.append(reached * ratio)
     slopes = [k * term for k, term in enumerate(series)]
-    constant, z = (
-        _log_bessel_series(shape + 1, ZERO) - u,
-        minimum(maximum(normal, -30), _HIGHEST_SCORE),
-    )
+    constant = _log_bessel_series(shape + 1, ZERO) - u
+    z = minimum(maximum(normal, -30), _HIGHEST_SCORE)
     odds = upper_tail(z) / upper_tail(-z)
     log_v = 2 * log(maximum(sqrt(shape + u) + z / math.sqrt(2), 0) + 0.2)
     for _ in range(_NEWTON_STEPS):

@@ -184,10 +184,8 @@ class Calibrating(Stage[WithEnds, Ratio | Failure, Profiled]):
     ) -> Iterator[Notice]:
         ends = [(name, end) for name, pair in pairs.items() for end in pair if end is not None]
         if failures:
-            cause, requested = (
-                failures.most_common(1)[0][0].rstrip("."),
-                len(ends) * self._replicates,
-            )
+            cause = failures.most_common(1)[0][0].rstrip(".")
+            requested = len(ends) * self._replicates
             yield catalogue.REPLICATES_FAILED(
                 count=failures.total(), requested=requested, cause=cause
             )

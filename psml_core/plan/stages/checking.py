@@ -150,10 +150,8 @@ class Checking(Sharded[InRounds, Check, Checked]):
         method, goal, traits = self.job.method, self._goal, self.traits(given)
         if not (method.lays_steps and traits.needs_grid) or traits.is_separable:
             return sampling
-        space, quadrature = (
-            self.space(given),
-            self.design.tabulation(sampling.stepping.doublings or 0).quadrature,
-        )
+        space = self.space(given)
+        quadrature = self.design.tabulation(sampling.stepping.doublings or 0).quadrature
         errors = np.sqrt(np.abs(np.diag(covariance_of(space, np.array(given.curvature)))))
         moves = np.diag(np.minimum(2 * errors, 0.5))[
             np.isin(space.places, quadrature.moved_by + self.problem.moves_events)
@@ -189,11 +187,9 @@ class Checking(Sharded[InRounds, Check, Checked]):
 
     def collect(self, given: InRounds, units: Iterable[Check]) -> Checked:
         units, method, progress = list(units), self.job.method, given.begun(self)
-        first, steps, sampling = (
-            units[0],
-            worst([unit.step_error for unit in units]),
-            given.sampling,
-        )
+        first = units[0]
+        steps = worst([unit.step_error for unit in units])
+        sampling = given.sampling
         found = Checked(
             sampling=sampling,
             estimate=given.estimate,
@@ -207,10 +203,8 @@ class Checking(Sharded[InRounds, Check, Checked]):
                 update={"sampling": first.sampling, "errors": errors, "warnings": warnings}
             )
         repeated = reduce(operator.add, (unit.repeated for unit in units if unit.repeated))
-        accuracy, axes = (
-            accuracy_of(self.problem, sampling.stepping, repeated, self.is_fit),
-            np.array(first.axes),
-        )
+        accuracy = accuracy_of(self.problem, sampling.stepping, repeated, self.is_fit)
+        axes = np.array(first.axes)
         if not (method.is_auto or self.problem.population):
             # A penalty moves the estimate too, but that is no Monte Carlo error.
             if self.design.has_hidden_states and not given.estimate.penalty:
@@ -223,10 +217,8 @@ class Checking(Sharded[InRounds, Check, Checked]):
             )
         spent = given.usage.work + sum(unit.usage.work for unit in units)
         affordable = (progress.work_limit - spent) / max(spent - progress.round_began, 1)
-        laid, whole = (
-            self.joined(given, [unit.sampling.stepping for unit in units]),
-            Workspace(self.design, self.problem),
-        )
+        laid = self.joined(given, [unit.sampling.stepping for unit in units])
+        whole = Workspace(self.design, self.problem)
         wanted = improved(whole, method, sampling, laid, accuracy, self._goal, affordable)
         if wanted != sampling and progress.number + 1 < MOST_ROUNDS:
             back_to = Climbing.name if self.is_fit else self.name
@@ -264,10 +256,8 @@ class Checking(Sharded[InRounds, Check, Checked]):
         self, accuracy: Accuracy, steps: StepError
     ) -> tuple[MeasuredErrors, list[Notice]]:
         """Refining the chain measures its bias. The moments' error bounds it, if that is fooled."""
-        errors, warnings = (
-            accuracy.reported(),
-            list(step_warnings(self.job.method, self._goal.purpose, steps)),
-        )
+        errors = accuracy.reported()
+        warnings = list(step_warnings(self.job.method, self._goal.purpose, steps))
         bias = errors.euler_bias or 0
         is_fooled = bias <= _MATTERS < steps.size
         if warnings or is_fooled:

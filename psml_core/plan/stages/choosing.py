@@ -33,10 +33,8 @@ class Choosing(Stage[AtEstimate, Chosen, Chosen]):
     def run(self, given: AtEstimate, index: int, workspace: Workspace) -> Chosen:
         method = self.job.method
         sampling, reason = choose(workspace, method, given.sampling, self.is_fit, self.seed())
-        traits, warnings = (
-            traits_of(self.design, self.problem, sampling),
-            kind_of(sampling).caveats(self.problem),
-        )
+        traits = traits_of(self.design, self.problem, sampling)
+        warnings = kind_of(sampling).caveats(self.problem)
         if traits.is_separable and not traits.is_exact:
             sampling = rough_paths(workspace, sampling, method, self.seed(1))
         if not traits.needs_scores:
@@ -67,10 +65,8 @@ class Choosing(Stage[AtEstimate, Chosen, Chosen]):
                 )
                 require_positive(engine_of(*part, self.seed()), given.theta)
             return
-        sampling, starts = (
-            self.run(given, 0, workspace).sampling,
-            Starting(self.job, problem, self.design),
-        )
+        sampling = self.run(given, 0, workspace).sampling
+        starts = Starting(self.job, problem, self.design)
         for number in range((method.starts or FIRST_STARTS) if self.is_fit else 1):
             thetas = starts.candidates(number) if self.is_fit else [given.theta]
             try:

@@ -40,10 +40,8 @@ class Forecasting(Stage[WithReplicates, Ahead, Ahead]):
         _ = self._future
 
     def run(self, given: WithReplicates, index: int, workspace: Workspace) -> Ahead:
-        ahead, sets = (
-            replace(workspace, design=self._future[0], data=self._future[1]),
-            len(given.thetas),
-        )
+        ahead = replace(workspace, design=self._future[0], data=self._future[1])
+        sets = len(given.thetas)
         forecast, error, lost = Forecaster(
             self.job, workspace, ahead, given.sampling, given.theta, given.thetas, self.seed()
         ).run(screening=bool(sets))

@@ -65,11 +65,9 @@ class Preparing(Sharded[InRounds, Ready, Prepared]):
         return super().units_at(given) * (given.effort is None)
 
     def run(self, given: InRounds, index: int, workspace: Workspace) -> Ready:
-        (workspace, sampling), method, traits = (
-            self.part(given, index, workspace),
-            self.job.method,
-            self.traits(given),
-        )
+        workspace, sampling = self.part(given, index, workspace)
+        method = self.job.method
+        traits = self.traits(given)
         paths, theta = sampling.paths, given.theta
         if given.progress is None:
             if not (self.is_fit or traits.is_separable):

@@ -113,10 +113,8 @@ class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
         self, given: AtMaximum, informations: list[Floats], scatter: Matrix | None
     ) -> tuple[Identified, Floats]:
         """Return what informations in coordinates say, and the axes along which they say it."""
-        space, mean = (
-            self.space(given),
-            np.mean(informations or [np.array(given.curvature)], axis=0),
-        )
+        space = self.space(given)
+        mean = np.mean(informations or [np.array(given.curvature)], axis=0)
         edges = edges_by_information(self.problem, space, given.theta, mean)
         axes = axes_of(
             space,
@@ -158,21 +156,17 @@ class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
         return Uncertainty(**found._asdict(), errors=replace(given.errors, monte_carlo_error=noise))
 
     def _by_differences(self, given: AtMaximum, workspace: Workspace) -> Uncertainty:
-        sampling, space, theta = (
-            replace(given.sampling, rounds_at_random=True),
-            self.space(given),
-            given.theta,
-        )
+        sampling = replace(given.sampling, rounds_at_random=True)
+        space = self.space(given)
+        theta = given.theta
         if sampling.resample and self.design.has_hidden_states:
             more = replace(
                 sampling, paths=max(sampling.paths, min(_JUMPY_PATHS, _MOST_EXTRA * sampling.paths))
             )
             sampling = more if fits_in_memory(self.design, self.problem, more) else sampling
         engine = engine_of(workspace, sampling, self.seed(0))
-        edges, seeds = (
-            edges_reached(engine, theta),
-            [self.seed(1, number) for number in range(_SETS)],
-        )
+        edges = edges_reached(engine, theta)
+        seeds = [self.seed(1, number) for number in range(_SETS)]
         curvature = np.array(given.curvature or rough_curvature(len(space.places)))
         axes = axes_of(space, space.of(theta), curvature, np.isin(self.problem.free, list(edges)))
         axes, measured, is_quadratic = observed_information(engine, space, theta, axes, seeds)

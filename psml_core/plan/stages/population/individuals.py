@@ -63,10 +63,8 @@ class Individuals(Sharded[AtEstimate, Shard, Scored]):
     def run(self, given: AtEstimate, index: int, workspace: Workspace) -> Shard:
         shard, theta, traits = self.shards(given)[index], given.theta, self.traits(given)
         workspace, sampling = self.part(given, index, workspace)
-        marginal, is_noiseless = (
-            marginal_of(workspace, sampling, self.seed(0, index)),
-            traits.is_exact,
-        )
+        marginal = marginal_of(workspace, sampling, self.seed(0, index))
+        is_noiseless = traits.is_exact
         posterior, logliks = marginal.posterior(theta, posterior_size(traits)), []
         if is_noiseless:
             marginal.refine(self._finest(sampling, traits), theta)

@@ -49,10 +49,8 @@ class PopulationStates(Sharded[AtEstimate, ShardStates | Failure, Findings]):
         return self.design.through_every_row()
 
     def run(self, given: AtEstimate, index: int, workspace: Workspace) -> ShardStates:
-        shard, whole = (
-            self.shards(given)[index],
-            replace(workspace, design=self._every_row),
-        )
+        shard = self.shards(given)[index]
+        whole = replace(workspace, design=self._every_row)
         marginal = marginal_of(*self.part(given, index, workspace), self.seed(0, index))
         posterior = marginal.posterior(given.theta, posterior_size(self.traits(given)) // 4)
         draws = posterior.draws(DRAWS, generator(self.seed(1, index)))
@@ -71,10 +69,8 @@ class PopulationStates(Sharded[AtEstimate, ShardStates | Failure, Findings]):
         )
 
     def _simulations(self, given: AtEstimate, workspace: Workspace) -> Simulations:
-        sampling, population = (
-            with_paths(self.problem.pooled, given.sampling),
-            self.problem.population,
-        )
+        sampling = with_paths(self.problem.pooled, given.sampling)
+        population = self.problem.population
         assert population is not None
         if self.job.method.lays_steps and not self.design.needs_no_cuts(sampling.stepping):
             typical = population.spanning(given.theta)[0]
@@ -123,10 +119,8 @@ class PopulationForecasting(Stage[WithReplicates, ShardAhead, Ahead]):
         shard = shards_of(self.problem, is_quick=False)[index]
         ahead = replace(workspace, design=self._future[0], data=self._future[1])
         workspace, sampling = workspace.of_series(shard, given.sampling)
-        marginal, rng = (
-            marginal_of(workspace, sampling, self.seed(0, index)),
-            generator(self.seed(1, index)),
-        )
+        marginal = marginal_of(workspace, sampling, self.seed(0, index))
+        rng = generator(self.seed(1, index))
         centres, draws = marginal.centres(given.theta), []
         for number, theta in enumerate(given.thetas[:_FORECAST_DRAWS]):
             marginal.reseed(self.seed(2, index, number))
