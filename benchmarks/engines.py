@@ -132,12 +132,13 @@ def random():
 def ode(path, petab, best, seeds):
     job, best = read_job(Path(path)), float(best)
     table = read_data_file(job, Path(path).parent)
+    started = time.process_time()
     results = [
         run_plan(Plan(job.model_copy(update={"seed": s}), table)) for s in range(1, seeds + 1)
     ]
     ends = [search.loglik or -np.inf for result in results for search in result.searches]
     found = sum(result.loglik > best - SUCCESS for result in results)
-    ours = {"logliks": ends, "seconds": sum(result.timing.compute_s for result in results)}
+    ours = {"logliks": ends, "seconds": time.process_time() - started}
     print(f"psml found it on {found} seeds of {seeds}, in {ours['seconds'] / seeds:.1f} s each.\n")
     theirs = peer("multistart", yaml=petab, seconds=PEER_SECONDS)
 

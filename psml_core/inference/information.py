@@ -112,6 +112,9 @@ def observed_information(
         if (found := measure_information(surface, axes, reach)) is not None:
             measured += [found] * copies
     excess = [wider - information.diagonal() for information, wider in measured]
+    if measured and engine.data.moves_events:  # The likelihood jumps where an event passes a row.
+        wide = axis_bends(surface, np.zeros(len(axes)), axes, JUMPY_REACH)
+        excess = [np.maximum(own, wide - 1) for own in excess]
     is_quadratic = not excess or bool(np.min(excess, axis=0).max() < _QUADRATIC)
     return axes, [information for information, _ in measured], is_quadratic
 

@@ -33,6 +33,8 @@ ROUGH_PATHS, _JUMP_PATHS = 32, 128
 # Far from the optimum the steps' error means little. So few are added, for so many times the aim.
 _ROUGH_STEPS, _ROUGH_SLACK = 1000, 25
 _ROUGH_TOLERANCE = 0.02
+# A rough solver whose log-likelihood is off by 1, and by this share, has misled the climb.
+_ROUGH_SHARE = 0.01
 
 
 def rough_fit(
@@ -57,12 +59,10 @@ def rough_fit(
             zip(heights, wider, strict=True), key=lambda x: x[0][0] - 2 * x[0][1]
         )
         sampling = replace(sampling, name=best.name)
+        if engine.traits.is_quick:
+            converged = math.isclose(engine.at(theta), loglik, rel_tol=_ROUGH_SHARE, abs_tol=1)
         # The sampler and the steps that coped with a poor start need not suit the optimum.
-        if (
-            attempt
-            or (sampling == used and (converged or engine.traits.is_quick))
-            or workspace.tally.work > work
-        ):
+        if attempt or (sampling == used and converged) or workspace.tally.work > work:
             break
         theta, converged = _climb(engine_of(workspace, sampling, child(seed, 1)), theta, work)
     finer = None
@@ -130,7 +130,9 @@ def feasible_start(
     )
     sampling = _roughly_laid(workspace, method, sampling, thetas[0])
     ladder = [sampling] + [replace(sampling, paths=8 * sampling.paths)] * (not traits.is_exact)
-    if method.lays_steps and workspace.design.step_counts(sampling.stepping)[0] < 100_000:
+    if sampling.is_rough:  # A state that a rough solver lets slip below zero can run away.
+        ladder.append(replace(sampling, is_rough=False))
+    elif method.lays_steps and workspace.design.step_counts(sampling.stepping)[0] < 100_000:
         ladder += [replace(sampling, stepping=sampling.stepping.refined(f)) for f in (4, 16)]
     for rung in ladder:
         engines = [

@@ -516,7 +516,7 @@ NOISY_CURVATURE = _ROUGH_ERRORS.caution(
 NOT_QUADRATIC = _ROUGH_ERRORS.caution(
     "rough_standard_errors",
     "The log-likelihood is far from quadratic around the estimates, so the standard errors from "
-    "its curvature may be much too small.",
+    "its curvature may be far off.",
     'Use the kind "profile".',
 )
 CHANGE_POINT = _ROUGH_ERRORS.caution(

@@ -13,10 +13,12 @@ import psml_core
 from psml_core.codegen.expr import evaluate, lift, symbol
 from psml_core.engines import choose
 from psml_core.engines.base import Engine, Offer, Traits
+from psml_core.inference.coordinates import make_coordinates
+from psml_core.inference.optimize.objective import Objective
 from psml_core.kernels.noise import Seed
 from psml_core.kernels.solver.rosenbrock import SHARE, rodas4
 from psml_core.kernels.workspace import Sampling, Workspace
-from psml_core.problem.grid import ADAPTIVE
+from psml_core.problem.grid import ADAPTIVE, Stepping
 from tests.core.populations import frame_of, integrated
 from tests.core.support import at, codes, noisy, one_state, plan_for, refusal
 
@@ -373,3 +375,45 @@ def test_the_manuals_engine_serves_fits_profiles_and_populations_once_it_is_list
     job["parameters"]["walk_sd"]["by"] = "unit"
     result = psml_core.fit(model, frame_of(x, column="X"), series="unit", **job)
     assert list(result.estimates.values()) == pytest.approx(sds, rel=0.01)
+
+
+@pytest.mark.parametrize("rate", [3, 12])
+def test_a_state_returns_from_any_trough(rate):
+    """Logistic growth undoes a logistic decline, here from 1e-26 and 1e-104 of the start."""
+    model = one_state(f"ifelse(t < 20, -1, 1)*{rate}*X*(1 - X/1000)")
+    frame = pd.DataFrame({"t": [0, 40], "y": [np.nan, 500]})
+    result = psml_core.loglik(model, frame, observe=noisy(1), initial={"X": 500}, **JOB)
+    assert result.loglik == pytest.approx(stats.norm.logpdf(0), abs=1e-4)
+
+
+def test_an_epidemic_that_the_rough_solver_loses_is_not_refused():
+    def in_logs(t, y):
+        return 0.02 * (1 - y[0]) - 75 * y[0] * np.exp(y[1]), 75 * y[0] - 26
+
+    times, start = np.arange(0, 41.0, 2), [0.999, np.log(0.001)]
+    exact = integrate.solve_ivp(in_logs, (0, 40), start, "DOP853", times, rtol=1e-11, atol=1e-12)
+    model = {"states": ["X", "I"], "drift": {"X": "0.02*(1 - X) - 75*X*I", "I": "(75*X - 26)*I"}}
+    frame, initial = pd.DataFrame({"t": times, "y": exact.y[0]}), {"X": 0.999, "I": 0.001}
+    result = psml_core.loglik(model, frame, observe=noisy(0.01), initial=initial, **JOB)
+    assert result.loglik == pytest.approx(21 * stats.norm.logpdf(0, 0, 0.01), abs=1e-4)
+
+
+def test_a_diffuse_start_costs_the_kalman_filter_no_digits():
+    frame = pd.DataFrame({"t": [0, 1], "y": [1000.3, 1002.1]})
+    initial = {"X": {"mean": 0, "sd": 1e12}}
+    result = psml_core.loglik(one_state(0, 2), frame, observe=noisy(1), initial=initial, **JOB)
+    expected = stats.norm.logpdf(0, 0, 1e12) + stats.norm.logpdf(1.8, 0, 6**0.5)
+    assert result.loglik == pytest.approx(expected, abs=1e-6)
+
+
+def test_monte_carlo_slopes_read_points_in_any_layout():
+    plan = plan_for(
+        pd.DataFrame({"t": [0, 1, 2], "X": [1, 0.7, 0.9]}),
+        model=one_state("a - b*X", 1, "a", "b"),
+        parameters=at(a=1, b=2),
+    )
+    sampling = Sampling("mbb", 8, Stepping(2))
+    engine = choose.engine_of(Workspace(plan.design, plan.problem), sampling, Seed(1))
+    objective = Objective(engine, make_coordinates(plan.problem.parameters), plan.problem.start)
+    points = np.arange(6.0).reshape(3, 2) / 10
+    assert objective.many(np.asfortranarray(points)).tolist() == objective.many(points).tolist()

@@ -133,6 +133,11 @@ class Kalman(SolvedEngine):
             gain = scaled(where(is_used, 1 / variance, 0), link)
             shift = plus(shift, scaled(where(is_used, residual, 0), gain))
             covariance = subtract(covariance, [scaled(entry, link) for entry in gain])
+            # Joseph's form. This is zero but for rounding, which a very wide start makes large.
+            slip = plus(
+                times(covariance, slopes), scaled(-where(is_used, normal.variance, 0), gain)
+            )
+            covariance = subtract(covariance, [scaled(entry, gain) for entry in slip])
         model, mean = flow.equations.model, plus(flow.mean, shift)
         for i, state in enumerate(model.states):
             if state in model.nonnegative:

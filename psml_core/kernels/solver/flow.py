@@ -60,7 +60,7 @@ CHAIN, EXACT, ROSENBROCK = range(3)
 # The buffer `control`. A Rosenbrock step covers SIZE of its piece, from BEGUN on, and looks no
 # nearer than MARGIN to the piece's ends, where a condition on time may switch. For the exact step,
 # SIZE is the share of the piece before any doubling.
-CONTROLS = BEGUN, SIZE, MARGIN, TOLERANCE, IS_SHORTEST = range(5)
+CONTROLS = BEGUN, SIZE, MARGIN, TOLERANCE, IS_SHORTEST, IS_ROUGH = range(6)
 # Dense formulas grow with the cube of the states. Beyond these they take many seconds to compile.
 _MOST_EXACT_COVARIANCES, _MOST_ADAPTIVE_COVARIANCES = 12, 7
 # A step may span this many radians or e-foldings of any term, so that no pulse goes unseen.
@@ -76,6 +76,9 @@ _HALVED = 10.5
 # An entry's error is relative to its size, plus this many tolerances of its peak so far, plus this
 # share of the largest entry's peak. The last lets an entry leave zero.
 _OF_OWN_PEAK, _OF_LARGEST_PEAK = 10.0, 1e-12
+# An epidemic can return from 1e-60 of its peak. So but for rough fits, a state below its peak gets
+# no more allowance than this share of its rate's terms, whose rounding no step could undercut.
+_OF_TERMS, _UNDERFLOW = 1e-6, 1e-280
 
 
 def method_for(problem: Problem, stepping: Stepping, has_covariance: bool) -> int | None:
@@ -88,6 +91,25 @@ def method_for(problem: Problem, stepping: Stepping, has_covariance: bool) -> in
     if is_linear and size <= most and not (problem.varies_in_time or model.sinking):
         return EXACT
     return None if has_covariance and size > _MOST_ADAPTIVE_COVARIANCES else ROSENBROCK
+
+
+def _uncancelled(formulas: Vector) -> Vector:
+    """Return each formula's size if none of its terms cancelled, which bounds its rounding."""
+    size: dict[Expr, Expr] = {}
+    for node in nodes(formulas):
+        inner = [size[arg] for arg in node.args]
+        match node.op:
+            case "add" | "sub" | "neg":
+                size[node] = total(inner)
+            case "mul":
+                size[node] = inner[0] * inner[1]
+            case "div":
+                size[node] = inner[0] / abs(node.args[1])
+            case "where":
+                size[node] = where(node.args[0], *inner[1:])
+            case _:
+                size[node] = abs(node)
+    return [finite_or_zero(size[formula]) for formula in formulas]
 
 
 class Flow:
@@ -218,7 +240,7 @@ class Flow:
         """Try a Rosenbrock step. Store its end in `arrivals`, and its error in `errors`."""
         model = self._model
         equations = self.equations
-        begun, size, margin, tolerance, is_shortest = self._control
+        begun, size, margin, tolerance, is_shortest, is_rough = self._control
         known = equations.step | {
             name: equations.step[name] + symbol(SHARE) * rise
             for name, rise in equations.rises.items()
@@ -233,10 +255,16 @@ class Flow:
         end, misses, least_pivot = rodas4(rates, keys, y, place, size)
         sizes = [maximum(abs(a), abs(b)) for a, b in zip(end, y, strict=True)]
         peaks, error = list(map(maximum, sizes, self._peaks)), ZERO
-        for part in (slice(self.extended), slice(self.extended, None)):
-            least = _OF_LARGEST_PEAK * total(peaks[part]) + 1e-280
-            for miss, now, peak in zip(misses[part], sizes[part], peaks[part], strict=True):
-                error = maximum(error, abs(miss) / (now + _OF_OWN_PEAK * tolerance * peak + least))
+        at_start = dict(zip(keys, y, strict=True)) | {SHARE: place(0)}
+        terms = scaled(_OF_TERMS * size, substitute(_uncancelled(rates[: len(self.x)]), at_start))
+        for part in (range(self.extended), range(self.extended, self._entries)):
+            least = _OF_LARGEST_PEAK * total([peaks[i] for i in part])
+            for i in part:
+                allowance = _OF_OWN_PEAK * tolerance * peaks[i] + least
+                if i < len(terms):
+                    strict = where(sizes[i] < peaks[i], minimum(terms[i], allowance), allowance)
+                    allowance = where(is_rough > 0, allowance, strict)
+                error = maximum(error, abs(misses[i]) / (sizes[i] + allowance + _UNDERFLOW))
         error = maximum(error / tolerance, where(least_pivot < _LEAST_PIVOT, _HALVED, 0))
         is_at_pole = where(least_pivot < _PIVOT_AT_POLE, is_shortest * error, 0) > 1
         error = maximum(

@@ -11,7 +11,7 @@ from psml_core.codegen.routine import LANES
 from psml_core.kernels.design import packs_for
 from psml_core.kernels.random_starts import by_pack
 from psml_core.kernels.solver.driver import MOST_SQUARINGS, Addresses, Course, Lanes, cross_gaps
-from psml_core.kernels.solver.flow import CONTROLS, TOLERANCE, Flow
+from psml_core.kernels.solver.flow import CONTROLS, IS_ROUGH, TOLERANCE, Flow
 from psml_core.kernels.solver.occurrences import LaneEvents, MovingEvents
 from psml_core.kernels.workspace import Workspace
 from psml_core.problem.curve import spread_out
@@ -53,6 +53,7 @@ class Solver:
         self._cross: Callable[[Course, Lanes, LaneEvents, int], int] | None = None
         keys, control = step_keys(fixed), np.zeros(len(CONTROLS))
         tolerance = _ROUGH_TOLERANCE if is_rough else _TOLERANCE
+        control[IS_ROUGH] = is_rough
         control[TOLERANCE] = max(tolerance / stepping.substeps**4, _LEAST_TOLERANCE)
         inputs = grid.steps[:, [key == LENGTH or key in fixed.model.reads for key in keys]]
         is_same = np.abs(np.diff(inputs, axis=0, prepend=np.nan)) <= 1e-12 * np.abs(inputs)
