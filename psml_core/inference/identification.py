@@ -50,6 +50,8 @@ class Identification:
     edges: dict[int, Edge]
     # Whether the information is from noisy scores, which see only the estimate's neighbourhood.
     is_by_scores: bool = False
+    # The covariance, in coordinates, between the ends of starts that fit about as well.
+    between_starts: Floats | float = 0.0
 
     def of(
         self, axes: Floats, measured: list[Floats], scatter: list[list[float]] | None
@@ -77,9 +79,9 @@ class Identification:
             is_weak = np.array(
                 [c in doubts and doubts[c] is not None for c in range(len(slopes.T))]
             )
-            is_scattered = (noise > _SCATTERED * errors) & ~np.pad(
-                is_weak, (0, len(names) - len(is_weak))
-            )
+            apart = np.sqrt(noise**2 + (np.dot(slopes, self.between_starts) * slopes).sum(axis=1))
+            is_scattered = apart > _SCATTERED * errors
+            is_scattered[: len(is_weak)] &= ~is_weak
             is_unsure = is_weak | is_scattered[: len(is_weak)]
             # What is derived from a parameter that has no error has none either.
             is_withheld = is_scattered | (slopes[:, is_unsure] != 0).any(axis=1)

@@ -178,7 +178,7 @@ def test_a_linear_fit_is_exact_to_six_digits():
     assert found == pytest.approx(best.x, rel=5e-6)
     assert (result.method.name, result.loglik_se) == ("kalman", 0)
     assert "linear with normal errors" in result.method.reason
-    assert "8 of 8 starts confirmed" in result.verdict.reason
+    assert [search.agrees for search in result.searches] == [True] * 8
 
 
 def test_the_extended_filter_is_the_textbooks_and_says_that_it_is_approximate():
@@ -391,7 +391,9 @@ def test_an_epidemic_that_the_rough_solver_loses_is_not_refused():
         return 0.02 * (1 - y[0]) - 75 * y[0] * np.exp(y[1]), 75 * y[0] - 26
 
     times, start = np.arange(0, 41.0, 2), [0.999, np.log(0.001)]
-    exact = integrate.solve_ivp(in_logs, (0, 40), start, "DOP853", times, rtol=1e-11, atol=1e-12)
+    exact = integrate.solve_ivp(
+        in_logs, (0, 40), start, "DOP853", times, rtol=1e-11, atol=1e-12, max_step=0.05
+    )
     model = {"states": ["X", "I"], "drift": {"X": "0.02*(1 - X) - 75*X*I", "I": "(75*X - 26)*I"}}
     frame, initial = pd.DataFrame({"t": times, "y": exact.y[0]}), {"X": 0.999, "I": 0.001}
     result = psml_core.loglik(model, frame, observe=noisy(0.01), initial=initial, **JOB)

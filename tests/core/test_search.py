@@ -90,6 +90,8 @@ def assert_is_the_maximum(result):
     assert (
         np.abs(np.array([result.estimates[name] for name in TRUTH]) - best) < 0.5 * errors
     ).all()
+    # A stated error includes the estimate's own Monte Carlo error.
+    errors = np.hypot(errors, [result.monte_carlo_errors[name] for name in TRUTH])
     assert [result.standard_errors[name] for name in TRUTH] == pytest.approx(errors, rel=0.25)
     assert result.loglik == pytest.approx(highest, abs=0.5)
     assert (result.method.name, result.converged) == ("plain", True)

@@ -184,8 +184,9 @@ def test_a_cycle_too_fast_to_integrate_is_a_serious_warning():
     assert result.method.euler_bias is None
 
 
-def test_the_solver_does_not_damp_away_a_cycle_that_it_cannot_follow():
-    pendulum = {"states": ["X", "V"], "drift": {"X": "1e7*V", "V": "-1e7*sin(X)"}}
+@pytest.mark.parametrize("rate", [1e6, 1e9])
+def test_the_solver_does_not_damp_away_a_cycle_that_it_cannot_follow(rate):
+    pendulum = {"states": ["X", "V"], "drift": {"X": f"{rate}*V", "V": f"-{rate}*sin(X)"}}
     assert "empty" in serious(path(pendulum, [0, 1], {"X": 1, "V": 0}))
 
 

@@ -23,6 +23,9 @@ _TIME, _LENGTH = 0, STEP_FIELDS.index(LENGTH)
 _SHORTEST, _TIME_RESOLUTION = 2.0**-44, 1e-14
 # The next step is this share of what the error allows, and within these multiples of the last.
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.1, 6.0
+# The share of its piece that a series' first step tries. A much longer one could damp a fast cycle
+# so completely that its error would not show.
+_FIRST_SHARE = 1e-4
 # The range of floats leaves room for about so many doublings.
 MOST_SQUARINGS = 280
 # Calls of a kernel for a pack, between two chances to cancel.
@@ -163,6 +166,8 @@ def _adapt(
     paths, arrivals, control = lanes.paths[slot], lanes.arrivals, course.control
     control[MARGIN] = shortest = min(max(_SHORTEST, _TIME_RESOLUTION * time / length), 0.5)
     begun, share, growth, attempts = 0.0, stride / length, _MOST_GROWTH, 0
+    if stride == np.inf:
+        share = _FIRST_SHARE
     while begun < 1:
         # Each lane may have a switch of its own to find.
         is_forced = attempts >= course.quota * len(paths)

@@ -24,8 +24,8 @@ _TOLERANCE, _ROUGH_TOLERANCE, _LEAST_TOLERANCE = 1e-7, 1e-4, 1e-13
 # Attempts at a step in one piece. A state that a switch holds in place would take any number.
 _QUOTA, _ROUGH_QUOTA = 4000, 1000
 # Without a switch, the attempts run out only on cycles too fast to follow, which long steps would
-# damp away. So there are more, and after them a relative error of this size ends the solution.
-_SMOOTH_QUOTA, _HOPELESS = 50_000, 0.1
+# damp away. So there are more, and after them an error of so many tolerances ends the solution.
+_SMOOTH_QUOTA, _HOPELESS, _ROUGH_HOPELESS = 50_000, 100.0, 1000.0
 # NumPy's cost for one run, in kernel instructions.
 _WORK_PER_RUN = 3e5
 
@@ -75,7 +75,7 @@ class Solver:
             repeats=np.asarray(is_same.all(axis=1)),
             quota=(_ROUGH_QUOTA if is_rough else _QUOTA if may_chatter else _SMOOTH_QUOTA)
             * stepping.substeps,
-            hopeless=np.inf if may_chatter else _HOPELESS / control[TOLERANCE],
+            hopeless=np.inf if may_chatter else _ROUGH_HOPELESS if is_rough else _HOPELESS,
             refinement=float(stepping.substeps),
             control=control,
             scratch=flow.kernels.get("transition", flow.kernels["row"]).scratch(MOST_SQUARINGS),

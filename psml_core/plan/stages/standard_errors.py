@@ -110,7 +110,11 @@ class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
         return Uncertainty(**found._asdict(), errors=given.errors)
 
     def _from_informations(
-        self, given: AtMaximum, informations: list[Floats], scatter: Matrix | None
+        self,
+        given: AtMaximum,
+        informations: list[Floats],
+        scatter: Matrix | None,
+        between_starts: Floats | float = 0.0,
     ) -> tuple[Identified, Floats]:
         """Return what informations in coordinates say, and the axes along which they say it."""
         space = self.space(given)
@@ -124,7 +128,7 @@ class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
         )
         measured = [axes.T @ information @ axes for information in informations if axes.size]
         identification = Identification(
-            self.problem, space, given.estimate, edges, given.sampling.is_long
+            self.problem, space, given.estimate, edges, given.sampling.is_long, between_starts
         )
         return identification.of(axes, measured, scatter), axes
 
@@ -136,13 +140,11 @@ class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
             )
             for thetas in ([end.theta for end in given.climbs], given.rivals[1:])
         )
-        # Both last climbs left from one start, so only the other starts show all of the noise.
-        scatter = climbs.T @ climbs / len(climbs) / (len(climbs) - 1) + rivals.T @ rivals / max(
-            2 * len(rivals), 1
-        )
-        found, _ = self._from_informations(
-            given, [np.array(end.curvature) for end in given.climbs], scatter.tolist()
-        )
+        scatter = climbs.T @ climbs / len(climbs) / (len(climbs) - 1)
+        # Both last climbs left from one start, so only the other starts can show a flat ridge.
+        between_starts = rivals.T @ rivals / max(2 * len(rivals), 1)
+        informations = [np.array(end.curvature) for end in given.climbs]
+        found, _ = self._from_informations(given, informations, scatter.tolist(), between_starts)
         # The root mean square, over all directions, of how far the two climbs' mean would move.
         noise = math.sqrt(
             np.trace(climbs @ np.array(given.curvature) @ climbs.T)
