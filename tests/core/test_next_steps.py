@@ -120,7 +120,11 @@ CASES = [
         LONG,
         SEARCHED | {"profile": {"points": 9}},
         has_profiles,
-        AS_LARGE | {"inference.identification._SCATTERED": 0},
+        AS_LARGE
+        | {
+            "inference.identification._SCATTERED": 0,
+            "inference.identification._WEAK_ON_LOG_SCALE": np.inf,
+        },
     ),
     Case(
         "approximate_likelihood",
