@@ -149,6 +149,7 @@ def test_a_preview_holds_up_no_upload_and_gives_way_to_a_newer_one(patient):
 def test_a_preview_that_compiles_for_ever_is_stopped_and_shows_what_was_ready(tmp_path):
     states = [f"X{n}" for n in range(6)]
     chain = {"states": states, "drift": {x: f"{states[n - 1]} - {x}" for n, x in enumerate(states)}}
+    chain["diffusion"] = {"X0": "0.1*X0"}  # So that its steps are laid, and not the solver's.
     with (
         scratch_settings("sqlite", tmp_path) as settings,
         rigged_service(settings, 0, SABOTAGE_PREVIEWS="1") as service,
