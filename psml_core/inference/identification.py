@@ -76,9 +76,7 @@ class Identification:
             doubts[c] = self._doubt(c, spread.errors[c], slopes[c, c])
         warnings, errors = list(self._by_label(doubts, spread.errors)), spread.errors
         if self.is_by_scores:
-            is_weak = np.array(
-                [c in doubts and doubts[c] is not None for c in range(len(slopes.T))]
-            )
+            is_weak = np.array([doubts.get(c) is not None for c in range(len(slopes.T))])
             apart = np.sqrt(noise**2 + (np.dot(slopes, self.between_starts) * slopes).sum(axis=1))
             is_scattered = apart > _SCATTERED * errors
             is_scattered[: len(is_weak)] &= ~is_weak
@@ -88,9 +86,8 @@ class Identification:
             errors = np.where(is_withheld, np.nan, np.hypot(errors, noise))
             if is_scattered.any():
                 warnings.append(catalogue.FAR_ENDS(names=_all(compress(names, is_scattered))))
-        if rough := list(
-            compress(names, (spread.roughness > _ROUGH[self.is_by_scores]) & ~np.isnan(errors))
-        ):
+        is_rough = (spread.roughness > _ROUGH[self.is_by_scores]) & ~np.isnan(errors)
+        if rough := list(compress(names, is_rough)):
             entry = catalogue.NOISY_SCORES if self.is_by_scores else catalogue.NOISY_CURVATURE
             warnings.append(entry(names=listed(rough), share=np.nanmax(spread.roughness)))
         if axes.size and not is_measured:
