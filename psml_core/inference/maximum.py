@@ -81,10 +81,15 @@ def refit(
     if optimum.value == -np.inf:
         refuse_zero(objective.engine, theta)
     if (found := optimum.curvature) is None:
-        guess = rough_curvature(len(point)) if curvature is None else curvature
-        axes = measure_axes(objective, optimum.point, axes_of(space, optimum.point, guess), 1.0)
-        found = curvature_of(axes, guess)
+        found = _measured_curvature(objective, optimum.point, curvature)
     return Maximum(objective.theta_at(optimum.point), optimum.converged, found)
+
+
+def _measured_curvature(objective: Objective, point: Floats, guess: Floats | None) -> Floats:
+    """Return minus the Hessian, by differences that are one standard error wide."""
+    guess = rough_curvature(len(point)) if guess is None else guess
+    axes = measure_axes(objective, point, axes_of(objective.space, point, guess), 1.0)
+    return curvature_of(axes, guess)
 
 
 def _past_bumps(
@@ -109,9 +114,8 @@ def _past_bumps(
     )
     near = maximize(rough, point, max_evaluations, _HANDOVER_TOLERANCE)
     point = max(near.point, point, key=objective)
-    guess = rough_curvature(len(point)) if curvature is None else curvature
-    axes = measure_axes(objective, point, axes_of(objective.space, point, guess), 1.0)
-    optimum = newton(objective, point, _EVALUATIONS_IF_CLOSE, curvature_of(axes, guess))
+    curvature = _measured_curvature(objective, point, curvature)
+    optimum = newton(objective, point, _EVALUATIONS_IF_CLOSE, curvature)
     # Wide differences cannot see along a curved ridge, so Nelder-Mead must have settled too.
     return replace(optimum, converged=optimum.converged and near.converged)
 
