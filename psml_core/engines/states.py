@@ -18,8 +18,10 @@ class WeightedSample:
 
     states: Floats
     weights: Floats
-    # Whether these are all the states, with their probabilities.
+    # Whether the law is known exactly: these are all its states, or it is `normal`.
     is_exact: bool = False
+    # The means and sds of a normal law, from which these states were drawn.
+    normal: tuple[Floats, Floats] | None = None
 
     @property
     def effective_size(self) -> float:

@@ -148,6 +148,9 @@ def _at_starts(problem: Problem, theta: Floats) -> Floats:
 
 
 def band_of(problem: Problem, sample: WeightedSample) -> Floats:
+    if sample.normal is not None:
+        means, sds = sample.normal
+        return means + np.outer(ndtri([0.5, (1 - LEVEL) / 2, (1 + LEVEL) / 2]), sds)
     return band(problem.model.as_seen(sample.states), LEVEL, sample.weights)
 
 
@@ -187,7 +190,7 @@ def misfit_warnings(problem: Problem, residuals: Residuals) -> Iterator[Notice]:
 def thin_warnings(problem: Problem, sizes: Floats, paths: int) -> list[Notice]:
     sizes = np.where(np.isnan(sizes), np.inf, sizes)
     row, timeline = int(np.argmin(sizes)), problem.timeline
-    if sizes[row] >= _FEWEST_EFFECTIVE or (problem.is_deterministic and sizes[row]):
+    if sizes[row] >= _FEWEST_EFFECTIVE:
         return []
     when = timeline.when(row) + timeline.within(row)
     return [catalogue.ROUGH_STATES(effective=sizes[row], paths=paths, when=when)]

@@ -277,11 +277,12 @@ def residual_plots(table: Residuals, view: View) -> Chart:
         panel.dots(x, scores, BLUE)
         panels.append(_quantile_plot(np.sort(scores[~np.isnan(scores)])))
     if any(loglik is not None for loglik in table.loglik):
-        logliks = Panel(view.axis(table), Axis("log-likelihood of the gap"))
-        logliks.dots(x, table.loglik, BLUE)
-        sizes = Panel(view.axis(table), Axis("effective paths", span=(0, 1.05 * table.paths)))
-        sizes.dots(x, table.effective_sample_size, BLUE)
-        panels += [logliks, sizes]
+        panels.append(panel := Panel(view.axis(table), Axis("log-likelihood of the gap")))
+        panel.dots(x, table.loglik, BLUE)
+    if any(size is not None for size in table.effective_sample_size):
+        sizes = Axis("effective paths", span=(0, 1.05 * table.paths))
+        panels.append(panel := Panel(view.axis(table), sizes))
+        panel.dots(x, table.effective_sample_size, BLUE)
     return Chart(panels, 2, 2.2)
 
 

@@ -216,7 +216,7 @@ def facts(result: ResultFields) -> Iterator[tuple[str, str]]:
         yield "lambda", f"{result.penalty:g} of {tried} tried; prediction error {distance}"
     if result.rho is not None:
         yield "rho", f"{result.rho:.3g}"
-    if (found := result.diagnostics) is not None:
+    if (found := result.diagnostics) is not None and method.paths > 1:
         smallest = f"smallest {found.smallest_effective_sample_size:,.1f}"
         yield "effective paths", f"{found.effective_sample_size:,.1f} ({smallest})"
     if result.converged is not None:

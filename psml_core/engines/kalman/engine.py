@@ -28,13 +28,16 @@ from psml_core.codegen.matrix import (
     times,
 )
 from psml_core.engines.base import Offer, Request, Traits
+from psml_core.engines.kalman.smoother import KalmanSmoother
 from psml_core.engines.solved import CellScore, SolvedEngine
+from psml_core.engines.states import StateSource
 from psml_core.job.spec import KALMAN
 from psml_core.kernels.design import Design
 from psml_core.kernels.equations import Column
+from psml_core.kernels.noise import Seed
 from psml_core.kernels.random_starts import is_linear_and_normal
 from psml_core.kernels.solver.flow import Flow, method_for
-from psml_core.kernels.workspace import Sampling
+from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.model.measurement.base import LOG_ROOT_TWO_PI
 from psml_core.model.measurement.direct import Exact
 from psml_core.model.model import Model
@@ -93,6 +96,16 @@ class Kalman(SolvedEngine):
     @classmethod
     def caveats(cls, problem: Problem) -> list[Notice]:
         return [] if is_linear_and_normal(problem.pooled) else [catalogue.EXTENDED_KALMAN()]
+
+    @classmethod
+    def exact_states(
+        cls, workspace: Workspace, fitted: Sampling, wanted: Sampling, theta: Floats, seed: Seed
+    ) -> StateSource | None:
+        """The extended filter's laws are only roughly right, so there paths find them."""
+        if not is_linear_and_normal(workspace.data):
+            return None
+        engine = cls(workspace, fitted, seed)
+        return KalmanSmoother(workspace.data, engine._solver, engine._starts, wanted.paths, seed)
 
     @cached_property
     def _first_values(self) -> Floats:

@@ -72,7 +72,7 @@ class _Solution(Ode):
         ]
         for opens, record in zip(self.grid.opens_series, records, strict=True):
             is_alive = (is_alive or opens) and math.isfinite(record[0])
-            sample = WeightedSample(record[None, 1:], np.ones(1))
+            sample = WeightedSample(record[None, 1:], np.ones(1), is_exact=True)
             yield FilteredGap(sample, record[0], True, parents) if is_alive else None
 
     def last_samples(self, theta: Floats) -> tuple[float, dict[int, WeightedSample]]:

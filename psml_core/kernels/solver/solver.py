@@ -36,6 +36,14 @@ class Solution(NamedTuple):
     logliks: Floats
     records: Floats
     steps: int
+    # Series by packs by values by lanes.
+    lanes: Floats
+
+    @property
+    def ends(self) -> Floats:
+        """Each lane's values after its last gap, shape (series, cases, values): see `Flow`."""
+        series, cases = self.logliks.shape
+        return self.lanes.swapaxes(2, 3).reshape(series, -1, self.lanes.shape[2])[:, :cases]
 
 
 class Solver:
@@ -44,7 +52,7 @@ class Solver:
     def __init__(
         self, workspace: Workspace, flow: Flow, stepping: Stepping, is_rough: bool = False
     ) -> None:
-        self._workspace, self._flow, self._problem = workspace, flow, workspace.design.problem
+        self._workspace, self.flow, self._problem = workspace, flow, workspace.design.problem
         self._events = MovingEvents(self._problem)
         fixed = self._events.fixed
         self.grid = grid = make_grid(fixed, stepping, workspace.design.is_end, fixed.start)
@@ -94,7 +102,7 @@ class Solver:
         `thetas` has the shape (series, cases, parameters). `starts` has, in the same way, the first
         values of each lane: see `Flow`.
         """
-        flow, cases, packs = self._flow, thetas.shape[1], packs_for(thetas.shape[1])
+        flow, cases, packs = self.flow, thetas.shape[1], packs_for(thetas.shape[1])
         # Spare lanes repeat the first case.
         spread = np.arange(packs * LANES) * (np.arange(packs * LANES) < cases)
         thetas, paths = thetas[:, spread], np.zeros((len(series), packs, flow.width, LANES))
@@ -130,7 +138,8 @@ class Solver:
         )
         records = lanes.records.swapaxes(1, 2).reshape(len(lanes.records), flow.record_width, -1)
         logliks = paths[:, :, 0].reshape(len(series), -1)[:, :cases]
-        return Solution(np.where(logliks < np.inf, logliks, -np.inf), records[:, :, :cases], steps)
+        logliks = np.where(logliks < np.inf, logliks, -np.inf)
+        return Solution(logliks, records[:, :, :cases], steps, paths)
 
 
 def known_starts(problem: Problem, series: Integers, thetas: Floats) -> Floats:
