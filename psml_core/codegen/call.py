@@ -20,7 +20,7 @@ _ENTRY_POINTS: dict[object, Any] = {}
 
 
 def compiled(function: Function) -> Function:
-    """For loops that allocate nothing, so that they need no reference counting."""
+    """Compile a loop that allocates nothing, and so needs no reference counting."""
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
     dispatcher: Any = njit(function, **options)
     dispatcher._cache = LoopCache(function)

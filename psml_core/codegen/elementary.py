@@ -62,7 +62,7 @@ def _log(x: Expr) -> Expr:
 
 
 def log_of_normal(x: Expr, halvings: Operand = 0, terms: int = 11) -> Expr:
-    """Of x / 2^halvings, for an x that is positive, finite and not subnormal."""
+    """Return log(x / 2^halvings), for an x that is positive, finite and not subnormal."""
     mantissa = apply("mantissa", x)
     high = mantissa > math.sqrt(2)
     doublings = apply("exponent", x) + where(high, 1, 0) - halvings

@@ -78,7 +78,7 @@ def sandwich(outer: Matrix, inner: Matrix) -> Matrix:
 
 
 def inverse(matrix: Matrix, least_pivot: float) -> Matrix:
-    """By Gauss-Jordan elimination in the given order, with smaller pivots raised to the least."""
+    """Invert by Gauss-Jordan elimination in this order, raising small pivots to the least."""
     size = len(matrix)
     rows = [row + unit for row, unit in zip(matrix, identity(size), strict=True)]
     for j in range(size):

@@ -143,7 +143,7 @@ def _product(a: _Range, b: _Range) -> _Range:
 
 
 def _near_zero(a: _Range) -> Expr:
-    """For a function that is singular at zero."""
+    """Bound the variation of a function that is singular at zero."""
     return a.variation + _or_zero(4 * a.width / _size(a).low)
 
 

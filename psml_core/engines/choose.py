@@ -12,10 +12,8 @@ from psml_core.engines.particles.engine import ParticleFilter
 from psml_core.engines.particles.state_filter import StateFilter
 from psml_core.engines.states import StateSource
 from psml_core.job.spec import MethodSpec
-from psml_core.kernels.design import Design
 from psml_core.kernels.noise import Seed
 from psml_core.kernels.workspace import Sampling, Workspace
-from psml_core.problem.problem import Problem
 from psml_core.results.verdict import sentence
 
 # In the order in which they are asked. The last serves every problem.
@@ -31,19 +29,18 @@ def choose(
     reasons = []
     for kind in [k for k in ENGINES if method.name in k.names] or ENGINES:
         sampling, reason = kind.offer(request)
-        reasons += [reason] * bool(reason)
+        reasons.append(reason)
         if sampling is not None:
-            return sampling, sentence(", and ".join(reasons))
+            return sampling, sentence(", and ".join(filter(None, reasons)))
     raise AssertionError("the last engine declined")
 
 
 def typical_series(workspace: Workspace) -> Workspace:
     """Return a population's workspace as if all its series had a typical one's starting values."""
-    problem, population = workspace.data, workspace.data.population
-    if population is None:
+    if (problem := workspace.data).population is None:
         return workspace
-    typical = population.spanning(problem.start)[0]
-    own = [replace(p, start=float(x)) for p, x in zip(population.own, typical, strict=True)]
+    starts = zip(problem.population.own, problem.typical(problem.start).tolist(), strict=True)
+    own = [replace(p, start=start) for p, start in starts]
     return replace(workspace, data=replace(problem.pooled, parameters=own))
 
 
@@ -61,10 +58,10 @@ def marginal_of(workspace: Workspace, sampling: Sampling, seed: Seed) -> Margina
     return Marginal(workspace, sampling, seed, kind_of(sampling))
 
 
-def traits_of(design: Design, problem: Problem, sampling: Sampling) -> Traits:
+def traits_of(workspace: Workspace, sampling: Sampling) -> Traits:
     """Return the traits that `engine_of` would give, without making the engine."""
-    traits = kind_of(sampling).traits_of(design, sampling)
-    return traits if problem.population is None else separable(traits)
+    traits = kind_of(sampling).traits_of(workspace.design, sampling)
+    return traits if workspace.data.population is None else separable(traits)
 
 
 def states_of(

@@ -50,7 +50,7 @@ class SolvedEngine(Engine):
         if "row" not in flow.kernels:
             self._write_row(flow)
         self._solver = Solver(workspace, flow, sampling.stepping, sampling.is_rough)
-        self.grid, self._series = self._solver.grid, np.arange(len(self.data.timeline.firsts))
+        self.grid, self._series = self._solver.grid, np.arange(self.data.timeline.count)
 
     @abstractmethod
     def _observe(self, flow: Flow) -> tuple[list[CellScore], Vector, Matrix]:

@@ -133,7 +133,7 @@ def repeat(
     workspace: Workspace, sampling: Sampling, measure: Callable[[Engine], Floats], seed: Seed
 ) -> Repeated:
     problem, stepping = workspace.data, sampling.stepping
-    traits = traits_of(workspace.design, problem, sampling)
+    traits = traits_of(workspace, sampling)
     count = _REPEATS[problem.population is not None]
 
     def rows(settings: Sampling, stream: int, repeats: int) -> Floats:
@@ -147,9 +147,7 @@ def repeat(
     here, factor = rows(sampling, 0, count), _contrast(problem, stepping)
     other = finer = here[:0]
     if stepping.is_euler or stepping.adapts or not workspace.design.has_exact_law(simulating=False):
-        other = rows(
-            replace(sampling, stepping=stepping.refined(factor)), 1, count // (1 + (factor > 1))
-        )
+        other = rows(sampling.refined(factor), 1, count // 2 if factor > 1 else count)
     if (order := checking_order(problem, sampling, traits)) != sampling.order:
         finer = rows(replace(sampling, order=order), 0, 1)
     return Repeated(here, other, finer)
@@ -157,7 +155,7 @@ def repeat(
 
 def checking_order(problem: Problem, sampling: Sampling, traits: Traits) -> int:
     """Return a finer rule's order. Near orders can agree by chance, so a quick engine skips one."""
-    size = len(problem.population.random) if problem.population else 0
+    size = problem.random_count
     skips = traits.is_quick and (size == 1 or sampling.order < ORDERS[3])
     return finer(sampling.order, size, 1 + skips) if size else sampling.order
 
@@ -185,7 +183,7 @@ def accuracy_of(problem: Problem, stepping: Stepping, repeated: Repeated, is_fit
     if problem.population is not None:
         # A noisy likelihood's logarithm falls short by half its variance, in every series. And the
         # largest of many labels' spreads would be mostly chance.
-        series = len(problem.timeline.firsts)
+        series = problem.timeline.count
         shortfall = loglik_sd**2 / 2 / (math.sqrt(series) if is_fit else len(here))
         error = math.hypot(math.sqrt((spread[1:] ** 2).sum() / max(size, 1)), shortfall)
         error, loglik_sd = error / (1 if is_fit else math.sqrt(len(here))), 0.0
@@ -199,15 +197,13 @@ def _bias(problem: Problem, stepping: Stepping, here: Floats, there: Floats) -> 
         return np.inf
     model = problem.model
     # A linearised step is of second order with additive noise; less is assumed, for kinks.
-    order: float = (
-        1.5 if model.has_additive_noise and not (stepping.is_euler or model.nonnegative) else 1
-    )
+    is_second_order = model.has_additive_noise and not (stepping.is_euler or model.nonnegative)
+    order = 1.5 if is_second_order else 1.0
     change = (there.mean(axis=0) - here.mean(axis=0))[1:]
     noise = sum(x.var(axis=0, ddof=1) / len(x) for x in (here, there))[1:]
     # More steps add noise of their own, so they are laid only for a bias that stands out.
-    margin = (
-        0 if stepping.is_euler and problem.population is None else 2 * np.sqrt(2 * noise @ noise)
-    )
+    is_fixed = stepping.is_euler and problem.population is None
+    margin = 0 if is_fixed else 2 * np.sqrt(2 * noise @ noise)
     square = float(change @ change - noise.sum() - margin)
     return math.sqrt(max(square, 0.0)) / abs(1 - math.pow(_contrast(problem, stepping), -order))
 

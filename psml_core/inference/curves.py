@@ -10,15 +10,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from psml_core.arrays import Flags, Floats
 from psml_core.codegen.expr import evaluate
 from psml_core.expressions.parser import TIME
 from psml_core.inference.bands import named_bands
-from psml_core.inference.filtering import LEVEL, Filtered, Smoothed
+from psml_core.inference.filtering import LEVEL, TAILS, Filtered, Smoothed
 from psml_core.kernels.noise import Seed, child, generator
 from psml_core.kernels.simulation import Simulator, Stepper, draws_by_series
 from psml_core.kernels.workspace import Workspace
+from psml_core.model.measurement.continuous import Normal
 from psml_core.model.observation import ANEW, BASELINE, Observation
 from psml_core.problem.dense import Dense, densified
 from psml_core.problem.grid import Stepping
@@ -50,7 +52,7 @@ class Ensemble:
         return np.where(self.dense.defined[:, column, None], found[1:], np.nan)
 
     def every(self, stride: int) -> "Ensemble":
-        """Of one series."""
+        """Return one row in `stride`. It must hold a single series."""
         dense = self.dense.every(stride)
         return replace(self, dense=dense, states=self.states[::stride], begun=self.begun[::stride])
 
@@ -84,6 +86,10 @@ def _band(observation: Observation, formulas: Floats, seed: Seed) -> Floats:
     Every row has the same random numbers, so the band is smooth.
     """
     rng, (_, rows, paths) = generator(seed), formulas.shape
+    if paths == 1 and isinstance(observation.error, Normal):
+        ends = observation.error.at_scores(ndtri(TAILS), formulas[0], list(formulas[1:]))
+        band = np.hstack([formulas[0], ends])
+        return np.where(np.isfinite(band).all(axis=1, keepdims=True), band, np.nan)
     first, copies = rng.bit_generator.state, -(-_FEWEST_ERRORS // paths)
     drawn = np.full((rows, copies * paths), np.nan)
     for row in np.flatnonzero(np.isfinite(formulas[0]).any(axis=1)):
@@ -93,7 +99,7 @@ def _band(observation: Observation, formulas: Floats, seed: Seed) -> Floats:
     drawn[~np.isfinite(drawn)] = np.nan
     drawn.sort(axis=1)
     counts, alive = np.isfinite(drawn).sum(axis=1), np.isfinite(formulas[0])
-    places = np.outer(counts, [(1 - LEVEL) / 2, (1 + LEVEL) / 2]).astype(np.int64)
+    places = np.outer(counts, TAILS).astype(np.int64)
     mean = np.where(alive, formulas[0], 0).sum(axis=1) / alive.sum(axis=1)
     band = np.column_stack([mean, np.take_along_axis(drawn, places, axis=1)])
     # Paths that blew up belong in a tail; once they fill it, no band is left.

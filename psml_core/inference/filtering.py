@@ -23,14 +23,16 @@ from psml_core.results.catalogue import Notice
 from psml_core.results.records import Prediction, Residuals, States
 
 LEVEL = 0.95
+TAILS = (1 - LEVEL) / 2, (1 + LEVEL) / 2
 _FEWEST_EFFECTIVE = 20
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_VALUES = 1000, 100, 4_000_000
 
 
 class Filtered(NamedTuple):
-    """By row: bands; log-likelihood and effective size; each column's median and quantile.
+    """What a filter found at each row.
 
-    And draws by states.
+    `bands` has the shape (rows, 3, states), and `draws` (rows, draws, states). `gaps` holds each
+    row's log-likelihood and effective size, and `predictions` each column's median and quantile.
     """
 
     bands: Floats
@@ -40,7 +42,7 @@ class Filtered(NamedTuple):
 
 
 class Smoothed(NamedTuple):
-    """By row: bands, the effective size, and draws by states.
+    """What a smoother found at each row, as in `Filtered`. `sizes` are the effective ones.
 
     `begun` has where each draw was in the row before, which only an increment needs.
     """
@@ -150,7 +152,7 @@ def _at_starts(problem: Problem, theta: Floats) -> Floats:
 def band_of(problem: Problem, sample: WeightedSample) -> Floats:
     if sample.normal is not None:
         means, sds = sample.normal
-        return means + np.outer(ndtri([0.5, (1 - LEVEL) / 2, (1 + LEVEL) / 2]), sds)
+        return means + np.outer(ndtri([0.5, *TAILS]), sds)
     return band(problem.model.as_seen(sample.states), LEVEL, sample.weights)
 
 

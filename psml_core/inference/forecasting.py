@@ -16,9 +16,7 @@ from psml_core.errors import FitError, InputError
 from psml_core.inference.bands import band, named_bands
 from psml_core.inference.settings import first_laid_stepping
 from psml_core.inference.steps.control import (
-    STATE_RUNS,
     simulation_steps,
-    stated,
     steps_for,
 )
 from psml_core.inference.workload import state_paths
@@ -32,8 +30,9 @@ from psml_core.problem.grid import Stepping
 from psml_core.problem.totals import reported
 from psml_core.results.records import Forecast
 
-_PATHS = 4000
-_PATHS_FOR_A_REPLICATE = 256
+# Paths into the future, in all; and the fewest that filter the data for one replicate.
+_PATHS, _PATHS_FOR_A_REPLICATE = 4000, 256
+# At most this share of sound replicates may be screened out.
 _RAREST = 0.0062
 
 
@@ -47,82 +46,75 @@ class Forecasted(NamedTuple):
 
 @dataclass(frozen=True)
 class Forecaster:
-    """`ahead` is the future's workspace. With no `thetas` it forecasts at `theta` alone."""
+    """`ahead` is the future's workspace, and `sampling` is that of the fit."""
 
     job: Job
     past: Workspace
     ahead: Workspace
     sampling: Sampling
-    theta: Floats
-    thetas: list[list[float]]
     seed: Seed
 
-    def run(self, screening: bool) -> Forecasted:
-        """`screening` leaves out those of `thetas` that the data rule out."""
-        past, thetas = self.past, np.array(self.thetas or [self.theta.tolist()])
+    def run(self, estimate: Floats, draws: list[list[float]], screening: bool) -> Forecasted:
+        """Mix the forecasts of `draws` of the parameters, or take the `estimate` if there are none.
+
+        `screening` leaves out the draws that the data rule out.
+        """
+        past, thetas = self.past, np.array(draws or [estimate.tolist()])
         each = -(-_PATHS // len(thetas))
-        sampling, inherited = steps_for(
-            past, self.job.method, self.sampling, self.theta, STATES, STATE_RUNS
-        )
+        sampling, inherited = steps_for(past, self.job.method, self.sampling, estimate, STATES)
         paths = state_paths(past.design, past.data, sampling)
         if len(thetas) > 1:
             paths = min(paths, max(sampling.paths, _PATHS_FOR_A_REPLICATE))
-        state_filter = states_of(
-            past,
-            self.sampling,
-            replace(sampling, paths=paths),
-            self.theta,
-            self.seed,
-            every_gap=False,
-        )
-        stepping, error = self._steps(state_filter)
+        sampling = replace(sampling, paths=paths)
+        source = states_of(past, self.sampling, sampling, estimate, self.seed, every_gap=False)
+        stepping, error = self._steps(source, estimate, draws)
         error = replace(worst([error, inherited]), size=error.size + inherited.size)
-        stepper, draws = Stepper(self.ahead, stepping, each), []
-        lowest = self._least_plausible(state_filter) if screening else -np.inf
+        stepper, futures = Stepper(self.ahead, stepping, each), []
+        lowest = self._least_plausible(source, estimate) if screening else -np.inf
         for number, theta in enumerate(thetas):
-            state_filter.reseed(child(self.seed, 0, number))
-            loglik, samples = state_filter.last_samples(theta)
+            source.reseed(child(self.seed, 0, number))
+            loglik, samples = source.last_samples(theta)
             if loglik > lowest:
                 rng = generator(child(self.seed, 1, number))
-                draws.append(np.stack(list(self._onward(stepper, theta, samples, each, rng))))
+                futures.append(np.stack(list(self._onward(stepper, theta, samples, each, rng))))
             past.checkpoint()
-        if not draws:
+        if not futures:
             raise FitError(
                 "no path reached the last observation, so there is no state to forecast from. "
                 "Use more paths."
             )
-        forecast, lost = self._summary(draws, stated(error))
+        forecast, lost = self._summary(futures)
         return Forecasted(forecast, error, lost)
 
-    def _least_plausible(self, state_filter: StateSource) -> float:
+    def _least_plausible(self, source: StateSource, estimate: Floats) -> float:
         """A sound replicate falls short of the maximum by χ²/2, so hardly any is below this."""
         logliks, size = [], len(self.past.data.free)
         for repeat in range(4):
-            state_filter.reseed(child(self.seed, 2, repeat))
-            logliks.append(state_filter.last_samples(self.theta)[0])
+            source.reseed(child(self.seed, 2, repeat))
+            logliks.append(source.last_samples(estimate)[0])
         noise = max(logliks) - min(logliks) if min(logliks) > -np.inf else np.inf
         # For a tenth of what the band leaves out.
         quantile = chdtri(size, min((1 - self.job.forecast.level) / 10, _RAREST))
         return float(min(logliks) - noise - quantile / 2)
 
-    def _steps(self, state_filter: StateSource) -> tuple[Stepping, StepError]:
+    def _steps(
+        self, source: StateSource, estimate: Floats, draws: list[list[float]]
+    ) -> tuple[Stepping, StepError]:
         """Lay steps from the filtered means, for the estimates and the most extreme replicates."""
         problem, future = self.past.data, self.ahead.data
-        starts = problem.initial.states(problem.named(self.theta))
-        for series, sample in state_filter.last_samples(self.theta)[1].items():
+        starts = problem.initial.states(problem.named(estimate))
+        for series, sample in source.last_samples(estimate)[1].items():
             starts[series] = band(problem.model.as_seen(sample.states), 0.5, sample.weights)[0]
-        ahead = replace(
-            self.ahead,
-            data=replace(future, initial=replace(future.initial, observed=starts, laws=())),
-        )
+        initial = replace(future.initial, observed=starts, laws=())
+        ahead = replace(self.ahead, data=replace(future, initial=initial))
         first = first_laid_stepping(future, ahead.design.has_exact_law(simulating=True))
-        thetas = [self.theta]
+        thetas = [estimate]
         if self.sampling.stepping.is_euler:
             first = self._euler_steps(self.sampling, ahead.design)
-        elif self.thetas:
-            order = np.argsort(self.thetas, axis=0)[:, problem.free]
+        elif draws:
+            order = np.argsort(draws, axis=0)[:, problem.free]
             tail = round(len(order) * (1 - self.job.forecast.level) / 2)
-            thetas += [np.array(self.thetas[i]) for i in np.unique(order[[tail, -1 - tail]])]
+            thetas += [np.array(draws[i]) for i in np.unique(order[[tail, -1 - tail]])]
         sampling = replace(self.sampling, name=Plain.name, paths=_PATHS, stepping=first)
         return simulation_steps(
             ahead, self.job.method, sampling, thetas, FORECAST, child(self.seed, 3)
@@ -133,10 +125,8 @@ class Forecaster:
         stepping, timeline = sampling.stepping, self.past.data.timeline
         elapsed = timeline.elapsed[timeline.elapsed > 0]
         found = Stepping(stepping.substeps, float((elapsed / stepping.counts(elapsed)).max()))
-        if (
-            future.step_counts(found)[1] * _PATHS * future.all_columns.size * 8
-            > limits.MEMORY_BYTES
-        ):
+        _, longest = future.step_counts(found)
+        if 8 * longest * _PATHS * future.all_columns.size > limits.MEMORY_BYTES:
             raise InputError("this is too many Euler steps long. Shorten it.", "forecast.step")
         return found
 
@@ -159,7 +149,7 @@ class Forecaster:
             states = draws.states[:, 0]
             yield np.hstack([problem.model.as_seen(states), draws.observations[:, 0]])
 
-    def _summary(self, draws: list[Floats], step_error: float | None) -> tuple[Forecast, float]:
+    def _summary(self, draws: list[Floats]) -> tuple[Forecast, float]:
         """Return the forecast, and the largest share of paths that blew up."""
         problem, level, timeline = self.past.data, self.job.forecast.level, self.ahead.data.timeline
         bands, lost = np.full((len(draws[0]), 3, draws[0].shape[2]), np.nan), 0.0
@@ -171,13 +161,11 @@ class Forecaster:
             if 1 - sound.mean() < (1 - level) / 2:
                 bands[row] = band(values[sound], level)
         states, observations = np.split(bands, [len(problem.model.states)], axis=2)
-        observations = np.where(
-            reported(self.ahead.data)[timeline.after_start, None], observations, np.nan
-        )
+        is_shown = reported(self.ahead.data)[timeline.after_start, None]
+        observations = np.where(is_shown, observations, np.nan)
         table = Forecast(
             **timeline.labels(timeline.after_start),
             level=level,
-            step_error=step_error,
             parameter_sets=len(draws),
             states=named_bands(problem.model.own_states, states),
             observations=named_bands((o.column for o in problem.observations), observations),

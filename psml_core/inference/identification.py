@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psml_core.arrays import Floats, named_matrix, nullable
+from psml_core.arrays import Flags, Floats, named_matrix, nullable
 from psml_core.errors import listed, quote
 from psml_core.inference.coordinates import Coordinates
 from psml_core.inference.edges import Edge
@@ -48,10 +48,14 @@ class Identification:
     space: Coordinates
     estimate: Estimate
     edges: dict[int, Edge]
-    # Whether the information is from noisy scores, which see only the estimate's neighbourhood.
-    is_by_scores: bool = False
-    # The covariance, in coordinates, between the ends of starts that fit about as well.
-    between_starts: Floats | float = 0.0
+    # Only where the information is from noisy scores: the covariance, in coordinates, between the
+    # ends of starts that fit about as well.
+    between_starts: Floats | None = None
+
+    @property
+    def is_by_scores(self) -> bool:
+        """Scores see only the estimate's neighbourhood, so their errors need more support."""
+        return self.between_starts is not None
 
     def of(
         self, axes: Floats, measured: list[Floats], scatter: list[list[float]] | None
@@ -75,14 +79,10 @@ class Identification:
         for c in np.flatnonzero(axes.any(axis=1) & is_measured).tolist():
             doubts[c] = self._doubt(c, spread.errors[c], slopes[c, c])
         warnings, errors = list(self._by_label(doubts, spread.errors)), spread.errors
-        if self.is_by_scores:
+        if self.between_starts is not None:
+            apart = np.sqrt(noise**2 + (slopes @ self.between_starts * slopes).sum(axis=1))
             is_weak = np.array([doubts.get(c) is not None for c in range(len(slopes.T))])
-            apart = np.sqrt(noise**2 + (np.dot(slopes, self.between_starts) * slopes).sum(axis=1))
-            is_scattered = apart > _SCATTERED * errors
-            is_scattered[: len(is_weak)] &= ~is_weak
-            is_unsure = is_weak | is_scattered[: len(is_weak)]
-            # What is derived from a parameter that has no error has none either.
-            is_withheld = is_scattered | (slopes[:, is_unsure] != 0).any(axis=1)
+            is_scattered, is_withheld = _unsupported(apart > _SCATTERED * errors, is_weak, slopes)
             errors = np.where(is_withheld, np.nan, np.hypot(errors, noise))
             if is_scattered.any():
                 warnings.append(catalogue.FAR_ENDS(names=_all(compress(names, is_scattered))))
@@ -104,15 +104,13 @@ class Identification:
         unknown, weak = list[str](), list[str]()
         for c, doubt in doubts.items():
             p = self.problem.parameters[self.problem.free[c]]
-            if doubt is not None and p.is_labelled and doubt.severity != "note":
+            if doubt is None:
+                continue
+            if p.is_labelled and doubt.severity != "note":
                 (unknown if np.isnan(errors[c]) else weak).append(p.name)
-            elif (
-                doubt is not None
-                and self.is_by_scores
-                and doubt.cause == catalogue.WEAKLY_INFORMED.cause
-            ):
+            elif self.is_by_scores and doubt.cause == catalogue.WEAKLY_INFORMED.cause:
                 weak.append(p.name)
-            elif doubt is not None:
+            else:
                 yield doubt
         if unknown:
             yield catalogue.LABELS_UNDETERMINED(names=_all(unknown))
@@ -163,6 +161,16 @@ class Identification:
         return catalogue.WEAKLY_IDENTIFIED(name=name, reason=reason)
 
 
+def _unsupported(is_scattered: Flags, is_weak: Flags, slopes: Floats) -> tuple[Flags, Flags]:
+    """Return the quantities that only their scatter rules out, and all that get no error.
+
+    What is derived from a parameter that has no error has none either.
+    """
+    is_unsure = is_weak | is_scattered[: len(is_weak)]
+    is_withheld = is_scattered | (slopes[:, is_unsure] != 0).any(axis=1)
+    return is_scattered & ~np.pad(is_weak, (0, len(slopes) - len(is_weak))), is_withheld
+
+
 def _all(names: Iterable[str]) -> str:
     names = list(names)
     return listed(names, len(names))
@@ -173,11 +181,8 @@ def population_doubts(problem: Problem, theta: Floats) -> Iterator[Notice]:
     assert population is not None
     correlations, _ = population.correlations(theta[population.places])
     is_extreme = (np.abs(correlations - np.eye(len(population.random))) == 1).any()
-    if (
-        len(population.pairs) > 2
-        and not is_extreme
-        and np.linalg.eigvalsh(correlations).min() < _SINGULAR
-    ):
+    may_be_singular = len(population.pairs) > 2 and not is_extreme
+    if may_be_singular and np.linalg.eigvalsh(correlations).min() < _SINGULAR:
         yield catalogue.SINGULAR_CORRELATIONS()
     # Each label uses up a degree of freedom, which the likelihood does not allow for.
     labelled = [problem.parameters[i].is_labelled for i in problem.free]

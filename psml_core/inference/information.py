@@ -52,12 +52,14 @@ class Reparametrized(Objective):
 
     def __init__(self, engine: Engine, space: Coordinates, theta: Floats, growth: Floats) -> None:
         self._slope, self._growth = _natural_slopes(space, theta), growth
-        edges = (
-            np.array([space.lowest_value, space.highest_value]) - theta[space.places]
-        ) / self._slope
+        bounds = np.array([space.lowest_value, space.highest_value])
+        edges = (bounds - theta[space.places]) / self._slope
         curved = np.log1p(np.maximum(growth * edges, -1)) / growth
         lower, upper = np.nan_to_num(np.where(growth == 0, edges, curved)).clip(-_WIDEST, _WIDEST)
         super().__init__(engine, space._replace(lower=lower, upper=upper), theta)
+
+    def __call__(self, point: Floats) -> float:
+        return float(self.many(point[None])[0])
 
     def many(self, points: Floats) -> Floats:
         thetas, growth = np.tile(self.theta, (len(points), 1)), self._growth
@@ -134,11 +136,8 @@ def measure_information(
             point = axes @ offset
     for shrink in (1, 4, 16):
         if np.isfinite(found := bends(surface, point, axes, reach / shrink)).all():
-            if (
-                is_smooth
-                and np.isfinite(half := bends(surface, point, axes, reach / shrink / 2)).all()
-            ):
-                # Richardson's extrapolation.
+            half = bends(surface, point, axes, reach / shrink / 2) if is_smooth else found
+            if is_smooth and np.isfinite(half).all():  # Richardson's extrapolation.
                 return (4 * half - found) / 3, found.diagonal()
             return found, axis_bends(surface, point, axes, 2 * reach / shrink)
     return None
@@ -148,7 +147,7 @@ def gradients(problem: Problem, space: Coordinates, theta: Floats) -> Floats:
     """Return the slopes of `uncertain_names` by the coordinates, or NaN where one is not finite."""
     point, columns = space.of(theta), []
     for move in np.eye(len(point)) * 1e-6:
-        sides = np.clip([point + move, point - move], space.lower, space.upper)
+        sides = space.clipped(np.array([point + move, point - move]))
         found = [problem.estimates(space.moved(theta, side)) for side in sides]
         high, low = np.array([[e[n] for n in problem.uncertain_names] for e in found], dtype=float)
         columns.append((high - low) / (sides[0] - sides[1]).sum())

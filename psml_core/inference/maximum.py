@@ -13,16 +13,10 @@ from psml_core.arrays import Floats
 from psml_core.codegen.expr import symbols
 from psml_core.engines.choose import engine_of, traits_of
 from psml_core.engines.particles.engine import FEW_PATHS
-from psml_core.engines.particles.neighbours import Neighbours
 from psml_core.inference.coordinates import Coordinates, make_coordinates
 from psml_core.inference.long_series.climb import climb
-from psml_core.inference.long_series.effort import UNIT_PATHS, refit_work
-from psml_core.inference.optimize.curvature import (
-    axes_of,
-    curvature_of,
-    measure_axes,
-    rough_curvature,
-)
+from psml_core.inference.long_series.effort import refit_work
+from psml_core.inference.optimize.curvature import measured_curvature
 from psml_core.inference.optimize.maximize import maximize, newton
 from psml_core.inference.optimize.objective import Cost, Objective, Optimum
 from psml_core.inference.zero import refuse_zero
@@ -62,11 +56,10 @@ def refit(
 ) -> Maximum:
     """`is_close` says that `theta` is the maximum for these data, with fewer paths or steps."""
     space = coordinates_for(workspace.data, sampling)
-    traits, point = traits_of(workspace.design, workspace.data, sampling), space.of(theta)
+    traits, point = traits_of(workspace, sampling), space.of(theta)
     if traits.needs_scores:
-        unit = Neighbours(workspace, replace(sampling, paths=UNIT_PATHS)).work(1)
-        work, information = refit_work(unit, len(point)), None if cost else curvature
-        end = climb(workspace, sampling, theta, information, work, True, seed, cost)
+        work, information = refit_work(workspace, sampling), None if cost else curvature
+        end = climb(workspace, sampling, theta, information, work, True, seed, cost=cost)
         return Maximum(end.theta, end.converged, end.information)
     objective = Objective(engine_of(workspace, sampling, child(seed, 0)), space, theta, cost=cost)
     if traits.is_exact or traits.is_separable or (traits.is_smooth and not traits.has_bumps):
@@ -81,15 +74,8 @@ def refit(
     if optimum.value == -np.inf:
         refuse_zero(objective.engine, theta)
     if (found := optimum.curvature) is None:
-        found = _measured_curvature(objective, optimum.point, curvature)
+        _, found = measured_curvature(objective, optimum.point, curvature)
     return Maximum(objective.theta_at(optimum.point), optimum.converged, found)
-
-
-def _measured_curvature(objective: Objective, point: Floats, guess: Floats | None) -> Floats:
-    """Return minus the Hessian, by differences that are one standard error wide."""
-    guess = rough_curvature(len(point)) if guess is None else guess
-    axes = measure_axes(objective, point, axes_of(objective.space, point, guess), 1.0)
-    return curvature_of(axes, guess)
 
 
 def _past_bumps(
@@ -106,15 +92,11 @@ def _past_bumps(
         point = optimum.point
     engine, sampling = objective.engine, objective.engine.sampling
     few = replace(sampling, paths=max(sampling.paths // 8, min(sampling.paths, FEW_PATHS)))
-    rough = Objective(
-        engine_of(engine.workspace, few, seed),
-        objective.space,
-        objective.theta,
-        cost=objective.cost,
-    )
+    engine = engine_of(engine.workspace, few, seed)
+    rough = Objective(engine, objective.space, objective.theta, cost=objective.cost)
     near = maximize(rough, point, max_evaluations, _HANDOVER_TOLERANCE)
     point = max(near.point, point, key=objective)
-    curvature = _measured_curvature(objective, point, curvature)
+    _, curvature = measured_curvature(objective, point, curvature)
     optimum = newton(objective, point, _EVALUATIONS_IF_CLOSE, curvature)
     # Wide differences cannot see along a curved ridge, so Nelder-Mead must have settled too.
     return replace(optimum, converged=optimum.converged and near.converged)
@@ -122,12 +104,11 @@ def _past_bumps(
 
 def with_whole_numbers(problem: Problem, theta: Floats) -> Floats:
     """Return `theta` with each parameter rounded that is only ever read as a count's start."""
-    whole = {x.args[0].value for x in problem.initial.in_use if x.op == "round"}
-    others = [
-        x for x in problem.initial.in_use if not (x.op == "round" and x.args[0].op == "symbol")
-    ]
+    starts = problem.initial.in_use
+    counts = [x for x in starts if x.op == "round" and x.args[0].op == "symbol"]
+    others = [x for x in starts if not any(x is count for count in counts)]
     others += [x for o in problem.observations for x in o.formulas] + problem.schedule.formulas
-    whole -= problem.model.reads | symbols(others)
+    whole = symbols(counts) - problem.model.reads - symbols(others)
     found = theta.copy()
     for i in problem.free if problem.population is None else ():
         if (p := problem.parameters[i]).name in whole and p.lower <= round(theta[i]) <= p.upper:

@@ -61,9 +61,7 @@ def _standard_deviation(values: Floats) -> float:
 
 
 def _histogram(values: Floats, level: float) -> Histogram:
-    """Return a histogram a little wider than the interval, so that wild replicates do not squash
-    it.
-    """
+    """Return a histogram of little more than the interval, so that outliers do not squash it."""
     low, high = percentile_interval(values, level)
     count = int(np.clip(np.sqrt(len(values)), 12, 60)) + 1
     if logarithmic := 0 < 10 * low < high:
@@ -116,9 +114,7 @@ def too_short(
 
 
 def _distance(bracket: Bracket, value: float, side: int) -> float:
-    """Return the likelihood ratio's distance in standard errors, or infinity if nothing further was
-    tried.
-    """
+    """Return the root of the likelihood ratio at `value`, or infinity past the last point."""
     points = [
         (side * p.value, p.loglik, p.loglik_se) for p in bracket.points if p.loglik is not None
     ]

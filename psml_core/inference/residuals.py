@@ -28,13 +28,13 @@ def predict(
 
     A tie is broken at random, so that the quantiles of counts are uniform too.
     """
-    simulated = simulated[np.isfinite(simulated)]
-    if not simulated.size:
+    ordered = np.sort(simulated[np.isfinite(simulated)])
+    if not (count := len(ordered)):
         return math.nan, math.nan
     reach = observation.error.resolution / 2 * observation.direct
-    below, up_to = (simulated < value - reach).sum(), (simulated <= value + reach).sum()
+    below, up_to = ordered.searchsorted(value - reach), ordered.searchsorted(value + reach, "right")
     rank = below + rng.uniform(1e-3, 1 - 1e-3) * (up_to - below + 1)
-    return float(np.median(simulated)), float(rank / (len(simulated) + 1))
+    return float(ordered[(count - 1) // 2] / 2 + ordered[count // 2] / 2), float(rank / (count + 1))
 
 
 def misfits(column: str, quantiles: Floats, levels: Floats, series: Integers) -> Iterator[Notice]:

@@ -32,7 +32,10 @@ SAMPLED_SERIES = 40
 ROUGH_PATHS, _JUMP_PATHS = 32, 128
 # Far from the optimum the steps' error means little. So few are added, for so many times the aim.
 _ROUGH_STEPS, _ROUGH_SLACK = 1000, 25
+# A gain in log-likelihood that a rough fit does not pursue.
 _ROUGH_TOLERANCE = 0.02
+# Sets of random numbers that score a start's end.
+_REPEATS = 4
 # A rough solver whose log-likelihood is off by 1, and by this share, has misled the climb.
 _ROUGH_SHARE = 0.01
 
@@ -46,8 +49,6 @@ def rough_fit(
     work: float,
 ) -> LocalOptimum:
     """Climb from the best of `thetas`, until that has taken `work`."""
-    if workspace.data.population is not None:
-        return _fit_of_sample(workspace, sampling, thetas[0], seed)
     start, engine = feasible_start(workspace, sampling, method, thetas, seed)
     theta, converged = _climb(engine, right_sizes(engine, start), work)
     sampling = replace(engine.sampling, is_rough=False)
@@ -55,9 +56,8 @@ def rough_fit(
         used, sampling = sampling, _roughly_laid(workspace, method, sampling, theta)
         wider = [replace(s, paths=4 * ROUGH_PATHS) for s in _rough_samplings(workspace, sampling)]
         heights = [_height(workspace, s, theta, child(seed, 2, attempt)) for s in wider]
-        (loglik, error), best = max(
-            zip(heights, wider, strict=True), key=lambda x: x[0][0] - 2 * x[0][1]
-        )
+        number = int(np.argmax([height - 2 * error for height, error in heights]))
+        (loglik, error), best = heights[number], wider[number]
         sampling = replace(sampling, name=best.name)
         if engine.traits.is_quick:
             converged = math.isclose(engine.at(theta), loglik, rel_tol=_ROUGH_SHARE, abs_tol=1)
@@ -65,19 +65,10 @@ def rough_fit(
         if attempt or (sampling == used and converged) or workspace.tally.work > work:
             break
         theta, converged = _climb(engine_of(workspace, sampling, child(seed, 1)), theta, work)
-    finer = None
+    found = LocalOptimum.of(start, theta, loglik, error, sampling)
     if method.lays_steps and engine.traits.needs_grid:
-        finer, _ = _height(
-            workspace, replace(best, stepping=best.stepping.refined(2)), theta, child(seed, 3)
-        )
-    return LocalOptimum(
-        start=start.tolist(),
-        theta=theta.tolist(),
-        loglik=loglik,
-        loglik_se=error,
-        finer=finer,
-        sampling=sampling,
-    )
+        found.finer, _ = _height(workspace, best.refined(2), theta, child(seed, 3))
+    return found
 
 
 def _climb(engine: Engine, theta: Floats, work: float) -> tuple[Floats, bool]:
@@ -104,16 +95,14 @@ def _height(
     workspace: Workspace, sampling: Sampling, theta: Floats, seed: Seed
 ) -> tuple[float, float]:
     """Return the mean log-likelihood with fresh random numbers, and its standard error."""
-    trial = trial_of(engine_of(workspace, sampling, seed, reused=False), theta, 4, seed)
-    return (
-        (trial.mean, math.sqrt(trial.variance / 4))
-        if math.isfinite(trial.variance)
-        else (ZERO_HEIGHT, 0.0)
-    )
+    trial = trial_of(engine_of(workspace, sampling, seed, reused=False), theta, _REPEATS, seed)
+    if not math.isfinite(trial.variance):
+        return ZERO_HEIGHT, 0.0
+    return trial.mean, math.sqrt(trial.variance / _REPEATS)
 
 
 def _rough_samplings(workspace: Workspace, sampling: Sampling) -> list[Sampling]:
-    is_exact = traits_of(workspace.design, workspace.data, sampling).is_exact
+    is_exact = traits_of(workspace, sampling).is_exact
     return [sampling] if is_exact else rough_samplings(workspace.design, sampling)
 
 
@@ -124,20 +113,18 @@ def feasible_start(
 
     It takes more paths and steps if it must.
     """
-    traits = traits_of(workspace.design, workspace.data, sampling)
-    sampling = replace(
-        sampling, paths=1 if traits.is_exact else ROUGH_PATHS, is_rough=traits.is_quick
-    )
+    traits = traits_of(workspace, sampling)
+    paths = 1 if traits.is_exact else ROUGH_PATHS
+    sampling = replace(sampling, paths=paths, is_rough=traits.is_quick)
     sampling = _roughly_laid(workspace, method, sampling, thetas[0])
-    ladder = [sampling] + [replace(sampling, paths=8 * sampling.paths)] * (not traits.is_exact)
+    ladder = [sampling] if traits.is_exact else [sampling, replace(sampling, paths=8 * paths)]
     if sampling.is_rough:  # A state that a rough solver lets slip below zero can run away.
         ladder.append(replace(sampling, is_rough=False))
     elif method.lays_steps and workspace.design.step_counts(sampling.stepping)[0] < 100_000:
-        ladder += [replace(sampling, stepping=sampling.stepping.refined(f)) for f in (4, 16)]
+        ladder += [sampling.refined(f) for f in (4, 16)]
     for rung in ladder:
-        engines = [
-            engine_of(workspace, s, child(seed, 1)) for s in _rough_samplings(workspace, rung)
-        ]
+        candidates = _rough_samplings(workspace, rung)
+        engines = [engine_of(workspace, candidate, child(seed, 1)) for candidate in candidates]
         values = np.array([engine.logliks(np.array(thetas)) for engine in engines])
         if values.max() > -np.inf:
             best, theta = divmod(int(values.argmax()), len(thetas))
@@ -148,14 +135,13 @@ def feasible_start(
 def _roughly_laid(
     workspace: Workspace, method: MethodSpec, sampling: Sampling, theta: Floats
 ) -> Sampling:
-    if not (method.lays_steps and traits_of(workspace.design, workspace.data, sampling).needs_grid):
+    if not (method.lays_steps and traits_of(workspace, sampling).needs_grid):
         return sampling
     steps, _ = workspace.design.step_counts(sampling.stepping)
     runs = 2 * FIRST_STARTS * ROUGH_EVALUATIONS * max(len(workspace.data.free), 1)
     most = min(affordable_steps(method, workspace.data, runs), 4 * steps + _ROUGH_STEPS)
-    return replace(
-        sampling, stepping=lay_steps(workspace, sampling, theta, ESTIMATES, most, _ROUGH_SLACK)[0]
-    )
+    stepping, _ = lay_steps(workspace, sampling, theta, ESTIMATES, most, _ROUGH_SLACK)
+    return replace(sampling, stepping=stepping)
 
 
 def rough_paths(
@@ -170,31 +156,56 @@ def rough_paths(
 
 
 def sample_of(problem: Problem) -> Integers:
-    """Return some series of a population that are spread evenly over the labels."""
-    assert problem.population is not None
+    """Return some series of a population, spread evenly over the labels; or else all series."""
+    if problem.population is None:
+        return np.arange(problem.timeline.count)
     order = np.lexsort(problem.population.places.T)
     return np.unique(order[np.linspace(0, len(order) - 1, SAMPLED_SERIES).round().astype(int)])
 
 
-def _fit_of_sample(
-    workspace: Workspace, sampling: Sampling, start: Floats, seed: Seed
+def rough_population_fit(
+    workspace: Workspace,
+    sampling: Sampling,
+    thetas: list[Floats],
+    pools_first: bool,
+    seed: Seed,
+    work: float,
 ) -> LocalOptimum:
     """Fit a sample of a population. Labels that it lacks take the median of the others."""
-    problem = workspace.data
-    population = workspace.data.population
-    sample = sample_of(workspace.data)
+    problem, population = workspace.data, workspace.data.population
     assert population is not None
+    sample = sample_of(problem)
     part, rough = workspace.of_series(sample, replace(sampling, is_rough=True, order=ORDERS[0]))
-    theta = refit(part, rough, start, None, child(seed, 2), None).theta
+    start = theta = thetas[0]
+    if pools_first:
+        start, theta = _pooled_fit(part, rough, thetas, child(seed, 1), work)
+    theta = refit(part, rough, theta, None, child(seed, 2), None).theta
     loglik, error = _height(part, rough, theta, child(seed, 3))
     for everywhere, sampled in zip(population.places.T, population.places[sample].T, strict=True):
         for i in set(everywhere.tolist()).difference(sampled.tolist()).intersection(problem.free):
             p = problem.parameters[i]
             theta[i] = np.clip(np.median(theta[sampled]), p.lower, p.upper)
-    return LocalOptimum(
-        start=start.tolist(),
-        theta=theta.tolist(),
-        loglik=loglik,
-        loglik_se=error,
-        sampling=sampling,
-    )
+    return LocalOptimum.of(start, theta, loglik, error, sampling)
+
+
+def _pooled_fit(
+    workspace: Workspace, sampling: Sampling, thetas: list[Floats], seed: Seed, work: float
+) -> tuple[Floats, Floats]:
+    """Return the best of `thetas`, and where it leads if all series are taken to be alike.
+
+    This "naive pooled" fit needs no integral, so it can afford to search over orders of magnitude.
+    It misleads where the series differ so much that their average is unlike any of them.
+    """
+    problem, population = workspace.data, workspace.data.population
+    assert population is not None
+    engine = engine_of(typical_series(workspace), sampling, seed)
+    if not (engine.traits.gives_residuals and engine.data.free):
+        return thetas[0], thetas[0]
+    typical = np.array([problem.typical(theta) for theta in thetas])
+    best = int(engine.logliks(typical).argmax())
+    found, _ = _climb(engine, right_sizes(engine, typical[best]), work)
+    theta = thetas[best].copy()
+    for places, value in zip(population.places.T, found, strict=False):
+        for i in np.intersect1d(places, problem.free):
+            theta[i] = np.clip(value, problem.parameters[i].lower, problem.parameters[i].upper)
+    return thetas[best], theta

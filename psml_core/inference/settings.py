@@ -90,11 +90,9 @@ def check_kind(job: Job) -> list[Notice]:
 def rho_of(method: MethodSpec) -> Parameter | None:
     """Return the parameter ρ, for a method that has one."""
     default = None if method.is_auto else sampler_of(method).rho
-    return (
-        default
-        if default is None or method.rho is None
-        else Parameter("rho", method.rho, fixed=True)
-    )
+    if default is None or method.rho is None:
+        return default
+    return Parameter("rho", method.rho, fixed=True)
 
 
 def is_fitted(job: Job, problem: Problem) -> bool:

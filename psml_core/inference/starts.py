@@ -23,8 +23,8 @@ from psml_core.model.parameters import Parameter
 from psml_core.problem.problem import Problem
 
 FIRST_STARTS = 8
-# Where each start is costly: for a sum over states, for a population, and for one with jumps.
-_FEWER_STARTS = 3, 3, 2
+# For a sum over states or a population, and for a population with jumps.
+_COSTLY_STARTS, _STARTS_WITH_JUMPS = 3, 2
 # Costly starts go on to at most this many times the first round.
 _MOST_ROUNDS = 3
 # Log-likelihoods this close, beyond their noise, belong to the same optimum.
@@ -57,6 +57,13 @@ class LocalOptimum(BaseModel):
     trace: list[float] = []
     information: list[list[float]] | None = None
 
+    @classmethod
+    def of(
+        cls, start: Floats, theta: Floats, loglik: float, error: float, sampling: Sampling
+    ) -> "LocalOptimum":
+        first, last = start.tolist(), theta.tolist()
+        return cls(start=first, theta=last, loglik=loglik, loglik_se=error, sampling=sampling)
+
     def agrees_with(self, best: "LocalOptimum") -> bool:
         """One that was dropped from a race is compared with the best as that stood then."""
         if self is not best and len(self.trace) == 1 < len(best.trace):
@@ -68,12 +75,11 @@ class LocalOptimum(BaseModel):
 def first_starts(problem: Problem, traits: Traits, steps: float, budget: float) -> int:
     """Return how many starts the first round has."""
     if traits.is_separable:
-        return _FEWER_STARTS[1 + problem.model.jumps]
+        return _STARTS_WITH_JUMPS if problem.model.jumps else _COSTLY_STARTS
     each = steps * STEP_WORK * len(problem.model.states) * ROUGH_EVALUATIONS * len(problem.free)
     each /= 16 * LANES if traits.is_quick else 1
-    return int(
-        np.clip(budget / 2 / each, 1, _FEWER_STARTS[0] if traits.may_truncate else FIRST_STARTS)
-    )
+    most = _COSTLY_STARTS if traits.may_truncate else FIRST_STARTS
+    return int(np.clip(budget / 2 / each, 1, most))
 
 
 def more_starts(
@@ -116,11 +122,10 @@ def _scattered(problem: Problem, rng: np.random.Generator) -> Floats:
     for i in problem.free:
         p, move = problem.parameters[i], rng.uniform(-1, 1)
         if p.range is not None:
-            theta[i] = (
-                np.exp(rng.uniform(*np.log(p.range)))
-                if _spans_decades(p)
-                else rng.uniform(*p.range)
-            )
+            if _spans_decades(p):
+                theta[i] = np.exp(rng.uniform(*np.log(p.range)))
+            else:
+                theta[i] = rng.uniform(*p.range)
             continue
         value = p.start * _SCATTER**move if p.start else move
         if p.name in instants and first <= p.start <= last:

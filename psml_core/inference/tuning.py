@@ -56,12 +56,9 @@ def goal_of(problem: Problem, is_fit: bool) -> Goal:
     """
     if not is_fit:
         return LOGLIK_GOAL
-    series = len(problem.timeline.firsts) if problem.population else 1
-    slack = min(max(math.sqrt(series / _SERIES_AT_FULL_AIM), 1), _MOST_SLACK)
-    goal = ESTIMATE_GOAL
-    return replace(
-        goal, monte_carlo_error=slack * goal.monte_carlo_error, euler_bias=slack * goal.euler_bias
-    )
+    slack = min(max(math.sqrt(problem.individuals / _SERIES_AT_FULL_AIM), 1), _MOST_SLACK)
+    noise, bias = ESTIMATE_GOAL.monte_carlo_error, ESTIMATE_GOAL.euler_bias
+    return replace(ESTIMATE_GOAL, monte_carlo_error=slack * noise, euler_bias=slack * bias)
 
 
 def improved(
@@ -77,7 +74,7 @@ def improved(
 
     `laid` has any cuts that the latest estimates need.
     """
-    traits = traits_of(workspace.design, workspace.data, sampling)
+    traits = traits_of(workspace, sampling)
     fixes_paths = traits.is_exact or method.paths or not method.is_auto
     more_paths = 1 if fixes_paths else _paths_needed(workspace, sampling, accuracy, goal)
     more_steps = _steps_needed(accuracy, goal) if method.lays_steps else 1
@@ -89,19 +86,13 @@ def improved(
         return replace(
             sampling, stepping=laid, paths=paths if paths < SECOND_PILOT else sampling.paths
         )
-    if (
-        population := workspace.data.population
-    ) and accuracy.rule_error > RULE_AIM * goal.euler_bias / LOGLIK_GOAL.euler_bias:
+    if accuracy.rule_error > RULE_AIM * goal.euler_bias / LOGLIK_GOAL.euler_bias:
         orders = sampling.order, checking_order(workspace.data, sampling, traits)
-        fewer, more = (len(rule(len(population.random), order)[0]) for order in orders)
+        fewer, more = (len(rule(workspace.data.random_count, order)[0]) for order in orders)
         if more / fewer <= affordable:
             sampling, affordable = replace(sampling, order=orders[1]), affordable * fewer / more
     while more_paths * more_steps > 1:
-        wanted = replace(
-            sampling,
-            paths=sampling.paths * more_paths,
-            stepping=sampling.stepping.refined(more_steps),
-        )
+        wanted = replace(sampling, paths=sampling.paths * more_paths).refined(more_steps)
         if more_paths * more_steps <= affordable and _within_limits(workspace, wanted):
             return wanted
         # Give up on whichever error would stay the smaller.
@@ -143,18 +134,15 @@ def _within_limits(workspace: Workspace, sampling: Sampling) -> bool:
 
 def shortfalls(method: MethodSpec, error: float, goal: Goal, steps: StepError) -> Iterator[Notice]:
     """Yield a warning for each goal that tuning did not reach. `error` is the Monte Carlo one."""
-    purpose, budget = goal.purpose, method.budget or DEFAULT_BUDGET
+    purpose = goal.purpose
+    facts = {"subject": purpose.subject, "budget": method.budget or DEFAULT_BUDGET}
     if error > (aim := goal.monte_carlo_error):
-        size, is_serious = amount(error, purpose.unit), error > goal.serious_monte_carlo_error
+        is_serious = error > goal.serious_monte_carlo_error
         entry = catalogue.PATHS_OVER_BUDGET if is_serious else catalogue.SHORT_OF_AIM
         entry = catalogue.TOO_FEW_PATHS if method.paths else entry
-        yield entry(
-            error="Monte Carlo error", subject=purpose.subject, size=size, aim=aim, budget=budget
-        )
+        yield entry(error="Monte Carlo error", size=amount(error, purpose.unit), aim=aim, **facts)
     yield from (serious := list(step_warnings(method, purpose, steps)))
     if steps.size > (aim := goal.euler_bias) and (method.fixes_steps or not serious):
         size = amount(steps.size, purpose.unit)
         entry = catalogue.TOO_FEW_STEPS if method.fixes_steps else catalogue.SHORT_OF_AIM
-        yield entry(
-            error="The steps' length", subject=purpose.subject, size=size, aim=aim, budget=budget
-        )
+        yield entry(error="The steps' length", size=size, aim=aim, **facts)

@@ -73,9 +73,7 @@ def explain_zero(engine: Engine, found: Inspection, theta: Floats) -> Explanatio
 
 
 def _unstable_steps(failure: _Failure, theta: Floats, row: int) -> Explanation | None:
-    """Look for unstable steps where states are known: at each series' start, and as `row` gives
-    them.
-    """
+    """Look for unstable steps where states are known: at each start, and at this row."""
     problem, model = failure.data, failure.data.model
     rows = np.append(problem.timeline.firsts, [row, row + 1]).clip(max=len(problem.values) - 1)
     starts = problem.initial.states(problem.named(theta))

@@ -122,7 +122,7 @@ class Design:
 
     @property
     def problem(self) -> Problem:
-        """With one set of the model's own parameters, and the data that the design was made for."""
+        """The pooled problem, with the data that the design was made for."""
         return self._problem
 
     def needs_no_cuts(self, stepping: Stepping) -> bool:
@@ -195,7 +195,7 @@ class Design:
 
     @property
     def switches(self) -> Quadrature:
-        """Of the model's functions of states, which can change sharply along a path."""
+        """The quadrature of the model's functions of states, which can change sharply."""
         return self._whole._switches
 
     @cached_property
@@ -212,9 +212,7 @@ class Design:
         return Quadrature(self._problem, self.no_columns, substitute(terms, seen))
 
     def walking(self, problem: Problem) -> Equations:
-        """Return the equations for iterated filtering, of this problem or of a copy with more
-        fixed.
-        """
+        """Return the equations for iterated filtering, of the parameters that `problem` frees."""
         if (key := tuple(problem.free)) not in self._walking:
             complete = all(column.present.equals(1) for column in self.equations.columns)
             self._walking[key] = Equations(problem, self.equations.indices, complete, walking=True)

@@ -110,8 +110,9 @@ class Guide:
         return Proposal(root.solve_transposed(plus(pull, normals)), product(root.reciprocals))
 
     def tilt_last_step(self, mean: Vector, loading: Matrix) -> tuple[Vector, Matrix, Expr, Expr]:
-        """Return the law of a gap's last step when weighted by later gaps, and its mass as exp(a)
-        b.
+        """Return the law of a gap's last step when it is weighted by later gaps.
+
+        That is a mean and a loading, and then a and b such that its mass is exp(a) b.
         """
         root, pull = self._at_end.tilt(mean, loading)
         tilted = [root.solve(row) for row in loading]
@@ -126,9 +127,7 @@ class Guide:
         return routine
 
     def moments(self) -> Routine:
-        """Return that filter's routine, recording a mean and a variance for each state and
-        residual.
-        """
+        """Return that filter's routine. It records each state's and residual's two moments."""
         routine = Routine(MomentBuffers._fields, lanes=1)
         _, moments = self._kalman_gap(routine, measuring=True)
         routine.final_stores += Buffer("moments", len(moments)).store(moments)

@@ -24,7 +24,7 @@ def memory_needed(design: Design, problem: Problem, sampling: Sampling) -> float
     )
     normals = max(min(steps * paths * size, KEPT_VALUES), 2 * longest * paths * noises)
     # Drawing random starts takes a few arrays of them.
-    starts = 6 * len(problem.timeline.firsts) * (size + 1) * bool(problem.initial.laws)
+    starts = 6 * problem.timeline.count * (size + 1) * bool(problem.initial.laws)
     return 8 * (steps * per_step + paths * (2 * size + 8 + starts) + normals)
 
 

@@ -35,7 +35,7 @@ from psml_core.problem.grid import LENGTH, Stepping, step_keys
 
 
 class Transitions(NamedTuple):
-    """Across each of some pieces, from a known state: the mean, its covariance and its slopes."""
+    """The mean, covariance and slopes at the end of each piece, from a known state."""
 
     means: Floats
     covariances: Floats
@@ -80,9 +80,7 @@ class Moments:
         return np.hstack([self._problem.model.as_seen(self.means[:, :size]), self.means[:, size:]])
 
     def at_steps(self, formulas: Vector) -> Floats:
-        """Return the formulas at each step's start, shape (steps, formulas), as the model sees the
-        states.
-        """
+        """Return the formulas at each step's start, shape (steps, formulas)."""
         return self._evaluated(formulas, self._problem.model.as_seen(self.step_starts))
 
     def _evaluated(self, formulas: Vector, states: Floats) -> Floats:
@@ -116,9 +114,7 @@ class Moments:
         return ends
 
     def transitions(self, firsts: Integers, starts: Floats) -> Transitions:
-        """Return the transitions of pieces that begin with the steps `firsts`, from the states
-        `starts`.
-        """
+        """Return the transitions from the states `starts`, for pieces that begin at `firsts`."""
         size, series = starts.shape[1], len(self._inputs.starts)
         pieces = self._inputs._replace(
             rows=np.empty((len(firsts), 0)),

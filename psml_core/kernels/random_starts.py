@@ -27,9 +27,8 @@ _WORK, _WORK_PER_VALUE = 3e5, 60
 
 def by_pack(values: Floats) -> Floats:
     """Rearrange the shape (series, paths, values) as (series, packs, values, lanes)."""
-    return values.reshape(len(values), values.shape[1] // LANES, LANES, values.shape[2]).swapaxes(
-        2, 3
-    )
+    series, paths, size = values.shape
+    return values.reshape(series, paths // LANES, LANES, size).swapaxes(2, 3)
 
 
 class RandomStarts:
@@ -49,9 +48,8 @@ class RandomStarts:
         rng, (series, packs) = generator(seed), self._inputs.drawn.shape[:2]
         shape = series, packs * LANES // 2, self._noises
         strata = rng.permuted(np.broadcast_to(np.arange(shape[1])[:, None], shape), axis=1)
-        half = ndtri((strata + rng.uniform(1e-12, 1, shape)) / shape[1]).reshape(
-            series, packs, -1, shape[2]
-        )
+        half = ndtri((strata + rng.uniform(1e-12, 1, shape)) / shape[1])
+        half = half.reshape(series, packs, -1, shape[2])
         self._noise = np.concatenate([half, -half], axis=2).reshape(series, -1, shape[2])
 
     def begin(self) -> None:
@@ -71,9 +69,8 @@ class RandomStarts:
         slope = look_aheads[:, size : 2 * size, None] - curvature @ offset[:, :, None]
         loading = self._law.slopes(self._centre).swapaxes(1, 2)
         gained, pull = loading @ curvature @ loading.swapaxes(1, 2), loading @ slope
-        is_sound = (np.abs(gained).sum(axis=(1, 2)) + np.abs(pull).sum(axis=(1, 2)) < 1e100)[
-            :, None, None
-        ]
+        magnitude = np.abs(gained).sum(axis=(1, 2)) + np.abs(pull).sum(axis=(1, 2))
+        is_sound = magnitude[:, None, None] < 1e100
         values, vectors = np.linalg.eigh(np.where(is_sound, gained, 0))
         self._precision = values, vectors = 1 + values.clip(0), vectors
         pull = np.where(is_sound, pull, 0) - self._centre[:, :, None]

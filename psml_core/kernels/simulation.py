@@ -86,7 +86,7 @@ class Unsteered:
 
     def _solved(self, solver: Solver, thetas: Floats) -> Floats:
         """Return an ODE's records for all series, shape (gaps, values, sets)."""
-        series = np.arange(len(self._data.timeline.firsts))
+        series = np.arange(self._data.timeline.count)
         cases = np.broadcast_to(thetas, (len(series), *thetas.shape[-2:]))
         return solver.solve(series, cases, known_starts(self._data, series, cases), True).records
 
@@ -161,9 +161,8 @@ class Simulator(Unsteered):
                 self._start_seed = child(self._seed, 2, number)
             records.append(self.run(theta, rng.standard_normal(size), 0, len(self.grid.ends)))
         found = np.array(records).transpose(0, 2, 4, 1, 3)
-        found = found.reshape(len(thetas), -1, *found.shape[3:])[
-            :, np.arange(self._count) % self._distinct
-        ]
+        found = found.reshape(len(thetas), -1, *found.shape[3:])
+        found = found[:, np.arange(self._count) % self._distinct]
         return self._observe(found.reshape(-1, *found.shape[2:]), 0, rng)
 
     def _records(self, theta: Floats) -> Iterator[Floats]:
@@ -251,9 +250,8 @@ def simulate_series(
         draws = Simulator(workspace, stepping, repeats, seed).draw(theta)
         return np.broadcast_to(starts, (repeats, *starts.shape)), draws
     thetas = population.draws(theta, repeats, generator(child(seed, 3)))
-    return initial_states(problem.pooled, thetas), draws_by_series(
-        workspace, stepping, thetas, 1, child(seed, 4)
-    )
+    draws = draws_by_series(workspace, stepping, thetas, 1, child(seed, 4))
+    return initial_states(problem.pooled, thetas), draws
 
 
 def draws_by_series(
@@ -270,15 +268,12 @@ def draws_by_series(
 
 
 def initial_states(problem: Problem, thetas: Floats) -> Floats:
-    """Return states of shape (cases, series, states), for parameters of shape (series, cases,
-    parameters).
-    """
+    """Return the shape (cases, series, states), for `thetas` as (series, cases, parameters)."""
     names = [p.name for p in problem.parameters]
     if not problem.initial.laws:
         columns = dict(zip(names, thetas.transpose(2, 0, 1), strict=True))
-        return problem.initial.for_cases(columns, np.arange(len(thetas)), thetas.shape[1]).swapaxes(
-            0, 1
-        )
+        starts = problem.initial.for_cases(columns, np.arange(len(thetas)), thetas.shape[1])
+        return starts.swapaxes(0, 1)
     named: list[dict[str, Any]] = [
         dict(zip(names, x, strict=True)) for x in thetas.transpose(1, 2, 0)
     ]

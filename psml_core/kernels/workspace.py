@@ -35,6 +35,15 @@ class Sampling:
     # Of the rule that integrates over a population's random parameters.
     order: int = 5
 
+    @property
+    def uncut(self) -> "Sampling":
+        """The settings without the cuts that were laid for some parameters."""
+        return replace(self, stepping=replace(self.stepping, cuts=()))
+
+    def refined(self, factor: float) -> "Sampling":
+        """Return the settings with so many times the steps."""
+        return replace(self, stepping=self.stepping.refined(factor))
+
 
 @dataclass
 class Tally:
@@ -65,11 +74,13 @@ class Workspace:
 
     def of_series(self, series: Integers, sampling: Sampling) -> tuple["Workspace", Sampling]:
         """Return the workspace and the settings for these series alone, which are in order."""
+        if len(series) == self.data.timeline.count:
+            return self, sampling
         stepping = sampling.stepping.among(self.data.timeline.rows_of(series))
         part = replace(self, design=self.design.of_series(series), data=select(self.data, series))
         return part, replace(sampling, stepping=stepping)
 
     def each_series(self, sampling: Sampling) -> Iterator[tuple["Workspace", Sampling]]:
         """Yield a workspace and settings for each series, with the model's own parameters."""
-        for series in range(len(self.data.timeline.firsts)):
+        for series in range(self.data.timeline.count):
             yield self.pooled.of_series(np.array([series]), sampling)

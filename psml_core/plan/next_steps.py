@@ -124,7 +124,7 @@ class Adviser:
     def finer_rule(self) -> NextStep | None:
         """Only `auto` has a budget, and none buys more than the finest rule."""
         order = self.last.sampling.order
-        size = len(self.problem.population.random) if self.problem.population else 0
+        size = self.problem.random_count
         can_refine = self.job.method.is_auto and finer(order, size) > order
         return self.larger_budget() if can_refine else None
 

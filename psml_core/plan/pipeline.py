@@ -64,9 +64,8 @@ class Pipeline:
         return self._start(next(iter(self._stages)), given | totals.model_dump(mode="json"))
 
     def run_unit(self, start: StageStart, index: int, checkpoint: Checkpoint | None = None) -> Unit:
-        workspace = Workspace(
-            self.design, self.problem, _guarded(checkpoint) if checkpoint else keep_going
-        )
+        checkpoint = _guarded(checkpoint) if checkpoint else keep_going
+        workspace = Workspace(self.design, self.problem, checkpoint)
         started, compiled = time.perf_counter(), compile_clock.seconds
         try:
             with computing(start.name):
@@ -78,7 +77,7 @@ class Pipeline:
         compile_s = compile_clock.seconds - compiled
         compute_s = time.perf_counter() - started - compile_s
         usage = Usage(workspace.tally.evaluations, workspace.tally.work, compile_s, compute_s)
-        return unit.model_copy(update={"usage": usage})
+        return unit.but(usage=usage)
 
     def advance(self, start: StageStart, units: Iterable[Unit | JsonValue]) -> StageStart | Result:
         """What follows a stage, given its units in order, as they were returned or stored."""
@@ -99,13 +98,11 @@ class Pipeline:
         totals = _Totals(usage=usage, warnings=so_far.warnings + findings.warnings)
         context = start.context | findings.model_dump(mode="json") | totals.model_dump(mode="json")
         names, now = list(self._stages), AtEstimate.model_validate(context)
-        if findings.back_to and findings.units_then:
-            return self._start(findings.back_to, context).model_copy(
-                update={"units": findings.units_then}
-            )
-        following = (
-            names.index(findings.back_to) if findings.back_to else names.index(start.name) + 1
-        )
+        following = names.index(start.name) + 1
+        if findings.back_to:
+            if findings.units_then:
+                return self._start(findings.back_to, context).but(units=findings.units_then)
+            following = names.index(findings.back_to)
         for name in names[following:]:
             if self._stages[name].units_at(now):
                 return self._start(name, context)
@@ -129,7 +126,7 @@ class Pipeline:
         context = self.first_stage().context
         context |= {key: replicates.context[key] for key in ("estimate", "warnings")}
         steps = DataSteps(data_stepping=self._sampling.stepping, data_step_error=None)
-        return replicates.model_copy(update={"context": steps.model_dump(mode="json") | context})
+        return replicates.but(context=steps.model_dump(mode="json") | context)
 
     def _open(self, start: StageStart) -> tuple[AnyStage, Any]:
         stage = self._stages[start.name]

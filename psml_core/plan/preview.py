@@ -161,7 +161,7 @@ def preview_chart(
     A sketch takes Euler's steps, which compile quickly, and does not check them.
     """
     timeline, columns = problem.timeline, [o.column for o in problem.observations]
-    count = min(_series_shown(len(columns or problem.model.states)), len(timeline.firsts))
+    count = min(_series_shown(len(columns or problem.model.states)), timeline.count)
     series, most_rows = np.arange(count), size.rows // count
     rows, part = timeline.rows_of(series, most_rows), select(problem, series, most_rows)
     kept = timeline.up_to_last(np.any(problem.scored, axis=1) | (job.kind == "simulate"))[rows]
@@ -191,7 +191,7 @@ def _each_series(
 ) -> Iterator[tuple[Simulations, Fitted, str]]:
     """Its simulations and band, and any doubt about its steps."""
     problem, seed = whole.data, Seed(job.seed or 0)
-    count, states = len(problem.timeline.firsts), len(problem.model.states)
+    count, states = problem.timeline.count, len(problem.model.states)
     thetas = np.tile(problem.start, (count, 1, 1))
     if problem.population is not None:
         thetas = problem.population.draws(problem.start, _INDIVIDUALS, generator(child(seed, 0)))
@@ -263,7 +263,7 @@ def _data(
     rows[measured[::every]] = True
     values = {name: nullable(column[rows]) for name, column in columns.items()}
     notes = [
-        f"The first {count} of {len(timeline.firsts):,} series" * (count < len(timeline.firsts)),
+        f"The first {count} of {timeline.count:,} series" * (count < timeline.count),
         f"The first {len(shown):,} rows" * int(len(shown) < timeline.offsets[count]),
         f"One row in {every}" * (every > 1),
     ]

@@ -18,7 +18,7 @@ from psml_core.kernels.workspace import Workspace
 from psml_core.plan.kinds import stages_of
 from psml_core.plan.pipeline import Pipeline
 from psml_core.plan.stages.base import AnyStage, AtEstimate, Findings, Stage
-from psml_core.plan.stages.bootstrap import BootstrapSteps, WithDataSteps, Yardsticks
+from psml_core.plan.stages.bootstrap import BootstrapSteps, RoughProfiles, WithDataSteps
 from psml_core.plan.units import Failure, StageStart, Unit
 from psml_core.problem.assemble import assemble
 from psml_core.problem.problem import Problem
@@ -202,16 +202,14 @@ def _run(
     job: Job, problem: Problem, design: Design, outer: Workspace, fitted: _LastStage | None
 ) -> tuple[Result, _LastStage]:
     """A whole job in this process, going on from the last stage of its fit if that has run."""
-    stages = [kind(job, problem, design) for kind in stages_of(job, problem)]
-    # The yardsticks only warn, and a study measures what they warn of.
-    pipeline = Pipeline(job, problem, design, [s for s in stages if not isinstance(s, Yardsticks)])
+    # The rough profiles only warn, and a study measures what they warn of.
+    kinds = [kind for kind in stages_of(job, problem) if kind is not RoughProfiles]
+    pipeline = Pipeline(job, problem, design, [kind(job, problem, design) for kind in kinds])
     stage = pipeline.first_stage() if fitted is None else pipeline.advance(*fitted)
     while isinstance(stage, StageStart):
-        fitted = (
-            stage,
-            [pipeline.run_unit(stage, index, outer.checkpoint) for index in range(stage.units)],
-        )
-        outer.tally.evaluations += sum(unit.usage.evaluations for unit in fitted[1])
+        units = [pipeline.run_unit(stage, index, outer.checkpoint) for index in range(stage.units)]
+        outer.tally.evaluations += sum(unit.usage.evaluations for unit in units)
+        fitted = stage, units
         stage = pipeline.advance(*fitted)
     assert fitted is not None
     return stage, fitted

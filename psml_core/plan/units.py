@@ -1,6 +1,6 @@
 """The pieces that a job is cut into, for whoever runs and stores them."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, JsonValue
 
@@ -11,6 +11,10 @@ class Message(BaseModel):
     """What passes between stages and processes. It can be stored as strict JSON."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    def but(self, **changes: object) -> Self:
+        """Return a copy with these fields changed."""
+        return self.model_copy(update=changes)
 
 
 class Usage(NamedTuple):

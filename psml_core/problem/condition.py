@@ -79,7 +79,7 @@ def read_condition(
             f"it inside one of {', '.join(_SUMMARIES)}, as in max({bare[0]}) > 10.",
             _FIELD,
         )
-    condition = Condition(formula, summaries, columns, np.ones(len(timeline.firsts), dtype=bool))
+    condition = Condition(formula, summaries, columns, np.ones(timeline.count, dtype=bool))
     if values is None:
         return condition
     if (fails := condition.fails(timeline, values)).all():

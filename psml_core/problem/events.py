@@ -79,7 +79,7 @@ def _at_times(spec: EventSpec, lag: Expr, scope: Scope, field: str) -> Event:
         scope.read(x, f"{field}.at[{i}]") if date is None else lift(date)
         for i, (x, date) in enumerate(zip(written, dates, strict=True))
     )
-    count = len(timeline.firsts)
+    count = timeline.count
     _check_limit(count * len(at), field)
     series, entries = np.divmod(np.arange(count * len(at)), len(at))
     dated = date_columns(scope.columns_read(at), scope, field)

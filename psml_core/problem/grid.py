@@ -112,13 +112,11 @@ class Grid:
 
 
 def gap_ends(problem: Problem) -> Flags:
-    marked = np.asarray(problem.scored.any(axis=1))
+    marked, firsts = np.asarray(problem.scored.any(axis=1)), problem.timeline.firsts
     if problem.initial.laws:  # So that the start, too, is filtered and smoothed.
-        marked[problem.timeline.firsts] = True
+        marked[firsts] = True
     if problem.population is not None:  # Each series is filtered alone, so each needs a gap.
-        marked[problem.timeline.firsts] |= ~problem.timeline.up_to_last(marked)[
-            problem.timeline.firsts
-        ]
+        marked[firsts] |= ~problem.timeline.up_to_last(marked)[firsts]
     if any(o.increment and not o.accumulates for o in problem.observations):
         marked |= problem.timeline.up_to_last(marked) & (problem.timeline.elapsed > 0)
     return marked

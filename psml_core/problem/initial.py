@@ -110,7 +110,7 @@ def read_initial(
 ) -> tuple[Initial, list[Notice]]:
     timeline, parameters = scope.sources.timeline, scope.starts
     check_states(given, model.states, "initial")
-    observed = np.full((len(timeline.firsts), len(model.states)), np.nan)
+    observed = np.full((timeline.count, len(model.states)), np.nan)
     # In reverse, so that an exact column has the last word over a rounded one.
     for observation, first in zip(observations[::-1], values[timeline.firsts].T[::-1], strict=True):
         if observation.state is not None and not observation.increment:

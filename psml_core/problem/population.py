@@ -26,7 +26,7 @@ class Population:
     pairs: list[tuple[int, int]]
 
     def means(self, local: Floats) -> Floats:
-        """Of the effects. Here and below, the last axis of `local` holds the local parameters."""
+        """Return the effects' means. The last axis of `local` always holds the local parameters."""
         values = local[..., self.random]
         return np.where(self.is_lognormal, np.log(values), values)
 
@@ -34,7 +34,7 @@ class Population:
         return local[..., len(self.own) : len(self.own) + len(self.random)]
 
     def correlations(self, local: Floats) -> tuple[Floats, Floats]:
-        """Their matrix, drawn in just enough to be a possible one; and how far that is."""
+        """Return the correlation matrix, shrunk until it is a possible one; and by how much."""
         unit, size = np.eye(len(self.random)), len(self.own) + len(self.random)
         found = np.tile(unit, (*local.shape[:-1], 1, 1))
         for k, (i, j) in enumerate(self.pairs):
@@ -45,7 +45,7 @@ class Population:
         return (found + excess * unit) / (1 + excess), excess[..., 0, 0]
 
     def roots(self, local: Floats, least: float = 1e-10) -> Floats:
-        """L, with L Lᵀ the effects' covariance. A share `least` of each variance is its own."""
+        """Return L, with L Lᵀ the effects' covariance. A share `least` of each is uncorrelated."""
         unit = np.eye(len(self.random))
         if not self.pairs:
             return self.sds(local)[..., None] * unit
@@ -53,7 +53,7 @@ class Population:
         return np.asarray(self.sds(local)[..., None] * root)
 
     def thetas(self, local: Floats, effects: Floats) -> Floats:
-        """The model's own parameters, for series with these effects."""
+        """Return the model's own parameters, for series with these effects."""
         found = np.empty((*effects.shape[:-1], len(self.own)))
         found[:] = local[..., : len(self.own)]
         for k, (i, is_log) in enumerate(zip(self.random, self.is_lognormal, strict=True)):
@@ -61,13 +61,13 @@ class Population:
         return found
 
     def draws(self, theta: Floats, count: int, rng: np.random.Generator) -> Floats:
-        """Series by `count` new individuals by the model's own parameters."""
+        """Draw the parameters of new individuals, shape (series, count, parameters)."""
         local = theta[self.places][:, None]
         normals = rng.standard_normal((len(local), count, len(self.random), 1))
         return self.thetas(local, self.means(local) + (self.roots(local) @ normals)[..., 0])
 
     def spanning(self, theta: Floats) -> list[Floats]:
-        """A typical series' own parameters; and the same with each that differs low, and high."""
+        """Return a typical series' parameters, then the same with each in turn low and high."""
         local = theta[self.places]
         low, typical, high = (
             self.thetas(local, self.means(local) + shift * self.sds(local)) for shift in (-2, 0, 2)

@@ -55,6 +55,20 @@ class Problem:
         return replace(self, parameters=self.population.own, derived={}, population=None)
 
     @property
+    def random_count(self) -> int:
+        """How many parameters vary at random between series."""
+        return len(self.population.random) if self.population else 0
+
+    @property
+    def individuals(self) -> int:
+        """How many series have parameters of their own; 1 if they all share them."""
+        return self.timeline.count if self.population else 1
+
+    def typical(self, theta: Floats) -> Floats:
+        """Return the parameters of `pooled` that a typical series has."""
+        return theta if self.population is None else self.population.spanning(theta)[0]
+
+    @property
     def start(self) -> Floats:
         return np.array([parameter.start for parameter in self.parameters], dtype=float)
 

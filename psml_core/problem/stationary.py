@@ -219,9 +219,8 @@ class _Scalar(_OfOneState):
 
     def _domain(self, values: dict[str, float]) -> _Domain:
         """Where its noise vanishes, a state cannot pass."""
-        ends = evaluate(self.formulas[1:], values | {self.name: np.array([0.0, 1.0])})[
-            0
-        ] + np.zeros(2)
+        variance = evaluate(self.formulas[1:], values | {self.name: np.array([0.0, 1.0])})[0]
+        ends = np.broadcast_to(variance, 2)
         if not ends.any():
             return _UNIT_INTERVAL
         return _HALF_LINE if self.is_nonnegative or not ends[0] > 0 else _LINE

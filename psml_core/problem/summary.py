@@ -49,9 +49,8 @@ def summarize(problem: Problem) -> dict[str, Any]:
 def _event_notes(problem: Problem) -> Iterator[str]:
     schedule, timeline = problem.schedule, problem.timeline
     for event, found in schedule.occurrences(problem.named(problem.start), timeline, set()):
-        times = found.instants.imag[
-            ~np.isnan(places_of(timeline, found.instants, schedule.tolerance))
-        ]
+        places = places_of(timeline, found.instants, schedule.tolerance)
+        times = found.instants.imag[~np.isnan(places)]
         if event.name.startswith("events"):
             first = f", first at {timeline.moment(times.min())}" if times.size else ""
             yield f"{event.name} happens {times.size:,} time(s) before the last row{first}."

@@ -54,15 +54,25 @@ class Timeline:
     def firsts(self) -> Integers:
         return self.offsets[:-1]
 
+    @property
+    def count(self) -> int:
+        """The number of series."""
+        return len(self.offsets) - 1
+
+    @property
+    def longest(self) -> Integers:
+        """The series with the most rows, as an array of one."""
+        return np.asarray(np.diff(self.offsets).argmax(axis=0, keepdims=True))
+
     @cached_property
     def series(self) -> Integers:
         """The series of each row."""
-        return np.repeat(np.arange(len(self.firsts)), np.diff(self.offsets))
+        return np.repeat(np.arange(self.count), np.diff(self.offsets))
 
     @cached_property
     def numbering(self) -> Integers:
         """Each series' number in the panel."""
-        return np.arange(len(self.firsts)) if self.chosen is None else self.chosen
+        return np.arange(self.count) if self.chosen is None else self.chosen
 
     def rows_of(self, series: Integers, most: int | None = None) -> Integers:
         """Of each of these series, up to its first `most`."""

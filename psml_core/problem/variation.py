@@ -24,7 +24,7 @@ _USUAL_SPREAD = 0.3
 
 class Variation:
     def __init__(self, job: Job, template: Template, timeline: Timeline) -> None:
-        nothing, self._series = ParameterSpec(), len(timeline.firsts)
+        nothing, self._series = ParameterSpec(), timeline.count
         self._specs = template.parameters | {
             name: with_default(spec, template.parameters.get(name, nothing))
             for name, spec in job.parameters.items()

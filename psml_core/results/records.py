@@ -60,6 +60,8 @@ TimedT = TypeVar("TimedT", bound=Timed)
 
 def joined(tables: Sequence[TimedT]) -> TimedT:
     """The rows of all of them. What is not a column is the first one's."""
+    if len(tables) == 1:
+        return tables[0]
 
     def join(parts: list[Any]) -> Any:
         if isinstance(parts[0], dict):

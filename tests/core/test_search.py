@@ -248,10 +248,10 @@ def test_an_error_that_other_starts_belie_is_withheld_and_named():
     axes = np.diag([0.1, 0.1, 0.1, 0.6])
     scatter = (axes * [1, 3, 0, 0]) ** 2
     plain, found = (
-        Identification(problem, space, estimate, {}, by_scores).of(
+        Identification(problem, space, estimate, {}, between_starts).of(
             axes, [np.eye(4)] * 2, scatter.tolist()
         )
-        for by_scores in (False, True)
+        for between_starts in (None, 0 * axes)
     )
     assert [name for name, error in found.standard_errors.items() if error is None] == [
         "mu",

@@ -121,9 +121,8 @@ class Kalman(SolvedEngine):
         law, log_density = problem.initial.law_for_cases(named, series, cases).given(known)
         starts = np.zeros((len(known), 1 + self._flow.extended + packed_size(size)))
         starts[:, 0], starts[:, 1 : 1 + size] = log_density, law.medians
-        starts[:, 1 + self._flow.extended :] = law.linearised_covariance[
-            :, np.tri(size, dtype=bool)
-        ]
+        packed = law.linearised_covariance[:, np.tri(size, dtype=bool)]
+        starts[:, 1 + self._flow.extended :] = packed
         return starts.reshape(len(series), cases, -1)
 
     def _observe(self, flow: Flow) -> tuple[list[CellScore], Vector, Matrix]:
@@ -135,13 +134,8 @@ class Kalman(SolvedEngine):
             slopes = [where(column.present, normal.slope * x, 0) for x in flow.gradient(c)]
             link, residual = times(covariance, slopes), normal.residual - dot(slopes, shift)
             variance = dot(slopes, link) + normal.variance
-            scores.append(
-                CellScore(
-                    _log_density(column, residual, variance) + normal.log_jacobian,
-                    residual,
-                    variance,
-                )
-            )
+            loglik = _log_density(column, residual, variance) + normal.log_jacobian
+            scores.append(CellScore(loglik, residual, variance))
             is_used = where(column.present, variance, 0) > 0
             gain = scaled(where(is_used, 1 / variance, 0), link)
             shift = plus(shift, scaled(where(is_used, residual, 0), gain))

@@ -141,7 +141,7 @@ class KalmanSmoother:
         sds = _sds(np.abs(np.atleast_2d(centre)).max(axis=0), covariance)
         values, vectors = np.linalg.eigh(covariance / np.outer(sds, sds))
         root = sds[:, None] * vectors * np.sqrt(values.clip(0))
-        return centre + self._rng.standard_normal(self._shape) @ root.T
+        return np.asarray(centre + self._rng.standard_normal(self._shape) @ root.T)
 
     def _sample(
         self, mean: Floats, covariance: Floats, draws: Floats | None = None

@@ -42,7 +42,7 @@ def log_sum(terms: Floats, axis: int) -> Floats:
 
 
 class Posterior(NamedTuple):
-    """Series by draws by the model's own parameters, with weights that sum to 1 in each series."""
+    """`thetas` has the shape (series, draws, parameters). Each series' `weights` sum to 1."""
 
     thetas: Floats
     weights: Floats
@@ -95,10 +95,8 @@ class Marginal(Engine):
     def refine(self, sampling: Sampling, theta: Floats) -> None:
         """Go on with other settings, but keep the nodes where they are at `theta`."""
         self._adapt(theta[self.places])
-        self.sampling, self._conditional = (
-            sampling,
-            self._inner.for_series(self.workspace.pooled, sampling, self._seed),
-        )
+        self.sampling = sampling
+        self._conditional = self._inner.for_series(self.workspace.pooled, sampling, self._seed)
 
     def logliks(self, thetas: Floats) -> Floats:
         return np.array([self.each_series(theta).sum() for theta in thetas])
@@ -141,9 +139,8 @@ class Marginal(Engine):
             centre, spread = self._placed(series, cases[series])
             points = centre[:, :, None] + nodes @ spread.mT
             reach = np.abs(centre[:, :1, None]) + _FARTHEST
-            terms = (
-                self._logliks(series, cases[series], points.clip(-reach, reach))[1] + log_weights
-            )
+            _, terms = self._logliks(series, cases[series], points.clip(-reach, reach))
+            terms = terms + log_weights
             terms += (_squares(nodes) - _squares(points)) / 2
             found[series] = log_sum(terms, 2) + _log_determinant(spread)
         return np.fmax(found - _IMPOSSIBLE * self.population.correlations(cases)[1] ** 2, -np.inf)
@@ -168,9 +165,8 @@ class Marginal(Engine):
         fitted = centre[:, :, None] + even_normals(size, count - plain, shifts) @ spread.mT
         points = np.concatenate([fitted, even_normals(size, plain, shifts)], axis=2)
         whitened = (points - centre[:, :, None]) @ np.linalg.inv(spread).mT
-        log_ratio = (_squares(points) - _squares(whitened)) / 2 - _log_determinant(spread)[
-            ..., None
-        ]
+        log_volume = _log_determinant(spread)[..., None]
+        log_ratio = (_squares(points) - _squares(whitened)) / 2 - log_volume
         thetas, terms = self._logliks(series, local, points)
         terms = (terms - np.logaddexp(np.log1p(-_DEFENSIVE) + log_ratio, np.log(_DEFENSIVE)))[:, 0]
         total = log_sum(terms, 1)

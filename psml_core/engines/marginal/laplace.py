@@ -37,7 +37,7 @@ def times(matrices: Floats, vectors: Floats) -> Floats:
 
 
 class Quadratics(NamedTuple):
-    """By series: slopeᵀ d - dᵀ curvature d / 2, with d the effects less `centre`."""
+    """Each series has slopeᵀ d - dᵀ curvature d / 2, with d its effects less `centre`."""
 
     centre: Floats
     slope: Floats
@@ -101,13 +101,11 @@ def fit_quadratics(
         change = _inverse_root(old.mT @ old + bends)
         move = times(change.mT, slopes - times(old.mT, point[good]))
         width[good] = old @ change
-        step, room = times(width[good], move), np.maximum(np.linalg.norm(point[good], axis=1), 2)
-        point[good] += step / np.maximum(np.linalg.norm(step, axis=1) / room, 1)[:, None]
+        step, longest = times(width[good], move), np.linalg.norm(point[good], axis=1).clip(2)
+        point[good] += step / np.maximum(np.linalg.norm(step, axis=1) / longest, 1)[:, None]
         is_done = ~np.isfinite(height[active]) & is_worse
-        is_done[is_sound] = (
-            np.maximum(np.abs(move), np.abs(change - np.eye(size)).max(axis=2)).max(axis=1)
-            < _ARRIVED
-        )
+        unsettled = np.maximum(np.abs(move), np.abs(change - np.eye(size)).max(axis=2))
+        is_done[is_sound] = unsettled.max(axis=1) < _ARRIVED
         if not (active := active[~is_done]).size:
             break
     if is_quick and active.size:
@@ -131,9 +129,8 @@ def _matched_moments(at: OfEffects, series: Integers, means: Floats) -> tuple[Fl
     covariances = np.tile(np.eye(size), (len(series), 1, 1))
     for _ in range(_QUICK_ROUNDS[0]):
         points = means[active, None] + _WIDER * normals @ np.linalg.cholesky(covariances[active]).mT
-        ratios = (
-            at(series[active], points) + ((normals**2).sum(axis=1) - (points**2).sum(axis=2)) / 2
-        )
+        prior_over_fit = ((normals**2).sum(axis=1) - (points**2).sum(axis=2)) / 2
+        ratios = at(series[active], points) + prior_over_fit
         ratios = np.fmax(ratios - ratios.max(axis=1, keepdims=True), -1e300)
         weights = np.exp(ratios[:, None] * _POWERS[:, None])
         counts = weights.sum(axis=2) ** 2 / (weights * weights).sum(axis=2)

@@ -45,7 +45,9 @@ from psml_core.results.fields import SchemeName
 _TOLERANCE, _ROUGH_TOLERANCE, _MARGIN = 1e-5, 1e-3, 0.01
 # States times moves times ticks: the usual limit for one gap.
 MOST_TERMS = 2e8
+# An evaluation is cut short once it is this far below the best log-likelihood so far.
 _HOPELESS = 40.0
+# The largest set of states, and the most jumps by which it grows at once.
 _MOST_STATES, _DEEPEST = 200_000, 8
 # In kernel instructions: for each of those, and NumPy's for each step and each of its rates.
 _WORK_PER_TERM, _WORK_PER_STEP, _WORK_PER_RATE = 0.7, 4e5, 25
@@ -189,15 +191,10 @@ class MasterEquation(Engine):
             depth = min(2 * depth, _DEEPEST)
             losses = found.crossing.losses
             frontier = found.crossing.missed[losses > allowed * found.mass / len(losses)]
-            lattice = self._lattice(
-                gap, found.lattice.beyond(frontier, self.generator.steps, depth)
-            )
-            wider = (
-                self._weighed(gap, lattice, states, chances)
-                if len(lattice.states) <= _MOST_STATES
-                else None
-            )
-            if wider is None:
+            reached = found.lattice.beyond(frontier, self.generator.steps, depth)
+            lattice = self._lattice(gap, reached)
+            is_too_large = len(lattice.states) > _MOST_STATES
+            if is_too_large or (wider := self._weighed(gap, lattice, states, chances)) is None:
                 break
             # What leaves may never come back to where the row would have it.
             if depth == _DEEPEST and (gain := abs(np.expm1(wider.loglik - found.loglik))) < allowed:
@@ -279,11 +276,8 @@ class MasterEquation(Engine):
             has_events = bool(self._events) and inputs.steps[step, self._events].any()
             rates = generator.rates(lattice, values, inputs.table[step])
             self.tally.work += _WORK_PER_STEP + _WORK_PER_RATE * rates.size
-            yield (
-                generator.after_events(lattice.states, values) if has_events else None,
-                rates,
-                length,
-            )
+            moved = generator.after_events(lattice.states, values) if has_events else None
+            yield moved, rates, length
 
     def _flow(
         self,
@@ -310,9 +304,8 @@ class MasterEquation(Engine):
         if len(steps) == 1:
             return [(first, steps[0, _LENGTH])]
         settings = np.hstack([steps[:, self._varying], self._inputs.table[first:stop]])
-        is_new = ~np.isclose(settings[1:], settings[:-1], 1e-12, 0).all(axis=1) | steps[
-            1:, self._events
-        ].any(axis=1)
+        is_same = np.isclose(settings[1:], settings[:-1], 1e-12, 0).all(axis=1)
+        is_new = ~is_same | steps[1:, self._events].any(axis=1)
         edges = [0, *(np.flatnonzero(is_new) + 1), len(steps)]
         return [(first + a, steps[a:b, _LENGTH].sum()) for a, b in pairwise(edges)]
 
@@ -339,9 +332,8 @@ class MasterEquation(Engine):
 def _placed(lattice: Lattice, states: Integers, chances: Floats) -> tuple[Floats, Integers, Floats]:
     """Return a probability for each of the lattice's states, and those left out with theirs."""
     places = lattice.find(states)
-    found = np.bincount(places[places >= 0], chances[places >= 0], len(lattice.states)).astype(
-        float
-    )
+    found = np.zeros(len(lattice.states))
+    found += np.bincount(places[places >= 0], chances[places >= 0], len(found))
     return found, states[places == LEFT_OUT], chances[places == LEFT_OUT]
 
 

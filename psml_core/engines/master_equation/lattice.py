@@ -65,7 +65,7 @@ class Lattice:
 
     @cached_property
     def counts(self) -> Floats:
-        """By state, then for each of the set."""
+        """The counts as floats, shape (the model's states, the set's members)."""
         return np.ascontiguousarray(self.states.T, dtype=float)
 
     @cached_property
@@ -89,9 +89,7 @@ class Lattice:
         return np.asarray(np.all([(low <= x) & (x <= high) for x, low, high in bounds], axis=0))
 
     def beyond(self, frontier: Integers, steps: Integers, depth: int) -> Integers:
-        """Return the states, with `frontier` and all that are within `depth` of these `steps` from
-        it.
-        """
+        """Return the states, and all that up to `depth` `steps` reach from `frontier`."""
         found, known = [self.states], self.keys
         for _ in range(depth + 1):
             keys, firsts = np.unique(frontier @ self.multipliers, return_index=True)

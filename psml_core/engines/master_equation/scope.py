@@ -53,10 +53,10 @@ def affordable_sampling(request: Request, make: Maker) -> Sampling | None:
     workspace, timeline = request.workspace, request.workspace.data.timeline
     if not request.is_population:
         return _tried(workspace, make, 1 if request.is_fit else 10, 1)
-    longest = np.diff(timeline.offsets).argmax(axis=0, keepdims=True)
-    if not _tried(workspace.of_series(longest, request.sampling)[0], make, _SHARE_FOR_A_SERIES, 1):
+    longest, _ = workspace.of_series(timeline.longest, request.sampling)
+    if not _tried(longest, make, _SHARE_FOR_A_SERIES, 1):
         return None
-    share = _SHARE_FOR_A_SERIES * max(len(timeline.firsts), 2)
+    share = _SHARE_FOR_A_SERIES * max(timeline.count, 2)
     found = _tried(workspace, make, share, max(share, 1))
     return found and replace(found, rounds_at_random=True)
 

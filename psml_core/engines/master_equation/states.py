@@ -61,9 +61,7 @@ class SummedStates:
         self._rng = generator(child(seed, 2))
 
     def serves(self, theta: Floats) -> bool:
-        """Say whether it can: not if it forgets a running total, or the states are too many to
-        keep.
-        """
+        """Say whether the sums keep all the states: none is a running total, and few are lost."""
         if self._sums.generator.counters.any():
             return False
         found = self._sums.inspect(theta)

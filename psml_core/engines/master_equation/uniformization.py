@@ -100,16 +100,16 @@ def carry(
         windows.rates, None, chances, "wrap"
     )
     chances *= 1 / fastest
-    room = np.zeros((2, len(values) + 2 * LANES))
-    arguments = windows, chances, fastest * length, tail, values, visits, room
+    scratch = np.zeros((2, len(values) + 2 * LANES))
+    arguments = windows, chances, fastest * length, tail, values, visits, scratch
     ticks = bound(_uniformize, *arguments)(*arguments)
     return visits / fastest, ticks
 
 
 def _aligned(size: int) -> Floats:
     """Return an array in which no pack straddles two lines of the processor's cache."""
-    room = np.empty(size + LANES)
-    return room[-room.ctypes.data // 8 % LANES :][:size]
+    scratch = np.empty(size + LANES)
+    return scratch[-scratch.ctypes.data // 8 % LANES :][:size]
 
 
 @compiled
@@ -120,15 +120,15 @@ def _uniformize(
     tail: float,
     found: Floats,
     visits: Floats,
-    room: Floats,
+    scratch: Floats,
 ) -> int:
-    """Through a Poisson number of ticks of this `mean`. `room` has a margin of a pack each side."""
+    """Apply a Poisson number of ticks with this `mean`. `scratch` has a spare pack at each end."""
     size, moves = len(found), chances.shape[1]
     for i in range(size):
-        room[0, LANES + i], found[i] = found[i], 0.0
+        scratch[0, LANES + i], found[i] = found[i], 0.0
     log_weight, reached, ticks = -mean, 0.0, 0
     while True:
-        now, following = room[ticks % 2, LANES:], room[1 - ticks % 2, LANES:]
+        now, following = scratch[ticks % 2, LANES:], scratch[1 - ticks % 2, LANES:]
         weight = math.exp(log_weight)
         reached += weight
         later = max(1 - reached, 0.0) + weight * min(mean / (ticks + 1), 1e-3)
@@ -152,7 +152,9 @@ def _uniformize(
 
 @compiled
 def burst_rates(members: float, rate: float, variance: float, rates: Floats) -> None:
-    """Of 1, 2, … of the `members` leaving at once, each at `rate` on a clock with gamma noise.
+    """Return the rates at which 1, 2, … of the `members` leave at once.
+
+    Each leaves at `rate`, on a clock with gamma noise.
 
     That clock jumps by `variance` times v at the rate exp(-v) / (variance v).
     """

@@ -67,19 +67,16 @@ class _Solution(Ode):
 
     def arrivals(self, theta: Floats, smoothing: bool) -> Iterator[FilteredGap | None]:
         parents, is_alive = np.zeros(self.sampling.paths, dtype=np.int64), True
-        records = self._solve(theta[None], keeps_records=True).records[
-            :, : 1 + len(self._flow.x), 0
-        ]
+        records = self._solve(theta[None], keeps_records=True).records[:, :, 0]
         for opens, record in zip(self.grid.opens_series, records, strict=True):
             is_alive = (is_alive or opens) and math.isfinite(record[0])
-            sample = WeightedSample(record[None, 1:], np.ones(1), is_exact=True)
+            sample = WeightedSample(
+                record[None, 1 : 1 + len(self._flow.x)], np.ones(1), is_exact=True
+            )
             yield FilteredGap(sample, record[0], True, parents) if is_alive else None
 
     def last_samples(self, theta: Floats) -> tuple[float, dict[int, WeightedSample]]:
         gaps = list(self.arrivals(theta, smoothing=False))
-        found = {
-            int(series): gap.sample
-            for series, gap in zip(self.grid.series, gaps, strict=True)
-            if gap
-        }
+        pairs = zip(self.grid.series.tolist(), gaps, strict=True)
+        found = {series: gap.sample for series, gap in pairs if gap}
         return sum(gap.loglik if gap else -math.inf for gap in gaps), found

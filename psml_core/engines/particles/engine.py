@@ -78,14 +78,14 @@ class ParticleFilter(Engine):
         self._inputs, self._table = design.inputs(
             data, sampling.stepping, scheme, True, sampling.paths
         )
-        self._openings = (
+        self._random_starts = (
             RandomStarts(data, self._inputs, sampling.paths) if data.initial.laws else None
         )
         self.arguments = self._inputs.theta[:LOG_RHO]
         hidden = bool((self._inputs.origin < 0).any())
         self._guide = guide_tables(scheme, self.grid) if self._sampler.is_guided else None
         self._passes = 3 if hidden else 2
-        if self._openings is not None and not self._openings.is_exact:
+        if self._random_starts is not None and not self._random_starts.is_exact:
             self._passes = _PASSES_TO_FIND_A_START
         self._particles = self._make_particles(looks_ahead=hidden and self._guide is not None)
         self._filter = bound(filter_gaps, self._inputs, self._particles, np.empty(0), 0, 0)
@@ -105,8 +105,8 @@ class ParticleFilter(Engine):
     def reseed(self, seed: Seed) -> None:
         generator(child(seed, 0)).random(out=self._particles.uniforms)
         self.normals.reseed(child(seed, 1))
-        if self._openings is not None:
-            self._openings.reseed(child(seed, 4))
+        if self._random_starts is not None:
+            self._random_starts.reseed(child(seed, 4))
         once = self.normals.work if self.normals.kept else 0
         self.tally.work += once
         self._work_each_time = self.work + self.normals.work - once
@@ -126,20 +126,20 @@ class ParticleFilter(Engine):
     def _begin(self, looks_ahead: bool) -> None:
         self.tally.evaluations += 1
         self.tally.work += self._work_each_time + self._table.update(self._inputs.theta)
-        if self._openings is not None:
-            self._open(self._openings, looks_ahead)
+        if self._random_starts is not None:
+            self._draw_starts(self._random_starts, looks_ahead)
         elif self._guide is not None:
             self._build_guide(self._inputs, self._guide, 0, self._passes, looks_ahead)
 
-    def _open(self, openings: RandomStarts, looks_ahead: bool) -> None:
+    def _draw_starts(self, starts: RandomStarts, looks_ahead: bool) -> None:
         """Each pass of the guide moves the start that the next one follows."""
-        openings.begin()
+        starts.begin()
         if self._guide is not None:
             for done in range(self._passes):
                 ends_ahead = looks_ahead or done < self._passes - 1
                 self._build_guide(self._inputs, self._guide, done, done + 1, ends_ahead)
-                openings.steer(self._guide.openings)
-        openings.draw()
+                starts.steer(self._guide.at_starts)
+        starts.draw()
 
     def inspect(self, theta: Floats) -> Inspection:
         loglik = self.at(theta)
@@ -148,10 +148,7 @@ class ParticleFilter(Engine):
         )
 
     def _arrived(self) -> Floats:
-        states = self._particles.arrivals.transpose(0, 2, 1).reshape(
-            -1, len(self.data.model.states)
-        )
-        return states[: self.sampling.paths].copy()
+        return np.concatenate(self._particles.arrivals.mT)[: self.sampling.paths]
 
     def _count_work(self) -> float:
         steps, gaps, kernels = len(self.grid.steps), len(self.grid.ends), self._scheme.kernels
@@ -163,7 +160,7 @@ class ParticleFilter(Engine):
             work += sum(
                 times * kernels[name].work(1, steps, gaps) for name, times in visits.items()
             )
-        return work + (self._openings.work if self._openings else 0)
+        return work + (self._random_starts.work if self._random_starts else 0)
 
     def _make_particles(self, looks_ahead: bool) -> Particles:
         scheme, sampling, gaps = self._scheme, self.sampling, len(self.grid.ends)
@@ -177,6 +174,7 @@ class ParticleFilter(Engine):
             ),
         )
         packs, unguided = packs_for(sampling.paths), np.empty((0, 0))
+        resamples = sampling.resample and not self.traits.is_smooth
         return Particles(
             propagate=kernel.address,
             exponential=exponential_kernel().address,
@@ -192,9 +190,7 @@ class ParticleFilter(Engine):
             order=np.zeros(sampling.paths, dtype=np.uint32),
             buckets=np.zeros(sampling.paths + 2, dtype=np.uint32),
             parents=np.zeros(packs * LANES + 1, dtype=np.uint32),
-            sort_state=np.full(gaps, -1)
-            if self.traits.is_smooth or not sampling.resample
-            else self._sort_states(),
+            sort_state=self._sort_states() if resamples else np.full(gaps, -1),
             uniforms=np.zeros(gaps),
             report=np.zeros((gaps, len(REPORT_COLUMNS))),
             look_aheads=unguided if self._guide is None else self._guide.look_aheads,
@@ -211,9 +207,8 @@ class ParticleFilter(Engine):
             state: symbols([drift, *row])
             for state, drift, row in zip(model.states, model.drift, model.covariance, strict=True)
         }
-        nearest = [
-            state for state in model.states if state in symbols(o.mean for o in observations)
-        ]
+        seen = symbols(o.mean for o in observations)
+        nearest = [state for state in model.states if state in seen]
         for state in nearest:  # Breadth first: the list grows as it is read.
             nearest += [s for s in model.states if s in acts_on[state] and s not in nearest]
         direct = {o.mean.value for o in observations if o.direct and not o.increment}
@@ -222,6 +217,5 @@ class ParticleFilter(Engine):
             dict.fromkeys(nearest + model.states), key=lambda s: (s not in active, s in direct)
         )
         order = np.array([model.states.index(state) for state in ranked])
-        return np.asarray(
-            order[np.argmin(self.workspace.design.pinned[self.grid.ends][:, order], axis=1)]
-        )
+        is_pinned = self.workspace.design.pinned[self.grid.ends][:, order]
+        return np.asarray(order[is_pinned.argmin(axis=1)])

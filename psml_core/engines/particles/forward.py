@@ -27,8 +27,8 @@ GAP_WORK = 250
 _BLOCK = 2**21
 
 
-class Forward(NamedTuple):
-    """The kernels' addresses, the noise, and room for one gap."""
+class FilterPass(NamedTuple):
+    """The kernels' addresses, the noise, and the buffers for one gap."""
 
     propagate: int
     exponential: int
@@ -54,12 +54,12 @@ def floored_kernel(scheme: Scheme, sampling: Sampling) -> Kernel:
     )
 
 
-def forward(
+def new_pass(
     scheme: Scheme, sampling: Sampling, grid: Grid, seed: Seed, more_noises: int = 0
-) -> Forward:
+) -> FilterPass:
     kernel, paths = floored_kernel(scheme, sampling), packs_for(sampling.paths) * LANES
     source = VectorNormals(child(seed, 0))
-    return Forward(
+    return FilterPass(
         propagate=kernel.address,
         exponential=exponential_kernel().address,
         noise=source.kernel,
@@ -90,7 +90,7 @@ def blocks_of(grid: Grid, paths: int) -> list[tuple[int, int]]:
 
 
 @compiled
-def weigh(room: Forward, log_weights: Floats) -> tuple[float, float]:
+def weigh(run: FilterPass, log_weights: Floats) -> tuple[float, float]:
     """Fill `weights`, relative to the largest. Gives their sum, and the log of the true mean.
 
     A path that blew up gets none. If all did, they count alike.
@@ -99,23 +99,23 @@ def weigh(room: Forward, log_weights: Floats) -> tuple[float, float]:
     for j in range(len(log_weights)):
         log_weights[j] = log_weights[j] if log_weights[j] < np.inf else -np.inf
         largest = max(largest, log_weights[j])
-    room.largest[0] = largest
+    run.largest[0] = largest
     buffers = WeightBuffers(
         log_weights=row_address(log_weights, 0),
-        largest=row_address(room.largest, 0),
-        weights=row_address(room.weights, 0),
+        largest=row_address(run.largest, 0),
+        weights=row_address(run.weights, 0),
     )
-    call_kernel(room.exponential, len(log_weights) // LANES, 0, buffers)
+    call_kernel(run.exponential, len(log_weights) // LANES, 0, buffers)
     mass = 0.0
     for j in range(len(log_weights)):
-        room.weights[j] = room.weights[j] if largest > -np.inf else 1.0
-        mass += room.weights[j]
+        run.weights[j] = run.weights[j] if largest > -np.inf else 1.0
+        mass += run.weights[j]
     return mass, largest + math.log(mass / len(log_weights))
 
 
 @compiled
-def resample(room: Forward, log_weights: Floats, gap: int) -> float:
+def resample(run: FilterPass, log_weights: Floats, gap: int) -> float:
     """Fill `parents`, and give the gap's log-likelihood."""
-    mass, loglik = weigh(room, log_weights)
-    choose_parents(room.weights, room.order, room.uniforms[gap], mass, room.parents)
+    mass, loglik = weigh(run, log_weights)
+    choose_parents(run.weights, run.order, run.uniforms[gap], mass, run.parents)
     return loglik

@@ -25,7 +25,7 @@ class GuideTables(NamedTuple):
     look_aheads: Floats
     ahead: Floats
     # The look-ahead at each series' start.
-    openings: Floats
+    at_starts: Floats
 
 
 def guide_tables(scheme: Scheme, grid: Grid) -> GuideTables:
@@ -39,7 +39,7 @@ def guide_tables(scheme: Scheme, grid: Grid) -> GuideTables:
         ends=np.zeros((gaps, guide.end.width)),
         look_aheads=np.zeros((steps, guide.look_aheads.width)),
         ahead=np.zeros((gaps + 1, guide.ahead.width // 2)),
-        openings=np.zeros((grid.series[-1] + 1, guide.ahead.width // 2)),
+        at_starts=np.zeros((grid.series[-1] + 1, guide.ahead.width // 2)),
     )
 
 
@@ -93,7 +93,7 @@ def build_guide(
             _guide_gap(inputs, tables, tables.retrace, gap)
             if 0 <= inputs.origin[gap] < len(inputs.drawn):
                 for column in range(tables.ahead.shape[1]):
-                    tables.openings[inputs.origin[gap], column] = tables.ahead[gap, column]
+                    tables.at_starts[inputs.origin[gap], column] = tables.ahead[gap, column]
             # Nothing before a known state matters after it.
             if inputs.origin[gap] >= 0 or (done == stop - 1 and not ends_ahead):
                 for column in range(tables.ahead.shape[1]):

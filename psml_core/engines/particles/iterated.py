@@ -14,7 +14,7 @@ from psml_core.codegen.call import bound, call_kernel, compiled, row_address
 from psml_core.codegen.jit import Kernel
 from psml_core.codegen.matrix import Vector
 from psml_core.codegen.routine import LANES, Buffer, Routine
-from psml_core.engines.particles.forward import Forward, blocks_of, forward, resample, work_of
+from psml_core.engines.particles.forward import FilterPass, blocks_of, new_pass, resample, work_of
 from psml_core.engines.particles.resampling import copy_parents
 from psml_core.kernels import routines
 from psml_core.kernels.buffers import RHO, FilterBuffers, WalkBuffers
@@ -25,6 +25,8 @@ from psml_core.kernels.random_starts import by_pack
 from psml_core.kernels.vector_noise import fill_normals
 from psml_core.kernels.workspace import Sampling, Workspace
 
+# In kernel instructions, for a pack in each gap: drawing, copying and averaging one coordinate.
+_WORK_PER_COORDINATE = 60
 # From coordinates that may have left their box: those put back in it, and the parameters there.
 Placing = Callable[[Vector], tuple[Vector, Vector]]
 
@@ -73,9 +75,8 @@ class IteratedFilter:
             np.zeros(packs * LANES),
             np.zeros((len(self.grid.ends), len(point))),
         )
-        moving = walk.work(packs, 0, len(self.grid.ends)) + 60 * packs * len(point) * len(
-            self.grid.ends
-        )
+        gaps = len(self.grid.ends)
+        moving = walk.work(packs, 0, gaps) + _WORK_PER_COORDINATE * packs * len(point) * gaps
         self.work = work_of(self._scheme, sampling, self.grid) + moving
 
     def centre(self, point: Floats) -> None:
@@ -94,11 +95,11 @@ class IteratedFilter:
         if inputs.drawn.size:
             paths, rng = len(self._walkers.log_weights), generator(child(seed, 2))
             inputs.drawn[:, :, :-1] = by_pack(data.initial.draws(data.named(theta), paths, rng))
-        room = forward(self._scheme, self._sampling, self.grid, seed, sds.shape[1])
-        cross = bound(_cross, inputs, room, self._walkers, 0, 0)
+        run = new_pass(self._scheme, self._sampling, self.grid, seed, sds.shape[1])
+        cross = bound(_cross, inputs, run, self._walkers, 0, 0)
         for first, stop in blocks_of(self.grid, self._sampling.paths):
             self._workspace.checkpoint()
-            cross(inputs, room, self._walkers, first, stop)
+            cross(inputs, run, self._walkers, first, stop)
         self._workspace.tally.evaluations += 1
         self._workspace.tally.work += self.work
         return self._walkers.means
@@ -122,17 +123,17 @@ class IteratedFilter:
 
 
 @compiled
-def _cross(inputs: Inputs, room: Forward, walkers: Walkers, first: int, stop: int) -> None:
+def _cross(inputs: Inputs, run: FilterPass, walkers: Walkers, first: int, stop: int) -> None:
     packs = len(walkers.paths)
     for gap in range(first, stop):
         step, origin = inputs.first_step[gap], inputs.origin[gap]
         steps = inputs.first_step[gap + 1] - step
-        fill_normals(room.noise, room.words, room.normals, walkers.chosen.size)
+        fill_normals(run.noise, run.words, run.normals, walkers.chosen.size)
         walking = WalkBuffers(
             theta=row_address(inputs.theta, 0),
             sds=row_address(walkers.sds, 0 if origin >= 0 else 1),
             start=row_address(inputs.starts, max(origin, 0)),
-            normals=row_address(room.normals, 0),
+            normals=row_address(run.normals, 0),
             chosen=row_address(walkers.chosen, 0),
             coordinates=row_address(walkers.coordinates, 0),
             parameters=row_address(walkers.parameters, 0),
@@ -141,26 +142,26 @@ def _cross(inputs: Inputs, room: Forward, walkers: Walkers, first: int, stop: in
         call_kernel(walkers.begin if origin >= 0 else walkers.walk, packs, 0, walking)
         if 0 <= origin < len(inputs.drawn):
             place_paths(walkers.paths, inputs, origin)
-        fill_normals(room.noise, room.words, room.normals, packs * LANES * steps * room.noises)
+        fill_normals(run.noise, run.words, run.normals, packs * LANES * steps * run.noises)
         buffers = FilterBuffers(
             theta=row_address(inputs.theta, 0),
             row=row_address(inputs.rows, gap),
             steps=row_address(inputs.steps, step),
             table=0,
-            scratch=row_address(room.scratch, 0),
+            scratch=row_address(run.scratch, 0),
             paths=row_address(walkers.paths, 0),
-            normals=row_address(room.normals, 0),
+            normals=row_address(run.normals, 0),
             log_weights=row_address(walkers.log_weights, 0),
-            outside=row_address(room.outside, 0),
+            outside=row_address(run.outside, 0),
             arrivals=row_address(walkers.arrivals, 0),
             look_aheads=0,
             ahead=0,
             parameters=row_address(walkers.parameters, 0),
         )
-        call_kernel(room.propagate, packs, steps, buffers)
-        resample(room, walkers.log_weights, gap)
-        copy_parents(walkers.arrivals, room.parents, walkers.paths)
-        copy_parents(walkers.coordinates, room.parents, walkers.chosen)
+        call_kernel(run.propagate, packs, steps, buffers)
+        resample(run, walkers.log_weights, gap)
+        copy_parents(walkers.arrivals, run.parents, walkers.paths)
+        copy_parents(walkers.coordinates, run.parents, walkers.chosen)
         for i in range(walkers.means.shape[1]):
             total = 0.0
             for pack in range(packs):

@@ -59,12 +59,10 @@ def with_few_steps(
     """Return the sampling with steps that are laid afresh at `theta`, unless the job fixes them."""
     if not method.lays_steps:
         return sampling
-    uncut = replace(sampling, stepping=replace(sampling.stepping, cuts=()))
     generosity = math.sqrt(max((method.budget or 0) / _USUAL_BUDGET, 1))
     most = _STEPS_PER_GAP * workspace.design.is_end.sum() * generosity
-    return replace(
-        sampling, stepping=lay_steps(workspace, uncut, theta, ESTIMATES, most, _SLACK)[0]
-    )
+    stepping, _ = lay_steps(workspace, sampling.uncut, theta, ESTIMATES, most, _SLACK)
+    return replace(sampling, stepping=stepping)
 
 
 def long_series_sampling(request: Request, filter_of: type[Engine]) -> Sampling | None:

@@ -5,6 +5,7 @@ their weights to its own, which fades at every row (Tan, Hooker & Ionides 2024).
 then smooth, unless the dynamics magnify them. Either way the cost is linear in the sets.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,9 @@ from psml_core.arrays import Floats
 from psml_core.codegen.call import bound, call_kernel, compiled, row_address
 from psml_core.codegen.routine import LANES
 from psml_core.engines.particles.forward import (
-    Forward,
+    FilterPass,
     blocks_of,
-    forward,
+    new_pass,
     resample,
     weigh,
     work_of,
@@ -67,15 +68,13 @@ class Neighbours:
     def logliks(self, thetas: Floats, seed: Seed, shares_ancestry: bool) -> Floats:
         """Return log-likelihoods, shape (sets, gaps). Rows that defeat every path are floored."""
         tally, sets = self._workspace.tally, self._sets(thetas, child(seed, 2))
-        room = forward(self._scheme, self._sampling, self.grid, seed)
-        cross = bound(_cross, self._inputs, room, sets, True, 0, 0)
+        run = new_pass(self._scheme, self._sampling, self.grid, seed)
+        cross = bound(_cross, self._inputs, run, sets, True, 0, 0)
         for first, stop in blocks_of(self.grid, self._sampling.paths * len(thetas)):
             self._workspace.checkpoint()
-            cross(self._inputs, room, sets, shares_ancestry, first, stop)
-        tally.evaluations, tally.work = (
-            tally.evaluations + len(thetas),
-            tally.work + self.work(len(thetas)),
-        )
+            cross(self._inputs, run, sets, shares_ancestry, first, stop)
+        tally.evaluations += len(thetas)
+        tally.work += self.work(len(thetas))
         return sets.logliks
 
     def _sets(self, thetas: Floats, seed: Seed) -> Sets:
@@ -108,13 +107,13 @@ class Neighbours:
 
 @compiled
 def _cross(
-    inputs: Inputs, room: Forward, sets: Sets, shares_ancestry: bool, first: int, stop: int
+    inputs: Inputs, run: FilterPass, sets: Sets, shares_ancestry: bool, first: int, stop: int
 ) -> None:
     count, packs, size, _ = sets.paths.shape
     for gap in range(first, stop):
         step, origin = inputs.first_step[gap], inputs.origin[gap]
         steps = inputs.first_step[gap + 1] - step
-        fill_normals(room.noise, room.words, room.normals, packs * LANES * steps * room.noises)
+        fill_normals(run.noise, run.words, run.normals, packs * LANES * steps * run.noises)
         for k in range(count):
             paths, ratios, log_weights = sets.paths[k], sets.log_ratios[k], sets.log_weights[k]
             for pack in range(packs if origin >= 0 else 0):
@@ -128,34 +127,33 @@ def _cross(
                 row=row_address(inputs.rows, gap),
                 steps=row_address(sets.steps[k % len(sets.steps)], step),
                 table=row_address(sets.tables[k], step),
-                scratch=row_address(room.scratch, 0),
+                scratch=row_address(run.scratch, 0),
                 paths=row_address(sets.paths, k),
-                normals=row_address(room.normals, 0),
+                normals=row_address(run.normals, 0),
                 log_weights=row_address(sets.log_weights, k),
-                outside=row_address(room.outside, 0),
+                outside=row_address(run.outside, 0),
                 arrivals=row_address(sets.arrivals, k),
                 look_aheads=0,
                 ahead=0,
                 parameters=0,
             )
-            call_kernel(room.propagate, packs, steps, buffers)
+            call_kernel(run.propagate, packs, steps, buffers)
             if k == 0 or not shares_ancestry:
-                sets.logliks[k, gap] = resample(room, log_weights, gap)
+                sets.logliks[k, gap] = resample(run, log_weights, gap)
             else:
-                sets.logliks[k, gap] = _reweigh(room, ratios, log_weights, sets)
-            copy_parents(sets.arrivals[k], room.parents, paths)
+                sets.logliks[k, gap] = _reweigh(run, ratios, log_weights, sets)
+            copy_parents(sets.arrivals[k], run.parents, paths)
 
 
 @compiled
-def _reweigh(room: Forward, ratios: Floats, log_weights: Floats, sets: Sets) -> float:
+def _reweigh(run: FilterPass, ratios: Floats, log_weights: Floats, sets: Sets) -> float:
     """The gap's log-likelihood for one neighbour. Its ratios pass to the first set's offspring."""
     for j in range(len(ratios)):
         change = ratios[j] + log_weights[j] - sets.log_weights[0, j]
-        sets.spare[j] = (
-            max(-_LARGEST_LOG_RATIO, min(change, _LARGEST_LOG_RATIO)) if change == change else 0.0
-        )
+        change = 0.0 if math.isnan(change) else change
+        sets.spare[j] = max(-_LARGEST_LOG_RATIO, min(change, _LARGEST_LOG_RATIO))
         log_weights[j] = sets.log_weights[0, j] + sets.spare[j]
-    loglik = weigh(room, log_weights)[1] - weigh(room, ratios)[1]
+    loglik = weigh(run, log_weights)[1] - weigh(run, ratios)[1]
     for j in range(len(ratios)):
-        ratios[j] = _MEMORY * sets.spare[room.parents[j]]
+        ratios[j] = _MEMORY * sets.spare[run.parents[j]]
     return loglik

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from psml_core.arrays import Floats
+from psml_core.codegen.routine import LANES
 from psml_core.engines.particles.neighbours import Neighbours
 from psml_core.inference.coordinates import Coordinates, make_coordinates
 from psml_core.inference.long_series.effort import FEWEST_SCORING_PATHS
@@ -49,8 +50,8 @@ def climb(
     work: float,
     is_final: bool,
     seed: Seed,
-    cost: Cost | None = None,
     paths: int | None = None,
+    cost: Cost | None = None,
 ) -> Climbed:
     """Climb for no more than `work`, which decides the paths unless `paths` are given."""
     space = make_coordinates(workspace.data.parameters, walks=True)
@@ -59,21 +60,16 @@ def climb(
     trial = Neighbours(workspace, replace(sampling, paths=_TRIAL_PATHS))
     may_share = not workspace.data.model.jumps
     if may_share and work > 20 * trial.work(sets):
-        may_share = (
-            SharedAncestry(space, theta, information).agreement(trial, point, child(seed, 0))
-            > _AGREEMENT
-        )
+        shared = SharedAncestry(space, theta, information)
+        may_share = shared.agreement(trial, point, child(seed, 0)) > _AGREEMENT
     if not may_share and information is None:
-        information = _tempered(
-            by_scoring(surrogate(workspace, sampling, space, theta), point).information
-        )
+        guess = by_scoring(surrogate(workspace, sampling, space, theta), point)
+        information = _tempered(guess.information)
     scores = (SharedAncestry if may_share else SeparateFilters)(space, theta, information)
     each = trial.work(scores.sets) / _TRIAL_PATHS
     affordable = (limit - workspace.tally.work) / each / scores.iterations[is_final]
-    neighbours = Neighbours(
-        workspace,
-        replace(sampling, paths=paths or max(int(affordable) // 8 * 8, FEWEST_SCORING_PATHS)),
-    )
+    affordable = max(int(affordable) // LANES * LANES, FEWEST_SCORING_PATHS)
+    neighbours = Neighbours(workspace, replace(sampling, paths=paths or affordable))
     points, slopes, spent = [point], list[Slope](), neighbours.work(scores.sets)
     while workspace.tally.work + spent <= limit:
         before = workspace.tally.work
@@ -87,15 +83,13 @@ def climb(
     later = len(points) - max(round(len(slopes) * (0.7 if is_final else 0.4)), 1)
     end = np.mean(points[later:], axis=0)
     found = scores.settled_information(first=len(slopes) // 3) if is_final else scores.information
-    return Climbed(
-        space.moved(theta, end), found, scores.reach, _has_arrived(slopes[later - 1 :], space, end)
-    )
+    converged = _has_arrived(slopes[later - 1 :], space, end)
+    return Climbed(space.moved(theta, end), found, scores.reach, converged)
 
 
 def _step(information: Floats, gradient: Floats, space: Coordinates, point: Floats) -> Floats:
-    return bounded_step(
-        information, gradient, space.lower - point, space.upper - point, LONGEST_MOVE
-    )
+    lowest, highest = space.lower - point, space.upper - point
+    return bounded_step(information, gradient, lowest, highest, LONGEST_MOVE)
 
 
 def _tempered(information: Floats) -> Floats:
@@ -106,10 +100,8 @@ def _tempered(information: Floats) -> Floats:
 
 def _with_cost(slope: Slope, cost: Cost, space: Coordinates, theta: Floats) -> Slope:
     """A cost is half the square of a smooth miss, so its slope gives its curvature."""
-    sides = (
-        np.clip(slope.point + x * np.eye(len(slope.point)), space.lower, space.upper)
-        for x in (1e-5, -1e-5)
-    )
+    moves = 1e-5 * np.eye(len(slope.point))
+    sides = space.clipped(slope.point + moves), space.clipped(slope.point - moves)
     high, low = ([cost(x) for x in space.thetas(theta, side)] for side in sides)
     rise = np.nan_to_num(np.subtract(high, low) / 2e-5, posinf=0, neginf=0)
     here = cost(space.moved(theta, slope.point))

@@ -3,9 +3,11 @@
 The unit is one pass of a filter with 1,000 paths, so the effort follows the problem's size.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from psml_core.engines.particles.neighbours import Neighbours
 from psml_core.job.spec import MethodSpec
+from psml_core.kernels.workspace import Sampling, Workspace
 
 UNIT_PATHS, FEWEST_SCORING_PATHS = 1000, 32
 DEFAULT_STARTS = 12
@@ -20,7 +22,7 @@ _LEAST_EXPLORED = 0.5
 
 @dataclass(frozen=True)
 class Effort:
-    """In kernel instructions, for one unit of each stage. `scale` is the share of the usual."""
+    """The work for one unit of each stage, in kernel instructions. `scale` is 1 by default."""
 
     starts: int
     exploring: float
@@ -40,13 +42,11 @@ class Effort:
         if method.budget is None:
             return usual
         scale = min(max(1e9 * method.budget - spent, 0) / usual.total(repeats), MOST_SCALE)
-        fewer = (
-            starts if method.starts else min(max(int(starts * scale / _LEAST_EXPLORED), 1), starts)
-        )
+        fewer = method.starts or int(min(max(starts * scale / _LEAST_EXPLORED, 1), starts))
+        fewer = min(fewer, starts)
         exploring = scale * usual.exploring * starts / max(fewer, 1)
-        return cls(
-            fewer, exploring, tuple(scale * x for x in climbs), scale * usual.repeat, scale, unit
-        )
+        climbs = tuple(scale * work for work in climbs)
+        return cls(fewer, exploring, climbs, scale * usual.repeat, scale, unit)
 
     def units(self, stage: int) -> int:
         """Return the units of exploring, or of a climb.
@@ -65,6 +65,11 @@ class Effort:
         return [self.units(stage) * work for stage, work in enumerate(each)]
 
 
-def refit_work(unit: float, parameters: int) -> float:
+def pass_work(workspace: Workspace, sampling: Sampling) -> float:
+    """Return the work of one pass with UNIT_PATHS."""
+    return Neighbours(workspace, replace(sampling, paths=UNIT_PATHS)).work(1)
+
+
+def refit_work(workspace: Workspace, sampling: Sampling) -> float:
     """Return the work for a profile's point or a replicate, which begin near their maximum."""
-    return unit * _CLIMBS[-1] * max(parameters, 4)
+    return pass_work(workspace, sampling) * _CLIMBS[-1] * max(len(workspace.data.free), 4)

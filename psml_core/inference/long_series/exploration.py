@@ -17,7 +17,12 @@ from psml_core.engines.kalman.engine import Kalman
 from psml_core.engines.particles.iterated import IteratedFilter
 from psml_core.engines.particles.neighbours import Neighbours
 from psml_core.inference.coordinates import Coordinates, make_coordinates
-from psml_core.inference.long_series.effort import FEWEST_SCORING_PATHS, UNIT_PATHS, Effort
+from psml_core.inference.long_series.effort import (
+    FEWEST_SCORING_PATHS,
+    UNIT_PATHS,
+    Effort,
+    pass_work,
+)
 from psml_core.inference.long_series.scores import LOWEST_ROW
 from psml_core.inference.optimize.maximize import fisher_scoring
 from psml_core.inference.optimize.objective import Objective
@@ -58,28 +63,17 @@ def explore(
     space = make_coordinates(workspace.data.parameters, walks=True)
     walking = replace(sampling, paths=method.paths or _WALKING_PATHS)
     work = (1 - SCORING_SHARE) * (1 - _SURROGATE_SHARE) * effort.exploring
-    ends = [
-        _iterate(workspace, walking, space, start, work, child(seed, 1)),
-        fisher_scoring(
-            surrogate(workspace, sampling, space, start), space.of(start), _SURROGATE_EVALUATIONS
-        ).point,
-    ]
-    thetas = [*space.thetas(start, np.array(ends)), *[start] * is_given]
+    walked = _iterate(workspace, walking, space, start, work, child(seed, 1))
+    objective = surrogate(workspace, sampling, space, start)
+    fitted = fisher_scoring(objective, space.of(start), _SURROGATE_EVALUATIONS).point
+    thetas = list(space.thetas(start, np.array([walked, fitted])))
+    if is_given:
+        thetas.append(start)
     work = SCORING_SHARE * effort.exploring / len(thetas)
-    scores = [
-        rough_loglik(workspace, sampling, theta, work, effort.unit, child(seed, 2))
-        for theta in thetas
-    ]
-    loglik, error = max(scores)
-    theta = thetas[scores.index((loglik, error))]
-    return LocalOptimum(
-        start=start.tolist(),
-        theta=theta.tolist(),
-        loglik=loglik,
-        loglik_se=error,
-        trace=[loglik],
-        sampling=sampling,
-    )
+    scores = [rough_loglik(workspace, sampling, theta, work, child(seed, 2)) for theta in thetas]
+    found = LocalOptimum.of(start, thetas[scores.index(max(scores))], *max(scores), sampling)
+    found.trace = [found.loglik]
+    return found
 
 
 class _Surrogate(Kalman):
@@ -100,9 +94,8 @@ def _as_chain(problem: Problem, stepping: Stepping) -> Stepping:
     """Return Euler's chain on the same grid. It needs no table for each set of parameters."""
     if stepping.is_euler:
         return stepping
-    return replace(
-        stepping.refined(1 if problem.model.jumps else 2), doublings=None, near_zero=False
-    )
+    finer = stepping.refined(1 if problem.model.jumps else 2)
+    return replace(finer, doublings=None, near_zero=False)
 
 
 def _near_ranges(problem: Problem, space: Coordinates) -> Coordinates:
@@ -126,17 +119,13 @@ def _iterate(
     point = confined.of(theta)
     walk = IteratedFilter(workspace, sampling, confined.in_kernel, point)
     if (share := work / walk.work / _FEWEST_PASSES) < 1:
-        walk = IteratedFilter(
-            workspace,
-            replace(sampling, paths=max(round(sampling.paths * share), 32)),
-            confined.in_kernel,
-            point,
-        )
+        sampling = replace(sampling, paths=max(round(sampling.paths * share), FEWEST_SCORING_PATHS))
+        walk = IteratedFilter(workspace, sampling, confined.in_kernel, point)
     read = problem.model.reads | symbols(x for o in problem.observations for x in o.formulas)
     in_steps = np.isin(problem.free_names, list(read & set(problem.free_names)))
     initial = np.isin(problem.free_names, list(symbols(problem.initial.formulas)))
     initial &= ~in_steps & (not problem.initial.laws)
-    gaps, series, ends = len(walk.grid.ends), len(problem.timeline.firsts), [point]
+    gaps, series, ends = len(walk.grid.ends), problem.timeline.count, [point]
     moving = np.array([in_steps + initial * _INITIAL_FACTOR / np.sqrt(series), in_steps])
     for number, sd in enumerate(np.geomspace(_FIRST_SD, _LAST_SD, int(work / walk.work))):
         sds = min(sd / np.sqrt(gaps), _LARGEST_SD) * moving
@@ -149,9 +138,10 @@ def _iterate(
 
 
 def rough_loglik(
-    workspace: Workspace, sampling: Sampling, theta: Floats, work: float, unit: float, seed: Seed
+    workspace: Workspace, sampling: Sampling, theta: Floats, work: float, seed: Seed
 ) -> tuple[float, float]:
     """Return the mean and standard error of floored passes that take `work`, to rank starts."""
+    unit = pass_work(workspace, sampling)
     repeats = 2 if work < 4 * unit else 4
     paths = max(int(UNIT_PATHS * work / unit / repeats) // 8 * 8, FEWEST_SCORING_PATHS)
     neighbours = Neighbours(workspace, replace(sampling, paths=paths))

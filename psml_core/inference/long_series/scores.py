@@ -59,7 +59,7 @@ class Scores(ABC):
 
     @abstractmethod
     def settled_information(self, first: int) -> Floats:
-        """For standard errors, from the iterations that begin with this one."""
+        """Return the information for standard errors, from the iteration `first` on."""
 
     def _smoothed(self, rows: Floats, kept: float) -> tuple[Floats, float]:
         """Return recent iterations' scores, averaged and centred, and the latest one's share."""
@@ -148,9 +148,7 @@ class SeparateFilters(Scores):
             np.sqrt(values.clip(0)), reach * np.abs(vectors).max(axis=0) / LONGEST_MOVE
         )
         axes, to_axes = vectors / roots, (vectors * roots).T
-        high, low = (
-            np.clip(point + side * reach * axes.T, space.lower, space.upper) for side in (1, -1)
-        )
+        high, low = (space.clipped(point + side * reach * axes.T) for side in (1, -1))
         logliks = neighbours.logliks(
             space.thetas(self._theta, np.vstack([point, high, low])), seed, False
         ).clip(LOWEST_ROW)

@@ -74,6 +74,15 @@ def measure_axes(objective: Objective, point: Floats, axes: Floats, reach: float
     return axes
 
 
+def measured_curvature(
+    objective: Objective, point: Floats, guess: Floats | None
+) -> tuple[Floats, Floats]:
+    """Return axes and minus the Hessian, by differences that are one standard error wide."""
+    guess = rough_curvature(len(point)) if guess is None else guess
+    axes = measure_axes(objective, point, axes_of(objective.space, point, guess), 1.0)
+    return axes, curvature_of(axes, guess)
+
+
 def axis_bends(objective: Objective, point: Floats, axes: Floats, reach: float) -> Floats:
     """Return the diagonal of `bends`."""
     lengths = np.minimum(reach, clearance(objective, point, axes) / 2)

@@ -7,12 +7,14 @@
 | Jumps | Nelder-Mead, which is also what the others fall back on |
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.inference.optimize.newton import Newton, Precision
 from psml_core.inference.optimize.objective import Objective, Optimum
-from psml_core.inference.optimize.quadratic import by_scoring, less_cost
+from psml_core.inference.optimize.quadratic import Quadratic, by_scoring, less_cost
 from psml_core.inference.optimize.quasi_newton import quasi_newton
 from psml_core.inference.optimize.simplex import nelder_mead
 
@@ -37,7 +39,7 @@ def maximize(
     limit = engine.tally.evaluations + (max_evaluations or EVALUATIONS_PER_COORDINATE * len(start))
     tolerance = tolerance or (SMOOTH_TOLERANCE if engine.traits.is_smooth else JUMPY_TOLERANCE)
     optimum = _from(objective, start, tolerance, limit, curvature)
-    better = _off_plateau(objective, optimum)
+    better = _back_from_afar(objective, optimum)
     return optimum if better is None else _from(objective, better, tolerance, limit)
 
 
@@ -50,20 +52,36 @@ def newton(
     """Climb by second differences, which are wide if the surface is noisy."""
     engine = objective.engine
     precision = Precision.of(engine.traits, engine.data, engine.sampling.is_rough)
-    return Newton(engine.data, objective.space, precision, max_evaluations).climb(
-        lambda point, guess: less_cost(
-            precision.measure(objective, point, guess), objective, point
-        ),
-        start,
-        curvature,
-    )
+
+    def measure(point: Floats, guess: Floats) -> Quadratic:
+        return precision.measure(objective, point, guess)
+
+    return _climb(objective, precision, measure, start, max_evaluations, curvature)
 
 
 def fisher_scoring(objective: Objective, start: Floats, max_evaluations: int | None) -> Optimum:
+    """Climb by the expected information, which needs an engine that `gives_residuals`."""
     precision = Precision(0, _SCORING_TOLERANCE, is_smooth=True)
-    return Newton(objective.engine.data, objective.space, precision, max_evaluations).climb(
-        lambda point, _: less_cost(by_scoring(objective, point), objective, point), start, None
+    return _climb(
+        objective, precision, lambda x, _: by_scoring(objective, x), start, max_evaluations
     )
+
+
+def _climb(
+    objective: Objective,
+    precision: Precision,
+    measure: Callable[[Floats, Floats], Quadratic],
+    start: Floats,
+    max_evaluations: int | None,
+    curvature: Floats | None = None,
+) -> Optimum:
+    """Take all of Newton's rounds here. `measure` is given a point and the curvature so far."""
+    method = Newton(objective.engine.data, objective.space, precision, max_evaluations)
+    now = method.begin(start, curvature)
+    while not now.is_over:
+        method.advance(now, less_cost(measure(now.trial, now.curvature), objective, now.trial))
+    value = -np.inf if now.point is None else now.value
+    return Optimum(now.trial, value, now.converged, now.curvature)
 
 
 def _from(
@@ -90,7 +108,7 @@ def _from(
     return nelder_mead(objective, start, box, tolerance, limit - engine.tally.evaluations)
 
 
-def _off_plateau(objective: Objective, optimum: Optimum) -> Floats | None:
+def _back_from_afar(objective: Objective, optimum: Optimum) -> Floats | None:
     """Return a better point on the way back from where a parameter ran off to zero or infinity.
 
     Out there the log scale is flat, whether or not the maximum is.

@@ -6,7 +6,6 @@ The method goes a round at a time, so that workers can share the measuring of ea
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Annotated
 
@@ -21,7 +20,7 @@ from psml_core.inference.optimize.curvature import (
     rough_curvature,
     with_absolute_eigenvalues,
 )
-from psml_core.inference.optimize.objective import Objective, Optimum
+from psml_core.inference.optimize.objective import Objective
 from psml_core.inference.optimize.quadratic import Quadratic, by_differences
 from psml_core.problem.problem import Problem
 
@@ -32,6 +31,8 @@ _DAMPINGS = np.append(0.5 ** (np.arange(90) / 2), 0)[:, None]
 # A step that gains less than the first share of its promise shrinks the region, and one that gains
 # more than the second widens it.
 _POOR, _GOOD = 0.1, 0.6
+# In tolerances: how much a step may seem to lose on a noisy surface, and still be kept.
+_NOISY_LOSS = 50
 _ROUNDS, _NOISY_ROUNDS, _EVALUATIONS_PER_ROUND = 100, 30, 10
 # Zero is a stationary point of every sd, even where it is a minimum. So a step goes only this
 # share of the way there, and a climb starts this many standard errors off.
@@ -70,9 +71,8 @@ class Precision:
         else:
             places = problem.free if problem.population is None else problem.population.places
             sharing = np.bincount(np.ravel(places), minlength=len(problem.parameters))[problem.free]
-            found = cls(
-                max(0.7, _OWN_REACH * math.sqrt(sharing.min(initial=10**9))), 0.02 * size, False
-            )
+            reach = max(0.7, _OWN_REACH * math.sqrt(sharing.min(initial=10**9)))
+            found = cls(reach, 0.02 * size, False)
         if traits.is_separable or not found.is_smooth:
             found = replace(found, value_noise=1.0)
         return replace(found, tolerance=max(found.tolerance, 0.01)) if is_rough else found
@@ -108,24 +108,11 @@ class Newton:
         precision: Precision,
         max_evaluations: int | None,
     ) -> None:
-        self._space, self._precision = space, precision
+        self._space, self.precision = space, precision
         self._is_spread = np.array([problem.parameters[i].is_spread for i in space.places])
         self._rounds = _ROUNDS if precision.is_smooth else _NOISY_ROUNDS
         if max_evaluations is not None:
             self._rounds = min(max_evaluations // _EVALUATIONS_PER_ROUND, _ROUNDS)
-
-    def climb(
-        self,
-        measure: Callable[[Floats, Floats], Quadratic],
-        point: Floats,
-        curvature: Floats | None,
-    ) -> Optimum:
-        """Take all the rounds here. `measure` is given a point and the curvature so far."""
-        ascent = self.begin(point, curvature)
-        while not ascent.is_over:
-            self.advance(ascent, measure(ascent.trial, ascent.curvature))
-        value = -np.inf if ascent.point is None else ascent.value
-        return Optimum(ascent.trial, value, ascent.converged, ascent.curvature)
 
     def begin(self, point: Floats, curvature: Floats | None) -> Ascent:
         space = self._space
@@ -138,7 +125,7 @@ class Newton:
 
     def advance(self, now: Ascent, found: Quadratic) -> None:
         """Update the ascent by what was `found` at its trial."""
-        tolerance, may_stop = self._precision.tolerance, self._judge(now, found)
+        tolerance, may_stop = self.precision.tolerance, self._judge(now, found)
         if now.point is None or now.gradient is None:
             now.is_over = True
             return
@@ -149,16 +136,14 @@ class Newton:
         now.converged = promise < tolerance and may_stop
         now.is_over = now.converged or now.rounds >= self._rounds or now.radius < _NARROWEST_RADIUS
         if now.converged:
-            step = np.where(
-                self._has_vanished(now.point, now.gradient, now.curvature), -np.inf, step
-            )
+            step[self._has_vanished(now.point, now.gradient, now.curvature)] = -np.inf
         elif now.is_over:  # Steps that stop shrinking are following the noise.
             now.converged, step = promise < max(10 * tolerance, _NO_LOSS), 0 * step
         now.trial = self._space.clipped(now.point + step)
 
     def _judge(self, now: Ascent, found: Quadratic) -> bool:
         """Keep the trial or not, and size the region. Returns False if an sd sits in a trough."""
-        precision, now.rounds = self._precision, now.rounds + 1
+        precision, now.rounds = self.precision, now.rounds + 1
         gain, length = math.inf, 0.0
         if now.point is not None:
             gain, length = found.value - now.value, float(np.abs(now.trial - now.point).max())
@@ -166,9 +151,8 @@ class Newton:
             # gain shows better in the slopes at both ends than in the values.
             if now.gradient is not None and max(abs(gain), now.promise) < precision.value_noise:
                 gain = float((now.gradient + found.gradient) @ (now.trial - now.point)) / 2
-        if not (
-            found.value > -np.inf and gain > -50 * precision.tolerance * (not precision.is_smooth)
-        ):
+        allowed_loss = 0 if precision.is_smooth else _NOISY_LOSS * precision.tolerance
+        if not (found.value > -np.inf and gain > -allowed_loss):
             now.radius = length / 4
             return True
         curvature = with_absolute_eigenvalues(found.information)
@@ -190,7 +174,7 @@ class Newton:
         distance, bend = point - self._space.lower, curvature.diagonal()
         loss = gradient * distance + bend * distance**2 / 2
         return np.asarray(
-            self._is_spread & (loss < max(_NO_LOSS, self._precision.tolerance)) & (bend > _FLAT)
+            self._is_spread & (loss < max(_NO_LOSS, self.precision.tolerance)) & (bend > _FLAT)
         )
 
     def _step(

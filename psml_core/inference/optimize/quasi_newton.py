@@ -88,12 +88,12 @@ def _ascend(
     """Return the last point, its value and curvature, and whether it is at rest, not stuck."""
     lower, upper = objective.space.lower, objective.space.upper
     curvature, step = curvature.copy(), np.empty(len(point))
-    room = np.empty_like(curvature)
+    scratch = np.empty_like(curvature)
     gradient = _gradient(objective, point, value, curvature)
-    newton_step = bound(_newton_step, curvature, gradient, point, lower, upper, room, step)
+    newton_step = bound(_newton_step, curvature, gradient, point, lower, upper, scratch, step)
     update = bound(_update, curvature, point, gradient, step)
     while objective.engine.tally.evaluations < limit:
-        promise = newton_step(curvature, gradient, point, lower, upper, room, step)
+        promise = newton_step(curvature, gradient, point, lower, upper, scratch, step)
         if not promise > 2 * tolerance:
             return point, value, curvature, promise >= 0
         for _ in range(12):
@@ -116,7 +116,7 @@ def _newton_step(
     point: Floats,
     lower: Floats,
     upper: Floats,
-    room: Floats,
+    scratch: Floats,
     step: Floats,
 ) -> float:
     """Fill `step`, at most 1 long, and return twice the gain that the full step promises.
@@ -129,16 +129,16 @@ def _newton_step(
         held = point[i] == (lower[i] if gradient[i] < 0 else upper[i])
         step[i] = 0.0 if held else gradient[i]
         for j in range(size):
-            room[i, j] = 1.0 * (i == j) if held else curvature[i, j]
+            scratch[i, j] = 1.0 * (i == j) if held else curvature[i, j]
     for i in range(size):  # Gauss-Jordan; positive definite, so it needs no pivoting.
         for other in range(size):
-            factor = room[other, i] / room[i, i] if other != i else 0.0
+            factor = scratch[other, i] / scratch[i, i] if other != i else 0.0
             step[other] -= factor * step[i]
             for j in range(size):
-                room[other, j] -= factor * room[i, j]
+                scratch[other, j] -= factor * scratch[i, j]
     promise, longest = 0.0, 1.0
     for i in range(size):
-        step[i] /= room[i, i]
+        step[i] /= scratch[i, i]
         promise += step[i] * gradient[i]
         longest = max(longest, abs(step[i]))
     for i in range(size):

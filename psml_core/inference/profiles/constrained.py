@@ -132,7 +132,7 @@ class ConstrainedFit:
         if len(points) > 1 and places[0] != places[1]:
             share = (place - places[0]) / (places[1] - places[0])
             found.append(points[0] + share * (points[1] - points[0]))
-        guesses = [space.moved(self._theta, np.clip(x, space.lower, space.upper)) for x in found]
+        guesses = [space.moved(self._theta, space.clipped(x)) for x in found]
         if (p := self.parameter) is not None:
             for guess in guesses:
                 guess[self._problem.parameters.index(p)] = min(
@@ -141,20 +141,16 @@ class ConstrainedFit:
         return guesses
 
     def along_the_ridge(self, theta: Floats, errors: float) -> list[Floats]:
-        """Return points so many standard errors either way in the least certain direction, but not
-        far.
-        """
+        """Return points so many standard errors either way in the least certain direction."""
         space, (sizes, axes) = self._space, np.linalg.eigh(self.curvature)
         move = axes[:, 0] * min(errors / math.sqrt(max(sizes[0], 1e-12)), _LONGEST_MOVE)
-        points = (np.clip(space.of(theta) + x, space.lower, space.upper) for x in (move, -move))
+        points = (space.clipped(space.of(theta) + x) for x in (move, -move))
         return [space.moved(theta, point) for point in points]
 
     def _keeps_its_sign(self, value: float) -> bool:
         space, point = self._space, self._space.of(self._theta)
         moves = np.random.default_rng(0).normal(0, 2, (50, len(point)))
-        thetas = (
-            space.moved(self._theta, np.clip(point + m, space.lower, space.upper)) for m in moves
-        )
+        thetas = (space.moved(self._theta, space.clipped(point + m)) for m in moves)
         return value != 0 and not any(self._value(theta) * np.sign(value) < 0 for theta in thetas)
 
     def _value(self, theta: Floats) -> float:

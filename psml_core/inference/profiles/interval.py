@@ -51,9 +51,7 @@ class ProfileGrid:
         return Scale(abs(end.value) / 3) if scale.logarithmic and outer.closed else scale
 
     def places(self, count: int) -> list[float]:
-        """Return places on `fit.scale`: even on a closed side, and denser near the top on an open
-        one.
-        """
+        """Return places on `fit.scale`. On an open side they are denser near the top."""
         fit, even, brackets = self.fit, self._even_scale, (self.below, self.above)
         centre = even.of(self.below.points[0].value)
         low, high = (even.of(bracket.points[-1].value) - centre for bracket in brackets)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class Profiler:
 
     @property
     def _traits(self) -> Traits:
-        return traits_of(self.workspace.design, self.workspace.data, self.sampling)
+        return traits_of(self.workspace, self.sampling)
 
     def point(self, place: float, known: list[Point], seed: Seed, step: float = math.inf) -> Point:
         found = self.fit.point(
@@ -50,10 +50,8 @@ class Profiler:
         return self._scored(found, child(seed, 1))
 
     def with_finer_steps(self, theta: Floats, factor: int, seed: Seed) -> float | None:
-        """Return the log-likelihood, or None if the likelihood is zero or would take too much
-        memory.
-        """
-        finer = replace(self.sampling, stepping=self.sampling.stepping.refined(factor))
+        """Return the log-likelihood; or None if that is -∞, or would take too much memory."""
+        finer = self.sampling.refined(factor)
         if not fits_in_memory(self.workspace.design, self.workspace.data, finer):
             return None
         return self._loglik(finer, theta, _FINER_REPEATS, seed)[0]
@@ -62,12 +60,12 @@ class Profiler:
         fit = self.fit
         top = Point(asked=fit.centre, value=fit.scale.back(fit.centre), theta=theta)
         inside, beyond = [self._scored(top, seed)], None
-        room = side * (fit.limit(side) - fit.centre)
+        farthest = side * (fit.limit(side) - fit.centre)
         near, far, distance = 0.0, math.inf, fit.step * math.sqrt(2 * _AIM * cutoff)
         for attempt in range(_TRIES):
-            if near >= room:
+            if near >= farthest:
                 break
-            distance = min(distance, room)
+            distance = min(distance, farthest)
             point = self.point(fit.centre + side * distance, inside, child(seed, 1, attempt))
             best = max((p.loglik for p in inside if p.loglik is not None), default=-math.inf)
             fall = math.inf if point.loglik is None else best - point.loglik
@@ -91,10 +89,9 @@ class Profiler:
         return Bracket(points=[*inside, beyond], closed=True)
 
     def likelihood_ratio(self, place: float, theta: Floats, seed: Seed) -> tuple[float, Point]:
-        """Return how far the profile at `place` is below its maximum, for data simulated at
-        `theta`.
+        """Return how far the profile at `place` is below its maximum, and the best fit there.
 
-        Also gives the best fit at that place.
+        The data were simulated at `theta`.
         """
         workspace, sampling, most = self.workspace, self.sampling, self.max_evaluations
         held = self.fit.climb(workspace, sampling, place, theta, child(seed, 0), most)
@@ -107,9 +104,8 @@ class Profiler:
         top = max((height for height in tops if height is not None), default=None)
         if top is None or here is None:
             raise FitError(UNREACHED)
-        return max(top - here, 0) + self.fit.shortfall(held), held.model_copy(
-            update={"loglik": here}
-        )
+        ratio = max(top - here, 0) + self.fit.shortfall(held)
+        return ratio, held.model_copy(update={"loglik": here})
 
     def _other_peaks(self, best: Floats, seed: Seed) -> Iterator[Floats]:
         """Weak data often have a second peak along their ridge, as a fit's many starts find.
@@ -118,19 +114,13 @@ class Profiler:
         """
         if self._traits.needs_scores:
             return
-        engine = engine_of(self.workspace, self.sampling, child(seed, 0))
+        workspace, sampling, most = self.workspace, self.sampling, self.max_evaluations
+        engine = engine_of(workspace, sampling, child(seed, 0))
         lowest = engine.at(best) - _HOPELESS
         for start in self.fit.along_the_ridge(best, _RIDGE_ERRORS):
             if engine.at(start) > lowest:
                 with suppress(ZeroLikelihoodError):
-                    yield refit(
-                        self.workspace,
-                        self.sampling,
-                        start,
-                        self.fit.curvature,
-                        seed,
-                        self.max_evaluations,
-                    ).theta
+                    yield refit(workspace, sampling, start, self.fit.curvature, seed, most).theta
 
     def _has_levelled_off(self, inside: list[Point]) -> bool:
         """Sums cost as much as the rates are high, so they do not follow a plateau to its end."""

@@ -42,7 +42,7 @@ from psml_core.results.catalogue import Notice
 # In standard deviations. The noise of a coupled run hides much less than this.
 _COUPLED_AIM = 0.03
 _LEAST_RUNS = 20
-# Evaluations that a grid must leave room for: in any job, and for each parameter of a fit.
+# Evaluations that a grid must allow: in any job, and for each parameter of a fit.
 _RUNS, _RUNS_PER_PARAMETER = 60, 200
 # One series of a population may have so many times the usual error.
 _SERIES_SLACK = 2
@@ -50,7 +50,7 @@ _SERIES_SLACK = 2
 _FINEST_SOLVER = 1024
 _MEASURABLE = 1e10
 # A few passes of the 4,000 paths that find the states.
-STATE_RUNS = 1000
+_STATE_RUNS = 1000
 
 
 def steps_for(
@@ -59,13 +59,11 @@ def steps_for(
     sampling: Sampling,
     theta: Floats,
     purpose: Purpose,
-    runs: float,
+    runs: float = _STATE_RUNS,
 ) -> tuple[Sampling, StepError]:
     """Return the settings with the cuts that `purpose` needs, and the error that they leave.
 
-    The budget must allow `runs` of 16 paths over them.
-
-    Euler's chain is only measured.
+    The budget must allow `runs` of 16 paths over them. Euler's chain is only measured.
     """
     most = affordable_steps(method, workspace.data, runs)
     sampling = with_paths(workspace.data, sampling)
@@ -105,11 +103,8 @@ def _with_tolerance(
         ranges = np.maximum.accumulate(np.nan_to_num(np.abs(fine - starts)).clip(0, 1e100))
         misses = np.abs(coarse - fine) / (least_sd(fine, ranges + 1e-5 * np.abs(fine)) + 1e-300)
         misses = 2 * np.where(np.isfinite(fine), np.nan_to_num(misses, nan=HUGE).clip(0, HUGE), 0)
-        if (
-            misses.max() <= purpose.aim
-            or workspace.tally.work > limit
-            or finer.substeps > _FINEST_SOLVER
-        ):
+        is_spent = workspace.tally.work > limit or finer.substeps > _FINEST_SOLVER
+        if misses.max() <= purpose.aim or is_spent:
             break
         coarse, stepping = fine, finer
     gap = onset(misses.max(axis=1))
@@ -130,17 +125,12 @@ def grid_for_fit(
     Each series of a population gets the steps that its own values need.
     """
     problem, stepping = workspace.data, sampling.stepping
-    if not traits_of(
-        workspace.design, problem, sampling
-    ).needs_grid or workspace.design.needs_no_cuts(stepping):
+    traits = traits_of(workspace, sampling)
+    if not traits.needs_grid or workspace.design.needs_no_cuts(stepping):
         return stepping, StepError(0.0, "the dynamics")
-    is_tuned = method.is_auto and problem.population is None and not sampling.is_long
-    runs = (
-        _RUNS + _RUNS_PER_PARAMETER * len(problem.free) * (purpose is ESTIMATES)
-        if is_tuned
-        else STATE_RUNS
-    )
-    most = affordable_steps(method, problem, runs)
+    is_tuned = method.is_auto and not (traits.is_separable or traits.needs_scores)
+    runs = _RUNS + _RUNS_PER_PARAMETER * (len(problem.free) if purpose is ESTIMATES else 0)
+    most = affordable_steps(method, problem, runs if is_tuned else _STATE_RUNS)
 
     def lay(
         part: Workspace, own: Sampling, values: Floats, slack: float
@@ -165,13 +155,10 @@ def grid_for_fit(
 
 def joined_steppings(parts: list[Stepping], first_rows: Integers) -> Stepping:
     """Return one stepping from those of runs of series, which begin at these rows."""
+    placed = zip(parts, first_rows.tolist(), strict=True)
     return replace(
         parts[0],
-        cuts=tuple(
-            cut + row
-            for part, row in zip(parts, first_rows.tolist(), strict=True)
-            for cut in part.cuts
-        ),
+        cuts=tuple(cut + row for part, row in placed for cut in part.cuts),
         doublings=None if parts[0].is_euler else max(part.doublings or 0 for part in parts),
         near_zero=any(part.near_zero for part in parts),
     )
@@ -198,9 +185,7 @@ def simulation_steps(
     ):
         stepping = sampling.stepping
         coupled = coupled_error(workspace, stepping, thetas[0], child(seed, stepping.substeps))
-        finer = replace(
-            sampling, stepping=stepping.refined(4 if coupled.size > 2 * _COUPLED_AIM else 2)
-        )
+        finer = sampling.refined(4 if coupled.size > 2 * _COUPLED_AIM else 2)
         if (
             stepping.is_euler
             or coupled.size <= _COUPLED_AIM
@@ -223,11 +208,8 @@ def amount(size: float, unit: str) -> str:
 
 
 def step_warnings(method: MethodSpec, purpose: Purpose, error: StepError) -> Iterator[Notice]:
-    found = {
-        "fault": error.fault,
-        "subject": purpose.subject,
-        "size": amount(error.size, purpose.unit),
-    }
+    size = amount(error.size, purpose.unit)
+    found = {"fault": error.fault, "subject": purpose.subject, "size": size}
     if error.debtor:
         yield catalogue.DEBT(state=quote(error.debtor), subject=purpose.subject)
     if method.lays_steps:

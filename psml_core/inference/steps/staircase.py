@@ -23,8 +23,7 @@ def switch_movers(workspace: Workspace, stepping: Stepping, theta: Floats) -> It
 
     With noise the likelihood is smooth, so there are none.
     """
-    if (population := workspace.data.population) is not None:
-        workspace, theta = workspace.pooled, population.spanning(theta)[0]
+    workspace, theta = workspace.pooled, workspace.data.typical(theta)
     problem, model = workspace.data, workspace.data.model
     tests = [node.args[0] for node in nodes(model.drift) if node.op == "where"]
     tests += [node for node in nodes(model.drift) if node.op in ("floor", "round")]

@@ -104,12 +104,10 @@ def at_switches(
     grid = design.grid(stepping, theta)
     found = np.sort(quadrature.integrate(grid, np.append(theta, [1, 0])).switches)
     if quadrature.moved_by and found.size:
-        nudged = theta + np.isin(np.arange(len(theta)), quadrature.moved_by) * 1e-3 * (
-            np.abs(theta) + 1e-3
-        )
-        found = found[
-            _is_near(found, quadrature.integrate(grid, np.append(nudged, [1, 0])).switches)
-        ]
+        nudged = theta.copy()
+        nudged[quadrature.moved_by] += 1e-3 * (np.abs(theta[quadrature.moved_by]) + 1e-3)
+        moved = quadrature.integrate(grid, np.append(nudged, [1, 0])).switches
+        found = found[_is_near(found, moved)]
     found = found[np.diff(found, prepend=-1) > _SAME_SWITCH]
     found = found[~_is_near(found, np.append(grid.places, np.unique(np.ceil(found))))]
     wanted = replace(stepping, cuts=tuple(np.union1d(stepping.cuts, found).tolist()))

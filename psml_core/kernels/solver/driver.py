@@ -33,14 +33,14 @@ _CALLS_PER_BLOCK = 2**18
 
 
 class Addresses(NamedTuple):
-    """Of a flow's kernels. One that is not needed has the address 0."""
+    """The addresses of a flow's kernels. One that is not needed has the address 0."""
 
-    opening: int
-    events: int
-    norm: int
-    transition: int
-    step: int
-    row: int
+    opening: int = 0
+    events: int = 0
+    norm: int = 0
+    transition: int = 0
+    step: int = 0
+    row: int = 0
 
 
 class Course(NamedTuple):

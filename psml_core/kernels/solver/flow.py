@@ -161,7 +161,7 @@ class Flow:
 
     @property
     def baselines(self) -> Vector:
-        """For each column, what it counts from."""
+        """What each column counts from."""
         held = dict(zip(self._counted, self.mean[len(self.x) :], strict=True))
         return [held.get(c, ZERO) for c in range(len(self.equations.columns))]
 

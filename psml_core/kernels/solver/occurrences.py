@@ -63,7 +63,7 @@ class MovingEvents:
     def at(self, series: Integers, thetas: Floats) -> LaneEvents:
         """Return their occurrences for `thetas`, shape (series, lanes, parameters)."""
         problem, lanes = self._problem, thetas.shape[1] * bool(self._events)
-        slots = np.full(len(problem.timeline.firsts), -1)
+        slots = np.full(problem.timeline.count, -1)
         slots[series], none = np.arange(len(series)), np.empty(0, dtype=np.int64)
         cases, triggers, times = [none], [none], [np.empty(0)]
         for event, offset in zip(self._events, self._offsets, strict=False):

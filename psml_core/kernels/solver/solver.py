@@ -55,7 +55,10 @@ class Solver:
         self._workspace, self.flow, self._problem = workspace, flow, workspace.design.problem
         self._events = MovingEvents(self._problem)
         fixed = self._events.fixed
-        self.grid = grid = make_grid(fixed, stepping, workspace.design.is_end, fixed.start)
+        if self._problem.moves_events:
+            self.grid = grid = make_grid(fixed, stepping, workspace.design.is_end, fixed.start)
+        else:
+            self.grid = grid = workspace.design.grid(stepping)
         self._first_gap = np.searchsorted(grid.series, np.arange(len(fixed.timeline.offsets)))
         self._moving: LaneEvents | None = None
         self._cross: Callable[[Course, Lanes, LaneEvents, int], int] | None = None
@@ -66,23 +69,18 @@ class Solver:
         inputs = grid.steps[:, [key == LENGTH or key in fixed.model.reads for key in keys]]
         is_same = np.abs(np.diff(inputs, axis=0, prepend=np.nan)) <= 1e-12 * np.abs(inputs)
         may_chatter = fixed.model.switches_on_states or bool(fixed.model.sinking)
+        quota = _ROUGH_QUOTA if is_rough else _QUOTA if may_chatter else _SMOOTH_QUOTA
+        addresses = {name: kernel.address for name, kernel in flow.kernels.items()}
         assert flow.method is not None
         self._course = Course(
-            Addresses(
-                *(
-                    flow.kernels[name].address if name in flow.kernels else 0
-                    for name in Addresses._fields
-                )
-            ),
+            Addresses(**addresses),
             flow.method,
             rows=np.ascontiguousarray(flow.equations.rows(workspace.data.pooled, grid.ends)),
             steps=np.hstack([grid.steps, grid.rises]),
             first_step=grid.first_step,
-            has_events=np.count_nonzero(grid.steps[:, np.isin(keys, fixed.schedule.keys)], axis=1)
-            > 0,
+            has_events=np.asarray(grid.steps[:, np.isin(keys, fixed.schedule.keys)].any(axis=1)),
             repeats=np.asarray(is_same.all(axis=1)),
-            quota=(_ROUGH_QUOTA if is_rough else _QUOTA if may_chatter else _SMOOTH_QUOTA)
-            * stepping.substeps,
+            quota=quota * stepping.substeps,
             hopeless=np.inf if may_chatter else _ROUGH_HOPELESS if is_rough else _HOPELESS,
             refinement=float(stepping.substeps),
             control=control,

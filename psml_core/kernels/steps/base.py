@@ -62,7 +62,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def closing_noise(self, x: Vector) -> tuple[Expr, Matrix]:
-        """For the guide: roughly the length and the `covariance` of a gap's last step."""
+        """Return roughly the length and `covariance` of a gap's last step, for the guide."""
 
     def kernel(self, name: str, write: Callable[[], Routine]) -> Kernel:
         if name not in self.kernels:
@@ -106,7 +106,7 @@ class Step(ABC):
     @property
     @abstractmethod
     def covariance(self) -> Matrix:
-        """For a unit of time."""
+        """The covariance of the noise over a unit of time."""
 
     @property
     @abstractmethod

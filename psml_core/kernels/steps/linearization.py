@@ -226,9 +226,7 @@ class Linearization:
         return self._linear(response, pushes)
 
     def _covariances(self, middle: Vector) -> tuple[Matrix, Matrix]:
-        """Return the covariance halfway through the step and at its end, each over the step's
-        length.
-        """
+        """Return the covariance halfway and at the end, each divided by the step's length."""
         noise = unpack(self._at(self._noise, middle))
         if self.terms and not self._model.may_be_indefinite:  # Averages carry rounding errors.
             for i, row in enumerate(noise):

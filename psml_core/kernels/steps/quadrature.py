@@ -46,7 +46,7 @@ class Integrals(NamedTuple):
 
 
 class Quadrature:
-    """Of `terms`, which may read the states too if they are taken `along` a path."""
+    """Averages `terms` over steps. They may read the states, if taken `along` a path."""
 
     def __init__(self, problem: Problem, equations: Equations, terms: list[Expr]) -> None:
         self._count, read = len(terms), symbols(terms)
@@ -87,9 +87,9 @@ class Quadrature:
         steps = len(grid.steps)
         most = 8 * steps + self._most
         averages, halvings = np.zeros((steps, 2 * self._count)), np.empty(most)
-        room = np.empty(2), np.empty(LANES), np.empty((self._count + 1, LANES))
+        scratch = np.empty(2), np.empty(LANES), np.empty((self._count + 1, LANES))
         spans = np.hstack([grid.steps, grid.rises, *path])
-        arguments = self._kernel.address, theta, spans, averages, halvings, *room
+        arguments = self._kernel.address, theta, spans, averages, halvings, *scratch
         count = bound(_integrate, *arguments)(*arguments)
         work = self._kernel.work(1, 0, steps + 2 * count) * bool(self.moved_by)
         if count == most:

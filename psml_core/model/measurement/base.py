@@ -116,7 +116,7 @@ class NoisyError(_Error):
 
     @abstractmethod
     def log_tail(self, y: Expr, side: Expr, mean: Expr, settings: list[Expr]) -> Expr:
-        """Of y or less where `side` is -1, and of y or more where it is 1."""
+        """Return the log probability of y or less if `side` is -1, and of y or more if it is 1."""
 
     @abstractmethod
     def variance(self, y: Expr, mean: Expr, settings: list[Expr]) -> Expr:

@@ -38,8 +38,12 @@ class Normal(NoisyError):
         return sd * sd + self.resolution**2 / 12
 
     def draw(self, rng: np.random.Generator, mean: Floats, settings: list[Floats]) -> Floats:
+        return self.at_scores(rng.standard_normal(mean.shape), mean, settings)
+
+    def at_scores(self, scores: Floats, mean: Floats, settings: list[Floats]) -> Floats:
+        """Return the quantiles that have these normal scores."""
         [sd] = settings
-        seen = np.where(sd >= 0, mean + sd * rng.standard_normal(mean.shape), np.nan)
+        seen = np.where(sd >= 0, mean + sd * scores, np.nan)
         return (seen / self.resolution).round() * self.resolution + 0.0 if self.resolution else seen
 
 
@@ -67,8 +71,8 @@ class Lognormal(Normal):
         [sd] = settings
         return AsNormal(log(y) - log(mean), sd * sd, 1 / mean, -log(y))
 
-    def draw(self, rng: np.random.Generator, mean: Floats, settings: list[Floats]) -> Floats:
-        return np.maximum(mean, 0) * np.exp(super().draw(rng, np.zeros(mean.shape), settings))
+    def at_scores(self, scores: Floats, mean: Floats, settings: list[Floats]) -> Floats:
+        return np.maximum(mean, 0) * np.exp(super().at_scores(scores, np.zeros(1), settings))
 
 
 class Student(NoisyError):

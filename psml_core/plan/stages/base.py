@@ -97,7 +97,7 @@ class Stage(ABC, Generic[Needs, Found, Gives]):
         return is_fitted(self.job, self.problem)
 
     def traits(self, given: AtEstimate) -> Traits:
-        return traits_of(self.design, self.problem, given.sampling)
+        return traits_of(Workspace(self.design, self.problem), given.sampling)
 
     def space(self, given: AtEstimate) -> Coordinates:
         return coordinates_for(self.problem, given.sampling)
@@ -106,15 +106,15 @@ class Stage(ABC, Generic[Needs, Found, Gives]):
         return 1
 
     def units_at(self, given: AtEstimate) -> int:
-        """Once the earlier stages have run. A stage with none is left out."""
+        """Return its units once the earlier stages have run. A stage with none is left out."""
         return self.units()
 
     def work(self, given: AtEstimate) -> float:
-        """In all its units, where that is known and may be long."""
+        """Return the work of all its units, where that is known and may be long."""
         return 0.0
 
     def fits(self) -> float:
-        """About how many times it maximises the likelihood."""
+        """Return about how many times it maximises the likelihood."""
         return 0
 
     @abstractmethod

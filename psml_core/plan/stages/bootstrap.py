@@ -28,7 +28,7 @@ from psml_core.problem.grid import Stepping
 from psml_core.results.fields import Histogram, Interval, Replicates
 
 _FOR_A_FORECAST = 500
-_MOST_YARDSTICKS = 16
+_MOST_PROFILED = 16
 
 
 class DataSteps(Unit, Findings):
@@ -53,10 +53,10 @@ class AfterFit(AtEstimate):
 class Measured(Findings):
     # For a profile that goes on from the fit alone.
     fit_usage: Usage
-    yardsticks: list[tuple[Bracket, Bracket]]
+    rough_profiles: list[tuple[Bracket, Bracket]]
 
 
-class Yardsticks(Stage[AfterFit, Side, Measured]):
+class RoughProfiles(Stage[AfterFit, Side, Measured]):
     """A few points of each profile, by which the percentile intervals are checked."""
 
     name = "yardsticks"
@@ -66,20 +66,20 @@ class Yardsticks(Stage[AfterFit, Side, Measured]):
 
     def units(self) -> int:
         count = len(self.problem.varying_names)
-        return 2 * count * (count <= _MOST_YARDSTICKS)
+        return 2 * count * (count <= _MOST_PROFILED)
 
     def run(self, given: AtEstimate, index: int, workspace: Workspace) -> Side:
         names, cutoff = self.problem.varying_names, plain_cutoff(self.job.bootstrap.level)
         return side_of(self, given, names, index, cutoff / 2, workspace)
 
     def collect(self, given: AfterFit, units: Iterable[Side]) -> Measured:
-        return Measured(fit_usage=given.usage, yardsticks=paired(units))
+        return Measured(fit_usage=given.usage, rough_profiles=paired(units))
 
 
 class WithDataSteps(AtEstimate):
     data_stepping: Stepping
     data_step_error: float | None
-    yardsticks: list[tuple[Bracket, Bracket]] = []
+    rough_profiles: list[tuple[Bracket, Bracket]] = []
 
 
 class Bootstrapped(Findings):
@@ -156,9 +156,9 @@ class Bootstrap(Stage[WithDataSteps, Replicate | Failure, Bootstrapped]):
         spread = SamplingSpread(dict(zip(names, table.T, strict=True)))
         estimates = self.problem.estimates(given.theta)
         intervals = spread.intervals(level)
-        yardsticks = dict(zip(self.problem.varying_names, given.yardsticks, strict=False))
+        rough_profiles = dict(zip(self.problem.varying_names, given.rough_profiles, strict=False))
         warnings = [*count_warnings(counts, level, unconverged), *spread.warnings(estimates)]
-        warnings += too_short(intervals, yardsticks, level, counts.succeeded)
+        warnings += too_short(intervals, rough_profiles, level, counts.succeeded)
         return Bootstrapped(
             level=level,
             replicates=counts,

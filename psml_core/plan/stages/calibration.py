@@ -156,7 +156,7 @@ class Calibrating(Stage[WithEnds, Ratio | Failure, Profiled]):
             for name, profile in found.profiles.items()
         }
         warnings = [*found.warnings, *self._warnings(pairs, failures)]
-        return found.model_copy(update={"profiles": profiles, "warnings": warnings})
+        return found.but(profiles=profiles, warnings=warnings)
 
     def _end(
         self, end: End | None, units: list[Ratio | Failure], failures: Counter[str]

@@ -24,13 +24,7 @@ from psml_core.inference.accuracy import (
 )
 from psml_core.inference.estimate import Estimate
 from psml_core.inference.long_series.effort import FEWEST_SCORING_PATHS, UNIT_PATHS
-from psml_core.inference.optimize.curvature import (
-    axes_of,
-    covariance_of,
-    curvature_of,
-    measure_axes,
-    rough_curvature,
-)
+from psml_core.inference.optimize.curvature import axes_of, covariance_of, measured_curvature
 from psml_core.inference.optimize.objective import Objective
 from psml_core.inference.rough_fit import sample_of
 from psml_core.inference.steps.control import amount, grid_for_fit, stated, step_warnings
@@ -64,7 +58,7 @@ _REPEAT_VARIANCE, _TRIALS, _TRIAL_SHARE = 0.04, 6, 1 / 24
 
 
 class Check(Unit):
-    """Of one shard. `sampling` has any cuts that the estimates call for."""
+    """What one shard measured. `sampling` has any cuts that the estimates call for."""
 
     sampling: Sampling
     step_error: StepError
@@ -91,47 +85,31 @@ class Checking(Sharded[InRounds, Check, Checked]):
         return goal_of(self.problem, self.is_fit)
 
     def run(self, given: InRounds, index: int, workspace: Workspace) -> Check:
-        (workspace, sampling), theta = self.part(given, index, workspace), given.theta
-        _, error = grid_for_fit(
-            workspace, self.job.method, sampling, theta, self._goal.purpose, False
-        )
+        workspace, sampling = self.part(given, index, workspace)
+        theta, seed, purpose = given.theta, self._seed(given), self._goal.purpose
+        _, error = grid_for_fit(workspace, self.job.method, sampling, theta, purpose, False)
         found = Check(sampling=sampling, step_error=replace(error, size=min(error.size, HUGE)))
         if given.effort is not None:
-            return found.model_copy(update={"sampling": self._sized(workspace, given)})
+            return found.but(sampling=self._sized(workspace, given))
         if not self._needs_repeats(sampling):
             return found
         if not self.is_fit:
-            return found.model_copy(
-                update={"repeated": repeat(workspace, sampling, value_at(theta), self._seed(given))}
-            )
-        space, seed = self.space(given), self._seed(given)
-        curvature = (
-            rough_curvature(len(space.places))
-            if given.curvature is None
-            else np.array(given.curvature)
-        )
-        axes = axes_of(space, space.of(theta), curvature)
-        if given.curvature is None:
+            return found.but(repeated=repeat(workspace, sampling, value_at(theta), seed))
+        space, curvature = self.space(given), given.curvature_guess
+        if curvature is None:
             objective = Objective(engine_of(workspace, sampling, child(seed, 2)), space, theta)
-            axes = measure_axes(objective, space.of(theta), axes, 1.0)
-            curvature = curvature_of(axes, curvature)
-        return Check(
+            axes, curvature = measured_curvature(objective, space.of(theta), None)
+        else:
+            axes = axes_of(space, space.of(theta), curvature)
+        found = found.but(
             sampling=self._cut_again(workspace, given, sampling, error),
-            step_error=found.step_error,
             repeated=repeat(workspace, sampling, slopes_at(space, theta, axes, curvature), seed),
-            curvature=None if index else curvature.tolist(),
-            axes=[] if index else axes.tolist(),
         )
+        return found if index else found.but(curvature=curvature.tolist(), axes=axes.tolist())
 
     def check_start(self, given: InRounds, workspace: Workspace) -> None:
-        series = (
-            np.arange(len(self.problem.timeline.firsts))
-            if self.problem.population is None
-            else sample_of(self.problem)
-        )
-        require_positive(
-            engine_of(*workspace.of_series(series, given.sampling), self.seed(), False), given.theta
-        )
+        part = workspace.of_series(sample_of(self.problem), given.sampling)
+        require_positive(engine_of(*part, self.seed(), reused=False), given.theta)
 
     def _seed(self, given: InRounds) -> Seed:
         return self.seed(given.progress.number) if given.progress else self.seed()
@@ -140,7 +118,7 @@ class Checking(Sharded[InRounds, Check, Checked]):
         """A named sampler's log-likelihood has repeats of its own."""
         if self.job.method.is_auto or self.problem.population is not None:
             return True
-        finest = replace(sampling, stepping=sampling.stepping.refined(4))
+        finest = sampling.refined(4)
         return self.is_fit and fits_in_memory(self.design, self.problem, finest)
 
     def _cut_again(
@@ -153,13 +131,11 @@ class Checking(Sharded[InRounds, Check, Checked]):
         space = self.space(given)
         quadrature = self.design.tabulation(sampling.stepping.doublings or 0).quadrature
         errors = np.sqrt(np.abs(np.diag(covariance_of(space, np.array(given.curvature)))))
-        moves = np.diag(np.minimum(2 * errors, 0.5))[
-            np.isin(space.places, quadrature.moved_by + self.problem.moves_events)
-        ]
-        around = space.thetas(
-            given.theta, space.clipped(space.of(given.theta) + np.vstack([-moves, moves]))
-        )
-        for theta in [given.theta] * (error.size > goal.euler_bias) + list(around):
+        is_moving = np.isin(space.places, quadrature.moved_by + self.problem.moves_events)
+        moves = np.diag(np.minimum(2 * errors, 0.5))[is_moving]
+        points = space.clipped(space.of(given.theta) + np.vstack([-moves, moves]))
+        around = list(space.thetas(given.theta, points))
+        for theta in [given.theta, *around] if error.size > goal.euler_bias else around:
             lay = partial(grid_for_fit, workspace, method, sampling, theta, goal.purpose)
             if lay(False)[1].size > goal.euler_bias:
                 sampling = replace(sampling, stepping=lay(True)[0])
@@ -172,38 +148,29 @@ class Checking(Sharded[InRounds, Check, Checked]):
             return replace(sampling, paths=self.job.method.paths)
         most = np.clip(UNIT_PATHS * effort.repeat / effort.unit, FEWEST_SCORING_PATHS, limits.PATHS)
         few = replace(sampling, paths=max(int(most * _TRIAL_SHARE), 8))
-        variance = trial_of(
-            engine_of(workspace, few, self.seed(), False), given.theta, _TRIALS, self.seed()
-        ).variance
-        sampling = replace(
-            sampling,
-            paths=int(
-                np.clip(variance * few.paths / _REPEAT_VARIANCE, min(most, UNIT_PATHS), most)
-            ),
-        )
+        engine = engine_of(workspace, few, self.seed(), reused=False)
+        variance = trial_of(engine, given.theta, _TRIALS, self.seed()).variance
+        paths = np.clip(variance * few.paths / _REPEAT_VARIANCE, min(most, UNIT_PATHS), most)
+        sampling = replace(sampling, paths=int(paths))
         while not fits_in_memory(self.design, self.problem, sampling):
             sampling = replace(sampling, paths=sampling.paths // 2)
         return sampling
 
     def collect(self, given: InRounds, units: Iterable[Check]) -> Checked:
-        units, method, progress = list(units), self.job.method, given.begun(self)
-        first = units[0]
-        steps = worst([unit.step_error for unit in units])
-        sampling = given.sampling
+        units, method, purpose = list(units), self.job.method, self._goal.purpose
+        first, steps = units[0], worst([unit.step_error for unit in units])
         found = Checked(
-            sampling=sampling,
+            sampling=given.sampling,
             estimate=given.estimate,
-            progress=progress,
+            progress=given.begun(self),
             curvature=first.curvature or given.curvature,
         )
         if first.repeated is None:
             errors = MeasuredErrors(euler_bias=stated(steps))
-            warnings = list(step_warnings(method, self._goal.purpose, steps))
-            return found.model_copy(
-                update={"sampling": first.sampling, "errors": errors, "warnings": warnings}
-            )
+            warnings = list(step_warnings(method, purpose, steps))
+            return found.but(sampling=first.sampling, errors=errors, warnings=warnings)
         repeated = reduce(operator.add, (unit.repeated for unit in units if unit.repeated))
-        accuracy = accuracy_of(self.problem, sampling.stepping, repeated, self.is_fit)
+        accuracy = accuracy_of(self.problem, given.sampling.stepping, repeated, self.is_fit)
         axes = np.array(first.axes)
         if not (method.is_auto or self.problem.population):
             # A penalty moves the estimate too, but that is no Monte Carlo error.
@@ -212,35 +179,33 @@ class Checking(Sharded[InRounds, Check, Checked]):
         elif self.is_fit and (averaged := accuracy.averaged()):
             space, accuracy = self.space(given), averaged
             theta = space.moved(given.theta, space.of(given.theta) + axes @ accuracy.mean)
-            found = found.model_copy(
-                update={"estimate": given.estimate.model_copy(update={"theta": theta.tolist()})}
-            )
+            found = found.but(estimate=given.estimate.model_copy(update={"theta": theta.tolist()}))
+        if again := self._another_round(given, units, found, accuracy):
+            return again
+        judge = self._short_of_aims if method.is_auto else self._of_named_sampler
+        errors, warnings = judge(accuracy, steps)
+        if accuracy.rule_error > max(5 * RULE_AIM, self._goal.euler_bias):
+            size = amount(accuracy.rule_error, purpose.unit)
+            warnings.append(catalogue.ROUGH_INTEGRAL(subject=purpose.subject, size=size))
+        scatter = accuracy.scatter(axes) if self.is_fit else None
+        return found.but(errors=errors, scatter=scatter, warnings=warnings)
+
+    def _another_round(
+        self, given: InRounds, units: list[Check], found: Checked, accuracy: Accuracy
+    ) -> Checked | None:
+        """Send the job back with more of what falls short, if the budget allows."""
+        progress, sampling = found.progress, given.sampling
         spent = given.usage.work + sum(unit.usage.work for unit in units)
         affordable = (progress.work_limit - spent) / max(spent - progress.round_began, 1)
         laid = self.joined(given, [unit.sampling.stepping for unit in units])
         whole = Workspace(self.design, self.problem)
-        wanted = improved(whole, method, sampling, laid, accuracy, self._goal, affordable)
-        if wanted != sampling and progress.number + 1 < MOST_ROUNDS:
-            back_to = Climbing.name if self.is_fit else self.name
-            back_to = Preparing.name if sampling.paths < SECOND_PILOT <= wanted.paths else back_to
-            progress = progress.model_copy(
-                update={"number": progress.number + 1, "round_began": spent}
-            )
-            return found.model_copy(
-                update={"sampling": wanted, "progress": progress, "back_to": back_to}
-            )
-        errors, warnings = (self._short_of_aims if method.is_auto else self._of_named_sampler)(
-            accuracy, steps
-        )
-        if accuracy.rule_error > max(5 * RULE_AIM, self._goal.euler_bias):
-            purpose = self._goal.purpose
-            warnings.append(
-                catalogue.ROUGH_INTEGRAL(
-                    subject=purpose.subject, size=amount(accuracy.rule_error, purpose.unit)
-                )
-            )
-        scatter = accuracy.scatter(axes) if self.is_fit else None
-        return found.model_copy(update={"errors": errors, "scatter": scatter, "warnings": warnings})
+        wanted = improved(whole, self.job.method, sampling, laid, accuracy, self._goal, affordable)
+        if wanted == sampling or progress.number + 1 >= MOST_ROUNDS:
+            return None
+        back_to = Climbing.name if self.is_fit else self.name
+        back_to = Preparing.name if sampling.paths < SECOND_PILOT <= wanted.paths else back_to
+        progress = progress.but(number=progress.number + 1, round_began=spent)
+        return found.but(sampling=wanted, progress=progress, back_to=back_to)
 
     def _short_of_aims(
         self, accuracy: Accuracy, steps: StepError

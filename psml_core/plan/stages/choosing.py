@@ -1,15 +1,13 @@
 """The first stage of `auto`: choose the engine, and plan the effort of a long series."""
 
 import math
-from dataclasses import replace
 
 from psml_core import limits
 from psml_core.engines.choose import choose, engine_of, kind_of, traits_of
 from psml_core.engines.particles.long_series import may_be_long
-from psml_core.engines.particles.neighbours import Neighbours
 from psml_core.errors import percent
 from psml_core.inference.estimate import ZeroLikelihoodError
-from psml_core.inference.long_series.effort import UNIT_PATHS, Effort
+from psml_core.inference.long_series.effort import Effort, pass_work
 from psml_core.inference.rough_fit import feasible_start, rough_paths, sample_of
 from psml_core.inference.starts import FIRST_STARTS
 from psml_core.inference.zero import require_positive
@@ -33,37 +31,31 @@ class Choosing(Stage[AtEstimate, Chosen, Chosen]):
     def run(self, given: AtEstimate, index: int, workspace: Workspace) -> Chosen:
         method = self.job.method
         sampling, reason = choose(workspace, method, given.sampling, self.is_fit, self.seed())
-        traits = traits_of(self.design, self.problem, sampling)
+        traits = traits_of(workspace, sampling)
         warnings = kind_of(sampling).caveats(self.problem)
         if traits.is_separable and not traits.is_exact:
             sampling = rough_paths(workspace, sampling, method, self.seed(1))
         if not traits.needs_scores:
             return Chosen(sampling=sampling, reason=reason, warnings=warnings)
-        unit = Neighbours(workspace, replace(sampling, paths=UNIT_PATHS)).work(1)
+        unit = pass_work(workspace, sampling)
         size, repeats = len(self.problem.free) * self.is_fit, self.job.repeats or DEFAULT_REPEATS
         effort = Effort.of(method, unit, size, repeats, workspace.tally.work)
         if self.is_fit and effort.scale < 1:
             usual = math.ceil(min((method.budget or 0) / max(effort.scale, 1e-9), limits.BUDGET))
-            warnings.append(
-                catalogue.SEARCH_CUT_SHORT(
-                    share=percent(effort.scale), starts=effort.starts, usual=usual
-                )
-            )
+            facts = {"share": percent(effort.scale), "starts": effort.starts, "usual": usual}
+            warnings.append(catalogue.SEARCH_CUT_SHORT(**facts))
         return Chosen(sampling=sampling, reason=reason, effort=effort, warnings=warnings)
 
     def check_start(self, given: AtEstimate, workspace: Workspace) -> None:
         """Not where choosing takes trials, which are too long to make before a job is accepted."""
         problem, method, errors = self.problem, self.job.method, []
-        if problem.population is None and (
-            problem.model.jumps or may_be_long(problem, self.design, given.sampling)
-        ):
-            return
         if problem.population is not None:
             if not self.is_fit:  # In a fit, another start may serve.
-                part = workspace.of_series(
-                    sample_of(problem), self.run(given, 0, workspace).sampling
-                )
+                chosen = self.run(given, 0, workspace).sampling
+                part = workspace.of_series(sample_of(problem), chosen)
                 require_positive(engine_of(*part, self.seed()), given.theta)
+            return
+        if problem.model.jumps or may_be_long(problem, self.design, given.sampling):
             return
         sampling = self.run(given, 0, workspace).sampling
         starts = Starting(self.job, problem, self.design)

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from psml_core.arrays import Floats
 from psml_core.engines.choose import engine_of
 from psml_core.inference.estimate import Estimate
 from psml_core.inference.long_series.climb import climb
@@ -31,6 +32,10 @@ class Climb(Unit):
     # How many standard errors the last differences spanned.
     reach: float = 0.0
 
+    @classmethod
+    def at(cls, theta: Floats, converged: bool, curvature: Floats) -> "Climb":
+        return cls(theta=theta.tolist(), converged=converged, curvature=curvature.tolist())
+
 
 class OnTheWay(InRounds):
     ascent: Ascent | None = None
@@ -42,7 +47,6 @@ class Climbed(Findings):
     curvature: Matrix
     progress: Rounds
     ascent: Ascent | None = None
-    # Where more than one unit climbed.
     climbs: list[Climb] = []
 
 
@@ -59,83 +63,48 @@ class Climbing(Sharded[OnTheWay, Climb | SharedQuadratic, Climbed]):
         return 1
 
     def run(self, given: OnTheWay, index: int, workspace: Workspace) -> Climb | SharedQuadratic:
-        method = self.job.method
+        method, sampling, theta = self.job.method, given.sampling, given.theta
         if given.effort is not None:
-            information, work = np.array(given.optima[0].information), given.effort.climbs[-1]
+            known, work = np.array(given.optima[0].information), given.effort.climbs[-1]
             end = climb(
-                workspace,
-                given.sampling,
-                given.theta,
-                information,
-                work,
-                True,
-                self.seed(index),
-                paths=method.paths,
+                workspace, sampling, theta, known, work, True, self.seed(index), method.paths
             )
-            return Climb(
-                theta=end.theta.tolist(),
-                converged=end.converged,
-                curvature=end.information.tolist(),
-                reach=end.reach,
-            )
+            return Climb.at(end.theta, end.converged, end.information).but(reach=end.reach)
         if len(self.shards(given)) > 1:
             return self._measure_shard(given, index, workspace)
-        is_close = given.curvature is not None and given.estimate.converged
-        best = refit(
-            workspace,
-            given.sampling,
-            given.theta,
-            given.curvature_guess,
-            self.seed(),
-            method.max_evaluations,
-            is_close=is_close,
-        )
-        return Climb(
-            theta=with_whole_numbers(self.problem, best.theta).tolist(),
-            converged=best.converged,
-            curvature=best.curvature.tolist(),
+        guess, most = given.curvature_guess, method.max_evaluations
+        is_close = guess is not None and given.estimate.converged
+        best = refit(workspace, sampling, theta, guess, self.seed(), most, is_close=is_close)
+        return Climb.at(
+            with_whole_numbers(self.problem, best.theta), best.converged, best.curvature
         )
 
     def _measure_shard(self, given: OnTheWay, index: int, workspace: Workspace) -> SharedQuadratic:
-        precision, _, ascent = self._newton(given)
+        newton, ascent = self._newton(given)
         engine = engine_of(*self.part(given, index, workspace), self.seed())
-        found = precision.measure(
-            Objective(engine, self.space(given), given.theta), ascent.trial, ascent.curvature
-        )
+        objective = Objective(engine, self.space(given), given.theta)
+        found = newton.precision.measure(objective, ascent.trial, ascent.curvature)
         if found.value == -math.inf and ascent.point is None:
             refuse_zero(engine, given.theta)
         return SharedQuadratic.of(found)
 
-    def _newton(self, given: OnTheWay) -> tuple[Precision, Newton, Ascent]:
+    def _newton(self, given: OnTheWay) -> tuple[Newton, Ascent]:
         precision, space = Precision.of(self.traits(given), self.problem), self.space(given)
         newton = Newton(self.problem, space, precision, self.job.method.max_evaluations)
-        return (
-            precision,
-            newton,
-            given.ascent or newton.begin(space.of(given.theta), given.curvature_guess),
-        )
+        return newton, given.ascent or newton.begin(space.of(given.theta), given.curvature_guess)
 
     def collect(self, given: OnTheWay, units: Iterable[Climb | SharedQuadratic]) -> Climbed:
         units, space, progress = list(units), self.space(given), given.begun(self)
         if ends := [unit for unit in units if isinstance(unit, Climb)]:
             point = np.mean([space.of(np.array(end.theta)) for end in ends], axis=0)
             theta = space.moved(given.theta, point).tolist() if ends[1:] else ends[0].theta
-            return Climbed(
-                estimate=Estimate(theta=theta, converged=any(end.converged for end in ends)),
-                curvature=np.mean([end.curvature for end in ends], axis=0).tolist(),
-                progress=progress,
-                climbs=ends * (len(ends) > 1),
-            )
-        _, newton, ascent = self._newton(given)
-        newton.advance(
-            ascent, added((u for u in units if isinstance(u, SharedQuadratic)), len(space.places))
-        )
-        return Climbed(
-            estimate=Estimate(
-                theta=space.moved(given.theta, ascent.trial).tolist(), converged=ascent.converged
-            ),
-            curvature=ascent.curvature.tolist(),
-            progress=progress,
-            ascent=None if ascent.is_over else ascent,
-            back_to=None if ascent.is_over else self.name,
-        )
+            estimate = Estimate(theta=theta, converged=any(end.converged for end in ends))
+            curvature = np.mean([end.curvature for end in ends], axis=0).tolist()
+            return Climbed(estimate=estimate, curvature=curvature, progress=progress, climbs=ends)
+        newton, ascent = self._newton(given)
+        shards = [unit for unit in units if isinstance(unit, SharedQuadratic)]
+        newton.advance(ascent, added(shards, len(space.places)))
+        theta = space.moved(given.theta, ascent.trial).tolist()
+        estimate = Estimate(theta=theta, converged=ascent.converged)
+        found = Climbed(estimate=estimate, curvature=ascent.curvature.tolist(), progress=progress)
+        return found if ascent.is_over else found.but(ascent=ascent, back_to=self.name)

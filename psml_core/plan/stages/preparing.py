@@ -3,8 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-import numpy as np
-
 from psml_core.arrays import Floats
 from psml_core.engines.choose import marginal_of
 from psml_core.engines.particles.pilot import choose_sampler
@@ -24,7 +22,7 @@ _SERIES_PER_BUDGET = 10
 
 
 class Rounds(Message):
-    """Of the rounds of climbing and checking. Work is counted from the job's beginning."""
+    """How far climbing and checking have come. Work is counted from the job's beginning."""
 
     number: int = 0
     round_began: float
@@ -38,13 +36,11 @@ class InRounds(AtEstimate):
     def begun(self, stage: AnyStage) -> Rounds:
         """Return the progress so far, or that of a first round which begins now."""
         problem, spent = stage.problem, self.usage.work
-        series = len(problem.timeline.firsts) if problem.population else 1
-        budget = budget_of(stage.job.method) * max(series / _SERIES_PER_BUDGET, 1)
+        budget = budget_of(stage.job.method) * max(problem.individuals / _SERIES_PER_BUDGET, 1)
         if stage.is_fit and collapsed_column(problem, self.estimate.theta):
             budget = 0  # No more paths or steps make an estimate of that point.
-        return self.progress or Rounds(
-            round_began=spent, work_limit=max(budget, spent + budget / 2)
-        )
+        limit = max(budget, spent + budget / 2)
+        return self.progress or Rounds(round_began=spent, work_limit=limit)
 
 
 class Ready(Unit):
@@ -66,25 +62,16 @@ class Preparing(Sharded[InRounds, Ready, Prepared]):
 
     def run(self, given: InRounds, index: int, workspace: Workspace) -> Ready:
         workspace, sampling = self.part(given, index, workspace)
-        method = self.job.method
-        traits = self.traits(given)
+        method, traits = self.job.method, self.traits(given)
         paths, theta = sampling.paths, given.theta
         if given.progress is None:
             if not (self.is_fit or traits.is_separable):
-                sampling = feasible_start(workspace, sampling, method, [theta], self.seed(0))[
-                    1
-                ].sampling
-            if method.lays_steps:  # Afresh: the cuts so far suited the way here.
-                uncut = (
-                    replace(sampling, stepping=replace(sampling.stepping, cuts=()))
-                    if traits.needs_grid
-                    else sampling
-                )
+                _, engine = feasible_start(workspace, sampling, method, [theta], self.seed(0))
+                sampling = engine.sampling
+            if method.lays_steps and traits.needs_grid:  # Afresh: its cuts suited the way here.
                 purpose = goal_of(self.problem, self.is_fit).purpose
-                sampling = replace(
-                    sampling,
-                    stepping=grid_for_fit(workspace, method, uncut, theta, purpose, True)[0],
-                )
+                stepping, _ = grid_for_fit(workspace, method, sampling.uncut, theta, purpose, True)
+                sampling = replace(sampling, stepping=stepping)
             is_kept = traits.is_separable and self.problem.model.jumps
             paths = 1 if traits.is_exact else method.paths or (paths if is_kept else FEWEST_PATHS)
         if not (traits.is_exact or index):
@@ -97,7 +84,7 @@ class Preparing(Sharded[InRounds, Ready, Prepared]):
         """A population's sampler is the one that suits its longest series."""
         if self.problem.population is None:
             return choose_sampler(workspace, sampling, theta, seed)
-        longest = np.diff(workspace.data.timeline.offsets).argmax(axis=0, keepdims=True)
+        longest = workspace.data.timeline.longest
         [own] = marginal_of(*workspace.of_series(longest, sampling), seed).centres(theta)
         best = choose_sampler(*workspace.pooled.of_series(longest, sampling), own, seed)
         return replace(best, stepping=sampling.stepping)
@@ -106,5 +93,5 @@ class Preparing(Sharded[InRounds, Ready, Prepared]):
         units = list(units)
         stepping = self.joined(given, [unit.sampling.stepping for unit in units])
         began = given.usage.work + sum(unit.usage.work for unit in units)
-        progress = given.begun(self).model_copy(update={"round_began": began})
+        progress = given.begun(self).but(round_began=began)
         return Prepared(sampling=replace(units[0].sampling, stepping=stepping), progress=progress)

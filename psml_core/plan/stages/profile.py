@@ -128,7 +128,7 @@ class Points(Stage[WithBrackets, AtPoint, Profiled]):
         points = [[u.point for u in islice(units, spec.points) if u.point] for _ in profiled(self)]
         found = read_profiles(self, given, points, {})
         # The calibration reads them again, with other ends.
-        return found.model_copy(update={"warnings": []}) if spec.calibrate else found
+        return found.but(warnings=[]) if spec.calibrate else found
 
 
 def read_profiles(

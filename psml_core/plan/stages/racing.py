@@ -11,7 +11,7 @@ from psml_core.inference.starts import LocalOptimum
 from psml_core.kernels.noise import child
 from psml_core.kernels.workspace import Workspace
 from psml_core.plan.stages.base import AtEstimate, Stage
-from psml_core.plan.stages.starts import BestStart, Started, leading, summarize_starts
+from psml_core.plan.stages.starts import BestStart, Started, by_height, ending_at, summarize_starts
 
 _ROUNDS = 2
 
@@ -35,53 +35,28 @@ class Racing(Stage[InRace, Started, BestStart]):
         return sum(given.planned.by_stage()[1 : 1 + _ROUNDS])
 
     def run(self, given: InRace, index: int, workspace: Workspace) -> Started:
-        start, effort, method = given.optima[index], given.planned, self.job.method
-        sampling = with_few_steps(workspace, method, start.sampling, np.array(start.theta))
-        work, seed = effort.climbs[given.round - 1], self.seed(given.round, index)
-        left = (1 - SCORING_SHARE / 2) * work - workspace.tally.work
-        information = None if start.information is None else np.array(start.information)
-        end = climb(
-            workspace,
-            sampling,
-            np.array(start.theta),
-            information,
-            left,
-            False,
-            child(seed, 0),
-            paths=method.paths,
-        )
-        loglik, error = rough_loglik(
-            workspace, sampling, end.theta, SCORING_SHARE / 2 * work, effort.unit, child(seed, 1)
-        )
-        return Started(
-            optimum=LocalOptimum(
-                start=start.start,
-                theta=end.theta.tolist(),
-                loglik=loglik,
-                loglik_se=error,
-                sampling=sampling,
-                trace=[*start.trace, loglik],
-                information=end.information.tolist(),
-            )
-        )
+        start, method = given.optima[index], self.job.method
+        theta, seed = np.array(start.theta), self.seed(given.round, index)
+        sampling = with_few_steps(workspace, method, start.sampling, theta)
+        work = given.planned.climbs[given.round - 1]
+        scoring = SCORING_SHARE / 2 * work
+        left = work - scoring - workspace.tally.work
+        known = None if start.information is None else np.array(start.information)
+        end = climb(workspace, sampling, theta, known, left, False, child(seed, 0), method.paths)
+        score = rough_loglik(workspace, sampling, end.theta, scoring, child(seed, 1))
+        found = LocalOptimum.of(np.array(start.start), end.theta, *score, sampling)
+        found.trace, found.information = [*start.trace, found.loglik], end.information.tolist()
+        return Started(optimum=found)
 
     def collect(self, given: InRace, units: Iterable[Started]) -> BestStart:
-        ranked = sorted((unit.optimum for unit in units), key=lambda optimum: -optimum.loglik)
+        ranked = by_height(unit.optimum for unit in units)
         ranked += given.optima[len(ranked) :]
-        found = leading(ranked, len(ranked))
+        found = ending_at(best := ranked[0], optima=ranked, best_loglik=best.loglik)
         if given.round < _ROUNDS:
-            return found.model_copy(
-                update={"back_to": self.name, "units_then": given.planned.units(given.round + 1)}
-            )
-        searches, warnings = summarize_starts(
-            self.problem, self.job.method, ranked, ranked[0], len(ranked), ranked
-        )
+            return found.but(back_to=self.name, units_then=given.planned.units(given.round + 1))
+        searches, warnings = summarize_starts(self.problem, self.job.method, ranked, best, ranked)
         # Those that left the race early were still climbing, so their distance says nothing.
         rivals = [
-            optimum.theta
-            for optimum, search in zip(ranked, searches, strict=True)
-            if search.agrees and len(optimum.trace) == len(ranked[0].trace)
+            x.theta for x in ranked if len(x.trace) == len(best.trace) and x.agrees_with(best)
         ]
-        return found.model_copy(
-            update={"searches": searches, "rivals": rivals, "warnings": warnings}
-        )
+        return found.but(searches=searches, rivals=rivals, warnings=warnings)

@@ -3,29 +3,29 @@
 The value that an optimiser reached is optimistic, so a fit ends with this stage too.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
 from psml_core.arrays import Floats, nullable
 from psml_core.engines.base import CV, PATHS_LOST, STEPS_OUTSIDE, Engine
-from psml_core.engines.choose import engine_of, traits_of
+from psml_core.engines.choose import engine_of
 from psml_core.errors import InputError, percent
 from psml_core.inference.accuracy import log_mean_exp
 from psml_core.inference.zero import explain_zero
-from psml_core.kernels.workspace import Sampling, Workspace
-from psml_core.plan.stages.base import AtEstimate, Findings, Stage
+from psml_core.kernels.workspace import Workspace
+from psml_core.plan.stages.base import AnyStage, AtEstimate, Findings, Stage
 from psml_core.plan.units import Unit
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
 from psml_core.results.fields import Diagnostics
 
 DEFAULT_REPEATS = 8
-_COLLAPSED_BELOW = 5.0
-_NOISY_ABOVE = 1.0
-_BOUNDARY_ABOVE = 0.05
-_LOST_ABOVE = 0.01
-_NEGATIVE_ABOVE, _LEFT_OUT_ABOVE = 1e-3, 2e-5
+# What gets a warning: a gap's effective paths, and the sd of the log-likelihood.
+_COLLAPSED_BELOW, _NOISY_ABOVE = 5.0, 1.0
+# The same for shares: of steps below zero, of steps with a negative rate, of paths that blew up,
+# and of the likelihood that a sum over states left out.
+_BOUNDARY_ABOVE, _NEGATIVE_ABOVE, _LOST_ABOVE, _LEFT_OUT_ABOVE = 0.05, 1e-3, 0.01, 2e-5
 
 
 class Repeat(Unit):
@@ -98,7 +98,7 @@ class Repeats(Stage[AtEstimate, Repeat | Zero, Loglik]):
             return Loglik(logliks=logliks, warnings=warnings)
         loglik, error = log_mean_exp(values)
         error = 0.0 if self.traits(given).is_exact else error
-        diagnostics, doubts = self.diagnosed(positive, values, given.sampling)
+        diagnostics, doubts = diagnose(self, given, positive, values)
         return Loglik(
             logliks=logliks,
             loglik=loglik,
@@ -108,44 +108,37 @@ class Repeats(Stage[AtEstimate, Repeat | Zero, Loglik]):
             warnings=warnings + doubts,
         )
 
-    def diagnosed(
-        self, repeats: list[Repeat], values: Floats, sampling: Sampling
-    ) -> tuple[Diagnostics, list[Notice]]:
-        mean, largest, outside, lost = np.mean(
-            [(r.mean_square, r.largest_square, r.outside, r.lost) for r in repeats], axis=0
-        )
-        diagnostics = Diagnostics(
-            effective_sample_size=max(sampling.paths / (1 + mean), 1.0),
-            smallest_effective_sample_size=max(sampling.paths / (1 + largest), 1.0),
-            boundary_fraction=outside,
-            lost_fraction=lost,
-        )
-        worst_row = int(np.bincount([repeat.worst_row for repeat in repeats]).argmax())
-        return diagnostics, list(self._warnings(diagnostics, values, sampling, worst_row))
 
-    def _warnings(
-        self, diagnostics: Diagnostics, values: Floats, sampling: Sampling, worst_row: int
-    ) -> Iterator[Notice]:
-        timeline, finite = self.problem.timeline, values[values > -np.inf]
-        paths = sampling.paths
-        smallest = diagnostics.smallest_effective_sample_size
-        remedy = "Use more paths" + ("" if self.job.method.is_auto else ', or the method "auto"')
-        if smallest < min(_COLLAPSED_BELOW, paths / 3):
-            when = timeline.when(worst_row) + timeline.within(worst_row)
-            yield catalogue.COLLAPSED_WEIGHTS(
-                effective=smallest, paths=paths, when=when, remedy=remedy
-            )
-        with np.errstate(over="ignore"):
-            spread = finite.std(ddof=1) if len(finite) > 1 else 0.0
-        if spread > _NOISY_ABOVE:
-            yield catalogue.NOISY_LOGLIK(sd=spread, remedy=remedy)
-        if self.problem.model.jumps:
-            if diagnostics.boundary_fraction > _NEGATIVE_ABOVE:
-                yield catalogue.NEGATIVE_RATE(share=percent(diagnostics.boundary_fraction))
-        elif diagnostics.boundary_fraction > _BOUNDARY_ABOVE and self.problem.model.noisy:
-            yield catalogue.BOUNDARY(share=percent(diagnostics.boundary_fraction))
-        if traits_of(self.design, self.problem, sampling).may_truncate:
-            if diagnostics.lost_fraction > _LEFT_OUT_ABOVE:
-                yield catalogue.STATES_LEFT_OUT()
-        elif diagnostics.lost_fraction > _LOST_ABOVE:
-            yield catalogue.PATHS_LOST(share=percent(diagnostics.lost_fraction))
+def diagnose(
+    stage: AnyStage, given: AtEstimate, repeats: list[Repeat], logliks: Floats
+) -> tuple[Diagnostics, list[Notice]]:
+    """Return how the paths fared in these repeats, and warnings. `logliks` show their noise."""
+    paths, timeline, model = given.sampling.paths, stage.problem.timeline, stage.problem.model
+    mean, largest, outside, lost = np.mean(
+        [(r.mean_square, r.largest_square, r.outside, r.lost) for r in repeats], axis=0
+    )
+    smallest, warnings = max(paths / (1 + largest), 1.0), []
+    remedy = "Use more paths" + ("" if stage.job.method.is_auto else ', or the method "auto"')
+    if smallest < min(_COLLAPSED_BELOW, paths / 3):
+        row = int(np.bincount([repeat.worst_row for repeat in repeats]).argmax())
+        facts = {"paths": paths, "when": timeline.when(row) + timeline.within(row)}
+        warnings.append(catalogue.COLLAPSED_WEIGHTS(effective=smallest, remedy=remedy, **facts))
+    finite = logliks[logliks > -np.inf]
+    if len(finite) > 1 and (spread := finite.std(ddof=1)) > _NOISY_ABOVE:
+        warnings.append(catalogue.NOISY_LOGLIK(sd=spread, remedy=remedy))
+    if model.jumps and outside > _NEGATIVE_ABOVE:
+        warnings.append(catalogue.NEGATIVE_RATE(share=percent(outside)))
+    elif model.noisy and outside > _BOUNDARY_ABOVE:
+        warnings.append(catalogue.BOUNDARY(share=percent(outside)))
+    if stage.traits(given).may_truncate:
+        if lost > _LEFT_OUT_ABOVE:
+            warnings.append(catalogue.STATES_LEFT_OUT())
+    elif lost > _LOST_ABOVE:
+        warnings.append(catalogue.PATHS_LOST(share=percent(lost)))
+    diagnostics = Diagnostics(
+        effective_sample_size=max(paths / (1 + mean), 1.0),
+        smallest_effective_sample_size=smallest,
+        boundary_fraction=outside,
+        lost_fraction=lost,
+    )
+    return diagnostics, warnings

@@ -21,9 +21,10 @@ _FEWEST = 8
 
 
 def shards_of(problem: Problem, is_quick: bool) -> list[Integers]:
-    count = len(problem.timeline.firsts)
+    count = problem.individuals
     shards = -(-count // _QUICK) if is_quick else max(-(-count // _COSTLY), min(count, _FEWEST))
-    return np.array_split(np.arange(count), 1 if problem.population is None else shards)
+    series = np.arange(problem.timeline.count)
+    return np.array_split(series, shards) if shards > 1 else [series]
 
 
 class Sharded(Stage[Needs, Found, Gives]):
@@ -39,9 +40,7 @@ class Sharded(Stage[Needs, Found, Gives]):
         self, given: AtEstimate, index: int, workspace: Workspace
     ) -> tuple[Workspace, Sampling]:
         """Return the workspace and the sampling for one shard alone."""
-        if len(shards := self.shards(given)) == 1:
-            return workspace, given.sampling
-        return workspace.of_series(shards[index], given.sampling)
+        return workspace.of_series(self.shards(given)[index], given.sampling)
 
     def joined(self, given: AtEstimate, steppings: list[Stepping]) -> Stepping:
         firsts = [shard[0] for shard in self.shards(given)]

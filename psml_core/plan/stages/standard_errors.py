@@ -59,7 +59,7 @@ class Uncertainty(Unit, Findings):
 
 
 class Curvatures(Unit):
-    """Of one shard, with each set of random numbers."""
+    """The quadratic of one shard, with each set of random numbers."""
 
     sets: list[SharedQuadratic]
 
@@ -74,20 +74,14 @@ class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
         if not traits.is_separable:
             return self._by_differences(given, workspace)
         part, space, sets = self.part(given, index, workspace), self.space(given), []
-        count = (
-            1
-            if traits.is_exact
-            else 2
-            if len(self.problem.timeline.firsts) > _MANY_SERIES
-            else _SETS
-        )
-        for number in range(count):
+        precision, curvature = Precision.of(traits, self.problem), np.array(given.curvature)
+        count = 2 if self.problem.individuals > _MANY_SERIES else _SETS
+        for number in range(1 if traits.is_exact else count):
             objective = Objective(engine_of(*part, self.seed(number)), space, given.theta)
-            found = Precision.of(traits, self.problem).measure(
-                objective, space.of(given.theta), np.array(given.curvature)
-            )
+            found = precision.measure(objective, space.of(given.theta), curvature)
             sets.append(SharedQuadratic.of(found))
-        return Curvatures(sets=sets)
+        # Sets that agree show that there is no noise.
+        return Curvatures(sets=2 * sets if traits.is_exact else sets)
 
     def collect(self, given: AtMaximum, units: Iterable[Uncertainty | Curvatures]) -> Uncertainty:
         units = list(units)
@@ -96,17 +90,11 @@ class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
         by_set = zip(*(unit.sets for unit in units if isinstance(unit, Curvatures)), strict=True)
         sets = [added(parts, len(self.problem.free)) for parts in by_set]
         informations = [found.information for found in sets if found.value > -math.inf]
-        found, axes = self._from_informations(
-            given, informations * (1 + self.traits(given).is_exact), given.scatter
-        )
+        found, axes = self._from_informations(given, informations, given.scatter)
         # The starts saw only a sample of the series.
-        errors = (
-            np.linalg.norm(axes, axis=1)
-            * max(len(self.problem.timeline.firsts) / SAMPLED_SERIES, 1) ** 0.5
-        )
-        found.warnings.extend(
-            [*population_doubts(self.problem, given.theta), *self._other_optima(given, errors)]
-        )
+        widening = math.sqrt(max(self.problem.individuals / SAMPLED_SERIES, 1))
+        found.warnings.extend(population_doubts(self.problem, given.theta))
+        found.warnings.extend(self._other_optima(given, widening * np.linalg.norm(axes, axis=1)))
         return Uncertainty(**found._asdict(), errors=given.errors)
 
     def _from_informations(
@@ -114,57 +102,44 @@ class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
         given: AtMaximum,
         informations: list[Floats],
         scatter: Matrix | None,
-        between_starts: Floats | float = 0.0,
+        between_starts: Floats | None = None,
     ) -> tuple[Identified, Floats]:
         """Return what informations in coordinates say, and the axes along which they say it."""
         space = self.space(given)
         mean = np.mean(informations or [np.array(given.curvature)], axis=0)
         edges = edges_by_information(self.problem, space, given.theta, mean)
-        axes = axes_of(
-            space,
-            space.of(given.theta),
-            with_absolute_eigenvalues(mean),
-            np.isin(self.problem.free, list(edges)),
-        )
+        held = np.isin(self.problem.free, list(edges))
+        axes = axes_of(space, space.of(given.theta), with_absolute_eigenvalues(mean), held)
         measured = [axes.T @ information @ axes for information in informations if axes.size]
-        identification = Identification(
-            self.problem, space, given.estimate, edges, given.sampling.is_long, between_starts
-        )
+        identification = Identification(self.problem, space, given.estimate, edges, between_starts)
         return identification.of(axes, measured, scatter), axes
 
     def _by_scores(self, given: AtMaximum) -> Uncertainty:
-        space, point = self.space(given), self.space(given).of(given.theta)
-        climbs, rivals = (
-            np.array([space.of(np.array(theta)) - point for theta in thetas]).reshape(
-                -1, len(point)
-            )
-            for thetas in ([end.theta for end in given.climbs], given.rivals[1:])
-        )
-        scatter = climbs.T @ climbs / len(climbs) / (len(climbs) - 1)
+        space, count = self.space(given), len(given.climbs)
+
+        def squares(thetas: Matrix) -> Floats:
+            offsets = [space.of(np.array(theta)) - space.of(given.theta) for theta in thetas]
+            return sum((np.outer(x, x) for x in offsets), np.zeros((len(space.places),) * 2))
+
+        scatter = squares([end.theta for end in given.climbs]) / (count * (count - 1))
         # Both last climbs left from one start, so only the other starts can show a flat ridge.
-        between_starts = rivals.T @ rivals / max(2 * len(rivals), 1)
+        between_starts = squares(given.rivals[1:]) / max(2 * len(given.rivals[1:]), 1)
         informations = [np.array(end.curvature) for end in given.climbs]
         found, _ = self._from_informations(given, informations, scatter.tolist(), between_starts)
         # The root mean square, over all directions, of how far the two climbs' mean would move.
-        noise = math.sqrt(
-            np.trace(climbs @ np.array(given.curvature) @ climbs.T)
-            / climbs.size
-            / (len(climbs) - 1)
-        )
-        found.warnings.extend([catalogue.NOISY_SEARCH(error=noise)] * (noise > _NOISY))
-        found.warnings.extend(
-            [catalogue.WIDE_SCORES()] * (max(end.reach for end in given.climbs) > _WIDE)
-        )
+        noise = math.sqrt(np.trace(scatter @ np.array(given.curvature)) / len(scatter))
+        if noise > _NOISY:
+            found.warnings.append(catalogue.NOISY_SEARCH(error=noise))
+        if max(end.reach for end in given.climbs) > _WIDE:
+            found.warnings.append(catalogue.WIDE_SCORES())
         return Uncertainty(**found._asdict(), errors=replace(given.errors, monte_carlo_error=noise))
 
     def _by_differences(self, given: AtMaximum, workspace: Workspace) -> Uncertainty:
         sampling = replace(given.sampling, rounds_at_random=True)
-        space = self.space(given)
-        theta = given.theta
+        space, theta = self.space(given), given.theta
         if sampling.resample and self.design.has_hidden_states:
-            more = replace(
-                sampling, paths=max(sampling.paths, min(_JUMPY_PATHS, _MOST_EXTRA * sampling.paths))
-            )
+            paths = max(sampling.paths, min(_JUMPY_PATHS, _MOST_EXTRA * sampling.paths))
+            more = replace(sampling, paths=paths)
             sampling = more if fits_in_memory(self.design, self.problem, more) else sampling
         engine = engine_of(workspace, sampling, self.seed(0))
         edges = edges_reached(engine, theta)
@@ -172,9 +147,8 @@ class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
         curvature = np.array(given.curvature or rough_curvature(len(space.places)))
         axes = axes_of(space, space.of(theta), curvature, np.isin(self.problem.free, list(edges)))
         axes, measured, is_quadratic = observed_information(engine, space, theta, axes, seeds)
-        found = Identification(self.problem, space, given.estimate, edges).of(
-            axes, measured, given.scatter
-        )
+        identification = Identification(self.problem, space, given.estimate, edges)
+        found = identification.of(axes, measured, given.scatter)
         if len(measured) > 1 and not is_quadratic:
             found.warnings.append(catalogue.NOT_QUADRATIC())
         errors = np.sqrt(np.abs(np.diag(np.linalg.pinv(curvature, rcond=0, hermitian=True))))
@@ -193,4 +167,4 @@ class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
         home = points[np.abs((points - space.of(given.theta)) / errors).max(axis=1).argmin()]
         distances = np.abs((points - home) / errors).max(axis=1)
         farthest = self.problem.written(given.rivals[distances.argmax()])
-        return [catalogue.SEVERAL_OPTIMA(values=farthest)] * int(distances.max() > _APART)
+        return [catalogue.SEVERAL_OPTIMA(values=farthest)] if distances.max() > _APART else []

@@ -9,7 +9,7 @@ import numpy as np
 from psml_core.arrays import Floats
 from psml_core.inference.estimate import Estimate
 from psml_core.inference.long_series.exploration import explore
-from psml_core.inference.rough_fit import rough_fit
+from psml_core.inference.rough_fit import rough_fit, rough_population_fit
 from psml_core.inference.settings import budget_of
 from psml_core.inference.starts import (
     ZERO_HEIGHT,
@@ -33,6 +33,8 @@ from psml_core.results.fields import Search
 _RIVAL, _TIED = 2.0, 0.03
 # A rival that shorter steps leave this far behind was made by the long ones.
 _ARTEFACT = 10.0
+# A pooled fit can mislead, so a population's first start does without, and one in so many.
+_UNPOOLED_EVERY = 3
 
 
 class Started(Unit):
@@ -43,15 +45,13 @@ class SoFar(AtEstimate):
     """The earlier rounds. Each unit reads this, so their many optima are left unchecked here."""
 
     optima: list[Any] = []
-    starts_made: int = 0
     usage: Usage
 
 
 class BestStart(Findings):
     sampling: Sampling
     estimate: Estimate
-    optima: list[LocalOptimum]
-    starts_made: int
+    optima: list[LocalOptimum] = []
     best_loglik: float | None = None
     # The ends of the starts that fit nearly as well as the best.
     rivals: Matrix = []
@@ -65,9 +65,8 @@ class Starting(Stage[SoFar, Started | Failure, BestStart]):
         if given.effort is not None:
             return given.effort.starts
         steps, method = self.design.step_counts(given.sampling.stepping)[0], self.job.method
-        return method.starts or first_starts(
-            self.problem, self.traits(given), steps, budget_of(method)
-        )
+        traits, budget = self.traits(given), budget_of(method)
+        return method.starts or first_starts(self.problem, traits, steps, budget)
 
     def work(self, given: AtEstimate) -> float:
         return given.effort.by_stage()[0] if given.effort else 0
@@ -79,75 +78,53 @@ class Starting(Stage[SoFar, Started | Failure, BestStart]):
         return start_number(self.problem, number, self.seed(number, 0))
 
     def run(self, given: SoFar, index: int, workspace: Workspace) -> Started:
-        number, method = given.starts_made + index, self.job.method
+        number, method = len(given.optima) + index, self.job.method
         thetas, seed = self.candidates(number), self.seed(number)
+        sampling, work = given.sampling, budget_of(method) / 2 / self.units_at(given)
         if given.effort is not None:
-            return Started(
-                optimum=explore(
-                    workspace, given.sampling, method, given.effort, thetas[0], not number, seed
-                )
-            )
-        work = budget_of(method) / 2 / self.units_at(given)
-        return Started(optimum=rough_fit(workspace, given.sampling, method, thetas, seed, work))
+            found = explore(workspace, sampling, method, given.effort, thetas[0], not number, seed)
+        elif self.problem.population is not None:
+            pools_first = number % _UNPOOLED_EVERY > 0
+            found = rough_population_fit(workspace, sampling, thetas, pools_first, seed, work)
+        else:
+            found = rough_fit(workspace, sampling, method, thetas, seed, work)
+        return Started(optimum=found)
 
     def collect(self, given: SoFar, units: Iterable[Started | Failure]) -> BestStart:
         units, method = list(units), self.job.method
         optima = [LocalOptimum.model_validate(stored) for stored in given.optima]
         is_hopeless = not optima and all(isinstance(unit, Failure) for unit in units)
-        for number, unit in enumerate(units, given.starts_made):
+        for number, unit in enumerate(units, len(given.optima)):
             if isinstance(unit, Started):
                 optima.append(unit.optimum)
             elif is_hopeless or not unit.bad_start:
                 raise error_of(unit)
             else:
-                start = self.candidates(number)[0].tolist()
-                optima.append(
-                    LocalOptimum(
-                        start=start, theta=start, loglik=ZERO_HEIGHT, sampling=given.sampling
-                    )
-                )
-        made = given.starts_made + len(units)
+                start = self.candidates(number)[0]
+                optima.append(LocalOptimum.of(start, start, ZERO_HEIGHT, 0.0, given.sampling))
+        ranked = by_height(optima)
         if given.effort is not None:  # They are raced next.
-            return leading(sorted(optima, key=lambda optimum: -optimum.loglik), made)
+            return ending_at(ranked[0], optima=ranked, best_loglik=ranked[0].loglik)
         alive = [optimum for optimum in optima if optimum.loglik > ZERO_HEIGHT] or optima
         proper = [x for x in alive if not collapsed_column(self.problem, x.theta)] or alive
         best, rivals = _best_and_rivals(proper)
         work = sum(unit.usage.work for unit in units)
         affordable = (budget_of(method) / 2 - given.usage.work - work) * len(units) / max(work, 1)
-        if not method.starts and (
-            more := more_starts(proper, best, self.traits(given), made, affordable)
-        ):
-            return BestStart(
-                sampling=given.sampling,
-                estimate=given.estimate,
-                optima=optima,
-                starts_made=made,
-                back_to=self.name,
-                units_then=more,
-            )
-        ranked = sorted(optima, key=lambda optimum: -optimum.loglik)
-        searches, warnings = summarize_starts(self.problem, method, ranked, best, made, proper)
-        return BestStart(
-            sampling=best.sampling,
-            estimate=Estimate(theta=best.theta),
-            optima=[],
-            starts_made=made,
-            rivals=[rival.theta for rival in rivals],
-            searches=searches,
-            warnings=warnings,
-        )
+        more = more_starts(proper, best, self.traits(given), len(optima), affordable)
+        if more and not method.starts:
+            so_far = BestStart(sampling=given.sampling, estimate=given.estimate, optima=optima)
+            return so_far.but(back_to=self.name, units_then=more)
+        searches, warnings = summarize_starts(self.problem, method, ranked, best, proper)
+        ends = [rival.theta for rival in rivals]
+        return ending_at(best, rivals=ends, searches=searches, warnings=warnings)
 
 
-def leading(ranked: list[LocalOptimum], made: int) -> BestStart:
-    """Return the state of a race, whose leader is first."""
-    best = ranked[0]
-    return BestStart(
-        sampling=best.sampling,
-        estimate=Estimate(theta=best.theta),
-        optima=ranked,
-        starts_made=made,
-        best_loglik=best.loglik,
-    )
+def by_height(optima: Iterable[LocalOptimum]) -> list[LocalOptimum]:
+    return sorted(optima, key=lambda optimum: -optimum.loglik)
+
+
+def ending_at(best: LocalOptimum, **fields: Any) -> BestStart:
+    return BestStart(sampling=best.sampling, estimate=Estimate(theta=best.theta), **fields)
 
 
 def _best_and_rivals(optima: list[LocalOptimum]) -> tuple[LocalOptimum, list[LocalOptimum]]:
@@ -168,7 +145,6 @@ def summarize_starts(
     method: MethodSpec,
     ranked: list[LocalOptimum],
     best: LocalOptimum,
-    made: int,
     proper: list[LocalOptimum],
 ) -> tuple[list[Search], list[Notice]]:
     """Return a result's `searches`, and a warning if only one of them reached the best."""
@@ -184,9 +160,9 @@ def summarize_starts(
         )
         for x in ranked
     ]
-    cause = f"Only one of {made} starts reached this optimum"
-    if made == 1:
-        cause = (
-            "There was one start only" if method.starts else "The budget allowed for one start only"
-        )
-    return searches, [catalogue.LONE_OPTIMUM(cause=cause)] * (len(agreeing) == 1)
+    if len(agreeing) > 1:
+        return searches, []
+    cause = "There was one start only" if method.starts else "The budget allowed for one start only"
+    if len(ranked) > 1:
+        cause = f"Only one of {len(ranked)} starts reached this optimum"
+    return searches, [catalogue.LONE_OPTIMUM(cause=cause)]

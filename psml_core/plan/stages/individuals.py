@@ -19,7 +19,7 @@ from psml_core.inference.optimize.quadratic import HOPELESS
 from psml_core.inference.zero import refuse_zero
 from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.plan.stages.base import AtEstimate, Findings
-from psml_core.plan.stages.repeats import DEFAULT_REPEATS, Repeat, Repeats, repeat_of
+from psml_core.plan.stages.repeats import DEFAULT_REPEATS, Repeat, diagnose, repeat_of
 from psml_core.plan.stages.shards import Sharded
 from psml_core.plan.units import Unit
 from psml_core.results import catalogue
@@ -32,6 +32,7 @@ _AGREE = 0.1
 
 
 def posterior_size(traits: Traits) -> int:
+    """Return how many draws stand for the posterior of one series' own values."""
     return 1024 if traits.is_quick else 256
 
 
@@ -64,41 +65,37 @@ class Individuals(Sharded[AtEstimate, Shard, Scored]):
         shard, theta, traits = self.shards(given)[index], given.theta, self.traits(given)
         workspace, sampling = self.part(given, index, workspace)
         marginal = marginal_of(workspace, sampling, self.seed(0, index))
-        is_noiseless = traits.is_exact
         posterior, logliks = marginal.posterior(theta, posterior_size(traits)), []
-        if is_noiseless:
+        if traits.is_exact:
             marginal.refine(self._finest(sampling, traits), theta)
-        for repeat in range(1 if is_noiseless else self.job.repeats or DEFAULT_REPEATS):
+        for repeat in range(1 if traits.is_exact else self.job.repeats or DEFAULT_REPEATS):
             marginal.reseed(self.seed(1, repeat))
             logliks.append(marginal.each_series(theta))
         if not np.max(logliks, axis=0).min() > -HOPELESS:
             refuse_zero(marginal, theta)
         paths: list[object] = [None] * len(shard)
         if not traits.is_quick:
-            parts = zip(
-                shard, marginal.centres(theta), workspace.each_series(sampling), strict=True
+            centres, parts = marginal.centres(theta), workspace.each_series(sampling)
+            for k, (centre, part) in enumerate(zip(centres, parts, strict=True)):
+                paths[k] = repeat_of(engine_of(*part, self.seed(3, shard[k]), reused=False), centre)
+        series = []
+        for own, seen, thetas, weights, sampled in zip(
+            np.transpose(logliks), paths, *posterior, strict=True
+        ):
+            noise = 0 if traits.is_exact else max(weights @ weights - 1 / len(weights), 0)
+            found = Series(
+                logliks=nullable(own),
+                sampled=sampled if self.problem.random_count and sampled > -math.inf else None,
+                variance=noise + weights.max() ** 2,
+                values=self._values(thetas, weights),
+                paths=seen if isinstance(seen, Repeat) else None,
             )
-            paths = [repeat_of(engine_of(*part, self.seed(3, n), False), x) for n, x, part in parts]
-        random = marginal.population.random
-        return Shard(
-            series=[
-                Series(
-                    logliks=nullable(own),
-                    sampled=sampled if random and sampled > -math.inf else None,
-                    variance=max(weights @ weights - 1 / len(weights), 0) * (not is_noiseless)
-                    + weights.max() ** 2,
-                    values=self._values(thetas[:, random], weights),
-                    paths=seen if isinstance(seen, Repeat) else None,
-                )
-                for own, seen, thetas, weights, sampled in zip(
-                    np.transpose(logliks), paths, *posterior, strict=True
-                )
-            ]
-        )
+            series.append(found)
+        return Shard(series=series)
 
     def _finest(self, sampling: Sampling, traits: Traits) -> Sampling:
         """Return the settings for the reported likelihood, which can afford a finer rule."""
-        size = len(self.problem.population.random) if self.problem.population else 0
+        size = self.problem.random_count
         order = checking_order(self.problem, sampling, traits)
         if size == 1 and (traits.is_quick or (sampling.rounds_at_random and traits.has_kinks)):
             order = finer(order, size, 4)
@@ -107,7 +104,7 @@ class Individuals(Sharded[AtEstimate, Shard, Scored]):
     def _values(self, draws: Floats, weights: Floats) -> dict[str, Individual]:
         population = self.problem.population
         assert population is not None
-        bands = band(draws, LEVEL, weights).T if population.random else ()
+        bands = band(draws[:, population.random], LEVEL, weights).T if population.random else ()
         return {
             population.own[i].name: Individual(mean=mean, low=low, high=high)
             for i, (mean, low, high) in zip(population.random, bands, strict=True)
@@ -123,21 +120,17 @@ class Individuals(Sharded[AtEstimate, Shard, Scored]):
         is_noiseless = self.traits(given).is_exact
         diagnostics, warnings = None, list(self._second_modes(series, each, variances))
         seen = [
-            one.paths.model_copy(update={"worst_row": one.paths.worst_row + first})
+            one.paths.but(worst_row=one.paths.worst_row + first)
             for one, first in zip(series, timeline.firsts.tolist(), strict=True)
             if one.paths is not None
         ]
         if seen:
-            noisiest = table[variances.argmax()]
-            diagnostics, doubts = Repeats(self.job, self.problem, self.design).diagnosed(
-                seen, noisiest, given.sampling
-            )
+            diagnostics, doubts = diagnose(self, given, seen, table[variances.argmax()])
             warnings += doubts
         individuals = dict(zip(timeline.panel.labels, (one.values for one in series), strict=True))
+        logliks = nullable(np.resize(totals, self.job.repeats or repeats))
         return Scored(
-            logliks=nullable(np.resize(totals, self.job.repeats or repeats))
-            if self.job.kind == "loglik"
-            else None,
+            logliks=logliks if self.job.kind == "loglik" else None,
             loglik=each.sum(),
             loglik_se=math.sqrt(variances.sum()) if repeats > 1 or is_noiseless else None,
             diagnostics=diagnostics,
@@ -155,6 +148,5 @@ class Individuals(Sharded[AtEstimate, Shard, Scored]):
         missed = np.flatnonzero(shortfall > _AGREE + 4 * np.sqrt(variances + noise).clip(max=0.5))
         if missed.size:
             labels = [self.problem.timeline.panel.labels[number] for number in missed]
-            yield catalogue.SECOND_MODE(
-                series=f"the series {listed(labels)}", size=shortfall[missed].sum()
-            )
+            size = shortfall[missed].sum()
+            yield catalogue.SECOND_MODE(series=f"the series {listed(labels)}", size=size)

@@ -1,1 +1,0 @@
-"""The stages that give each series of a population results of its own."""
