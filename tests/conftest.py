@@ -1,11 +1,14 @@
 """Tests marked slow run only with --slow."""
 
+import gc
 import os
 
 import pytest
 
 # Every core has a test process already, and BLAS's idle threads spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# With so many libraries loaded, full collections at the usual rate take seconds in all.
+gc.set_threshold(20_000)
 
 
 def pytest_addoption(parser):

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from functools import cache
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -68,6 +69,7 @@ class Kernel:
         return module
 
 
+@cache
 def _host() -> tuple[str, str, str]:
     try:
         features = llvm.get_host_cpu_features().flatten()

@@ -18,7 +18,6 @@ from psml_core.kernels.noise import KEPT_VALUES, Seed, child
 from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.model.model import Model
 from psml_core.problem.grid import Grid, Stepping
-from psml_core.problem.problem import Problem
 from psml_core.results.catalogue import Notice
 from psml_core.results.fields import SchemeName
 
@@ -50,6 +49,9 @@ class Traits:
     needs_grid: bool = False
     # Its cost grows with the rates, and where that would be too much it gives a lower bound.
     may_truncate: bool = False
+    # How many normal variables of each series the marginal integrates over. An inner engine counts
+    # the random starts that it leaves to it, and takes a standard normal for each after theta.
+    effects: int = 0
 
 
 @dataclass(frozen=True)
@@ -141,8 +143,8 @@ class Engine(ABC):
         return "euler" if stepping.is_euler else "midpoint" if model.jumps else "linearized"
 
     @classmethod
-    def caveats(cls, problem: Problem) -> list[Notice]:
-        """Return warnings that it calls for, whatever the parameters."""
+    def caveats(cls, workspace: Workspace, sampling: Sampling, theta: Floats) -> list[Notice]:
+        """Return warnings of errors that its likelihood may have, and that no repeat would show."""
         return []
 
     @classmethod

@@ -61,7 +61,7 @@ def marginal_of(workspace: Workspace, sampling: Sampling, seed: Seed) -> Margina
 def traits_of(workspace: Workspace, sampling: Sampling) -> Traits:
     """Return the traits that `engine_of` would give, without making the engine."""
     traits = kind_of(sampling).traits_of(workspace.design, sampling)
-    return traits if workspace.data.population is None else separable(traits)
+    return traits if workspace.data.population is None else separable(traits, workspace.data)
 
 
 def states_of(

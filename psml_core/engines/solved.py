@@ -8,7 +8,6 @@ import numpy as np
 
 from psml_core.arrays import Floats, Integers
 from psml_core.codegen.expr import ZERO, Expr, is_finite, minimum, total, where
-from psml_core.codegen.matrix import Matrix, Vector
 from psml_core.engines.base import (
     LARGEST,
     PATHS_LOST,
@@ -20,12 +19,15 @@ from psml_core.engines.base import (
     Predictions,
 )
 from psml_core.kernels.noise import Seed
-from psml_core.kernels.solver.flow import Flow
+from psml_core.kernels.solver.flow import Flow, Law
 from psml_core.kernels.solver.solver import Solution, Solver, known_starts
 from psml_core.kernels.workspace import Sampling, Workspace
 
 # A noise this small beside its value is lost in rounding, which an optimiser would exploit.
 _LEAST_NOISE = 1e-11
+# Lanes take the same steps, so each one's kinks shorten the steps of all. Streams that need not be
+# compared are then solved in groups of so many lanes, or the cost would grow with their square.
+_LANES_WITH_KINKS = 16
 
 
 class CellScore(NamedTuple):
@@ -53,8 +55,8 @@ class SolvedEngine(Engine):
         self.grid, self._series = self._solver.grid, np.arange(self.data.timeline.count)
 
     @abstractmethod
-    def _observe(self, flow: Flow) -> tuple[list[CellScore], Vector, Matrix]:
-        """Return each column's score, and the mean and the covariance given them all."""
+    def _observe(self, flow: Flow) -> tuple[list[CellScore], Law]:
+        """Return each column's score, and the law of the states given them all."""
 
     def _starts(self, series: Integers, thetas: Floats) -> Floats:
         return known_starts(self.data, series, thetas)
@@ -64,9 +66,15 @@ class SolvedEngine(Engine):
         return cls(workspace, sampling, seed)
 
     def by_series(self, series: Integers, thetas: Floats, seed: Seed) -> Floats:
-        cases = thetas.reshape(len(series), -1, thetas.shape[-1])
-        found = self._solver.solve(series, cases, self._starts(series, cases), False)
-        return found.logliks.reshape(thetas.shape[:-1])
+        _, streams, cases, size = thetas.shape
+        together = max(_LANES_WITH_KINKS // cases, 1) if self.traits.has_kinks else streams
+        found = []
+        for first in range(0, streams, together):
+            lanes = thetas[:, first : first + together].reshape(len(series), -1, size)
+            found.append(
+                self._solver.solve(series, lanes, self._starts(series, lanes), False).logliks
+            )
+        return np.hstack(found).reshape(thetas.shape[:-1])
 
     def logliks(self, thetas: Floats) -> Floats:
         return np.asarray(self._solve(thetas, keeps_records=False).logliks.sum(axis=0))
@@ -100,7 +108,7 @@ class SolvedEngine(Engine):
 
     def _write_row(self, flow: Flow) -> None:
         """The record is the gap's log-likelihood, the states, the residuals and their variances."""
-        scores, mean, covariance = self._observe(flow)
+        scores, law = self._observe(flow)
         loglik, residuals, variances = ZERO, [], []
         for column, baseline, score in zip(
             flow.equations.columns, flow.baselines, scores, strict=True
@@ -117,4 +125,4 @@ class SolvedEngine(Engine):
             residuals.append(where(informs, score.residual, 0))
             variances.append(where(informs, score.variance, 1))
         loglik = where(is_finite(total(flow.x)), loglik, math.nan)
-        flow.add_row(loglik, mean, covariance, [loglik, *flow.x, *residuals, *variances])
+        flow.add_row(loglik, law, [loglik, *flow.states, *residuals, *variances])

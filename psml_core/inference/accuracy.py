@@ -148,14 +148,14 @@ def repeat(
     other = finer = here[:0]
     if stepping.is_euler or stepping.adapts or not workspace.design.has_exact_law(simulating=False):
         other = rows(sampling.refined(factor), 1, count // 2 if factor > 1 else count)
-    if (order := checking_order(problem, sampling, traits)) != sampling.order:
+    if (order := checking_order(sampling, traits)) != sampling.order:
         finer = rows(replace(sampling, order=order), 0, 1)
     return Repeated(here, other, finer)
 
 
-def checking_order(problem: Problem, sampling: Sampling, traits: Traits) -> int:
+def checking_order(sampling: Sampling, traits: Traits) -> int:
     """Return a finer rule's order. Near orders can agree by chance, so a quick engine skips one."""
-    size = problem.random_count
+    size = traits.effects
     skips = traits.is_quick and (size == 1 or sampling.order < ORDERS[3])
     return finer(sampling.order, size, 1 + skips) if size else sampling.order
 

@@ -32,6 +32,8 @@ from psml_core.problem.problem import Problem
 
 # Differences, in standard errors: the rougher the surface, the wider.
 SMOOTH_REACH, KINKED_REACH, JUMPY_REACH = 0.02, 0.5, 1.0
+# The narrow differences are tried at these multiples, until the information is known to this.
+_WIDENINGS, _SETTLED = (1, 5, 25), 0.01
 # A log is no use for a parameter whose standard error is a larger share of it than this.
 _NEAR_ZERO = 0.7
 _WIDEST = 50.0
@@ -102,34 +104,60 @@ def observed_information(
     """Return better axes, the information along them for each seed, and whether it is quadratic."""
     if not axes.size:
         return axes, [], True
-    traits, measured = engine.traits, []
-    reach = (
-        JUMPY_REACH if not traits.is_smooth else KINKED_REACH if traits.has_kinks else SMOOTH_REACH
-    )
+    traits, origin = engine.traits, np.zeros(len(axes))
+    reach = KINKED_REACH if traits.has_kinks else SMOOTH_REACH
+    reach = reach if traits.is_smooth else JUMPY_REACH
     surface = straightest_surface(engine, space, theta, axes)
-    axes = measure_axes(surface, np.zeros(len(axes)), axes, reach)
-    copies = len(seeds) if traits.is_exact else 1
-    for seed in seeds[::copies]:
-        engine.reseed(seed)
-        if (found := measure_information(surface, axes, reach)) is not None:
-            measured += [found] * copies
+    if traits.is_exact:
+        axes, measured = _past_rounding(surface, axes, reach)
+    else:
+        axes, measured = measure_axes(surface, origin, axes, reach), []
+        for seed in seeds:
+            engine.reseed(seed)
+            if found := measure_information(surface, axes, reach):
+                measured.append(found)
     excess = [wider - information.diagonal() for information, wider in measured]
     if measured and engine.data.moves_events:  # The likelihood jumps where an event passes a row.
-        wide = axis_bends(surface, np.zeros(len(axes)), axes, JUMPY_REACH)
+        wide = axis_bends(surface, origin, axes, JUMPY_REACH)
         excess = [np.maximum(own, wide - 1) for own in excess]
     is_quadratic = not excess or bool(np.min(excess, axis=0).max() < _QUADRATIC)
     return axes, [information for information, _ in measured], is_quadratic
 
 
-def measure_information(
+def _past_rounding(
     surface: Reparametrized, axes: Floats, reach: float
+) -> tuple[Floats, list[tuple[Floats, Floats]]]:
+    """Return axes and two measures of the information, which differ by its numerical error.
+
+    Narrow differences take rounding errors for curvature. So they are widened until differences of
+    twice their width agree with them.
+    """
+    tries = []
+    for width in _WIDENINGS if reach == SMOOTH_REACH else (1,):
+        own = measure_axes(surface, np.zeros(len(axes)), axes, reach * width)
+        if (found := measure_information(surface, own, reach, width)) is None:
+            continue
+        other = (
+            measure_information(surface, own, reach, 2 * width) if reach == SMOOTH_REACH else None
+        )
+        error = np.diag((other or found)[0].diagonal() - found[0].diagonal()) / 2
+        tries.append(
+            (np.abs(error).max(), own, [(found[0] + x, found[1]) for x in (error, -error)])
+        )
+        if tries[-1][0] < _SETTLED:
+            break
+    return min(tries, key=lambda one: one[0])[1:] if tries else (axes, [])
+
+
+def measure_information(
+    surface: Reparametrized, axes: Floats, reach: float, widening: float = 1
 ) -> tuple[Floats, Floats] | None:
     """Return the information along the axes, and its diagonal from differences twice as wide.
 
     None if the likelihood is zero right beside the origin.
     """
-    point = np.zeros(len(axes))
-    if is_smooth := reach == SMOOTH_REACH:
+    point, is_smooth, reach = np.zeros(len(axes)), reach == SMOOTH_REACH, reach * widening
+    if is_smooth:
         # On a curved ridge, even the slope that an optimiser leaves behind passes for curvature.
         offset = slopes(surface, point, axes, reach / 10)
         if np.abs(offset).max() < min(0.1, clearance(surface, point, axes).min() / len(offset)):

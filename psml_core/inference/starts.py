@@ -31,6 +31,9 @@ _MOST_ROUNDS = 3
 SAME_OPTIMUM = 1.0
 # Once so many starts have reached the best height, any larger basin would have been seen.
 _PLENTY = 12
+# A simpler model at an edge, where a rate is zero, can draw in most starts. So if the best optimum
+# is there, or this many times beyond the range, there are at least so many.
+_RUN_OFF, _STARTS_AT_AN_EDGE = 1000, 40
 # Without a range, starts are scattered up to this many times either way.
 _SCATTER = 5.0
 # Each start is the best of so many draws.
@@ -83,7 +86,7 @@ def first_starts(problem: Problem, traits: Traits, steps: float, budget: float) 
 
 
 def more_starts(
-    optima: list[LocalOptimum], best: LocalOptimum, traits: Traits, done: int, affordable: float
+    problem: Problem, optima: list[LocalOptimum], best: LocalOptimum, traits: Traits, done: int
 ) -> int:
     """Return how many starts the next round has, after `done`. None are needed if it is 0."""
     agreeing = sum(optimum.agrees_with(best) for optimum in optima)
@@ -94,8 +97,19 @@ def more_starts(
         levels = 1 + int((np.diff(heights) > SAME_OPTIMUM).sum())
         needed = 2 * levels**2 + 3 * levels + 2
         wanted = 0 if agreeing >= _PLENTY else min(needed - done, done // 2)
-        wanted = max(wanted, done // 2 * (agreeing < 2))
-    return max(int(min(wanted, affordable, limits.STARTS - done)), 0)
+        if agreeing < 2 or (done < _STARTS_AT_AN_EDGE and _is_at_an_edge(problem, best.theta)):
+            wanted = max(wanted, done // 2)
+    return max(min(wanted, limits.STARTS - done), 0)
+
+
+def _is_at_an_edge(problem: Problem, theta: list[float]) -> bool:
+    """Whether a parameter is on a bound, or has run far past its range or its start."""
+    for p, value in ((problem.parameters[i], theta[i]) for i in problem.free):
+        low, high = p.range or (p.start, p.start)
+        has_run_off = p.is_positive and not low / _RUN_OFF < value < high * _RUN_OFF
+        if has_run_off or value in (p.lower, p.upper):
+            return True
+    return False
 
 
 def start_number(problem: Problem, number: int, seed: Seed) -> list[Floats]:

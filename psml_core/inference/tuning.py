@@ -87,8 +87,8 @@ def improved(
             sampling, stepping=laid, paths=paths if paths < SECOND_PILOT else sampling.paths
         )
     if accuracy.rule_error > RULE_AIM * goal.euler_bias / LOGLIK_GOAL.euler_bias:
-        orders = sampling.order, checking_order(workspace.data, sampling, traits)
-        fewer, more = (len(rule(workspace.data.random_count, order)[0]) for order in orders)
+        orders = sampling.order, checking_order(sampling, traits)
+        fewer, more = (len(rule(traits.effects, order)[0]) for order in orders)
         if more / fewer <= affordable:
             sampling, affordable = replace(sampling, order=orders[1]), affordable * fewer / more
     while more_paths * more_steps > 1:

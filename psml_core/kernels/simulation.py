@@ -199,9 +199,8 @@ class Stepper(Unsteered):
 def _simulating_solver(workspace: Workspace, stepping: Stepping) -> Solver:
     flow = Flow.of(workspace.design, workspace.design.all_for_solver, stepping)
     if "row" not in flow.kernels:
-        flow.add_row(
-            ZERO, flow.mean, [], routines.simulated_row(flow.equations, flow.x, flow.baselines)
-        )
+        record = routines.simulated_row(flow.equations, flow.x, flow.baselines)
+        flow.add_row(ZERO, (flow.mean, [], []), flow.states + record[len(flow.x) :])
     return Solver(workspace, flow, stepping)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import JsonValue
 
 from psml_core import limits
-from psml_core.engines.choose import kind_of
+from psml_core.engines.choose import kind_of, traits_of
 from psml_core.engines.marginal.rules import rule
 from psml_core.engines.particles.samplers import SAMPLERS
 from psml_core.errors import listed, quote
@@ -56,13 +56,13 @@ def conclude(job: Job, problem: Problem, design: Design, context: dict[str, Json
     if job.kind == "study":
         sampling = replace(sampling, stepping=last.data_stepping or sampling.stepping)
     warnings = [*problem.warnings, *(_fit_warnings(job, problem, estimate) if fitted else ())]
-    if fitted and (
-        movers := list(switch_movers(Workspace(design, problem), sampling.stepping, last.theta))
-    ):
+    kind, workspace = kind_of(sampling), Workspace(design, problem)
+    if fitted and (movers := list(switch_movers(workspace, sampling.stepping, last.theta))):
         warnings.append(catalogue.MOVED_SWITCH(names=listed(movers)))
-    kind = kind_of(sampling)
+    if not simulated:
+        warnings += kind.caveats(workspace.pooled, sampling, problem.typical(last.theta))
     scheme = kind.scheme(problem.model, sampling.stepping)
-    effects = problem.population and problem.population.random
+    effects = 0 if simulated else traits_of(workspace, sampling).effects
     method = MethodUsed(
         name=scheme if simulated else sampling.name,
         engine=None if simulated else kind.title,
@@ -73,7 +73,7 @@ def conclude(job: Job, problem: Problem, design: Design, context: dict[str, Json
         substeps=sampling.stepping.substeps,
         max_step=sampling.stepping.max_step,
         resampled=not simulated and sampling.resample and design.has_hidden_states,
-        nodes=len(rule(len(effects), sampling.order)[0]) if effects and not simulated else None,
+        nodes=len(rule(effects, sampling.order)[0]) if effects else None,
         **asdict(last.errors),
     )
     deviance = -2 * last.loglik if fitted and last.loglik is not None else math.inf

@@ -10,7 +10,8 @@ from psml_core.report.progress import outlook
 class Message(BaseModel):
     """What passes between stages and processes. It can be stored as strict JSON."""
 
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    # A job uses few of them, and building all would delay every process that starts.
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
 
     def but(self, **changes: object) -> Self:
         """Return a copy with these fields changed."""

@@ -105,12 +105,15 @@ class Problem:
         return not symbols(self.model.formulas).isdisjoint(self.timed_names)
 
     @cached_property
-    def is_deterministic(self) -> bool:
-        """An ODE from a known start, so that all paths are the same."""
+    def has_no_noise(self) -> bool:
         zeros = {p.name: ZERO for p in self.pooled.parameters if p.fixed and p.start == 0}
         variances = substitute([row[i] for i, row in enumerate(self.model.covariance)], zeros)
-        is_known = not any(law.is_random for law in self.initial.laws)
-        return is_known and all(variance.equals(0) for variance in variances)
+        return all(variance.equals(0) for variance in variances)
+
+    @cached_property
+    def is_deterministic(self) -> bool:
+        """An ODE from a known start, so that all paths are the same."""
+        return not any(law.is_random for law in self.initial.laws) and self.has_no_noise
 
     @cached_property
     def moves_events(self) -> list[int]:

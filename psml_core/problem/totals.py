@@ -9,9 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from psml_core.arrays import Flags, Floats, Instants
-from psml_core.codegen.expr import ZERO, symbol
+from psml_core.codegen.derivative import jacobian
+from psml_core.codegen.expr import ZERO, symbol, symbols
+from psml_core.expressions.parser import TIME
 from psml_core.model.model import Change
 from psml_core.model.observation import Observation
+from psml_core.problem.initial import only_counts_up
 from psml_core.problem.problem import Problem
 from psml_core.problem.schedule import Event
 from psml_core.problem.timeline import Timeline, instants
@@ -64,6 +67,23 @@ def period_ends(problem: Problem, observation: Observation) -> Instants:
     """The series' starts are among them."""
     event = problem.schedule.named(observation.field)
     return instants(event.series, event.first_times({})[0])
+
+
+def running_totals(problem: Problem) -> list[list[int]]:
+    """Return the states whose level changes nothing, each followed by those that remember it."""
+    model, found = problem.model, []
+    own = [change for change in model.changes if set(change.replaced) <= set(model.own_states)]
+    unread, timed = replace(model, changes=tuple(own)), {TIME, *problem.covariates.names}
+    added = {state for change in own for state in change.added}
+    for state in model.own_states:
+        readers = [o for o in problem.observations if state in symbols(o.formulas)]
+        may_be_floored = state in model.sinking | (added & model.nonnegative)
+        slopes = [slope for [slope] in jacobian([o.mean for o in readers], [state])]
+        is_scaled_in_time = not timed.isdisjoint(symbols(slopes))
+        if only_counts_up(state, unread, readers) and not (may_be_floored or is_scaled_in_time):
+            memories = (o.memories(model.states).get(state) for o in readers)
+            found.append([model.states.index(name) for name in (state, *memories) if name])
+    return found
 
 
 def reported(problem: Problem) -> Flags:

@@ -370,6 +370,12 @@ EXTENDED_KALMAN = _COARSE.caution(
     "likelihood is an approximation, whose error is not measured.",
     'Use the method "auto" for a figure to publish, or to compare with other fits.',
 )
+FOLDED_COLUMN = _COARSE.serious(
+    "folded_column",
+    "Far-apart states give the same {column}, and this sampler steers towards only one of them. So "
+    "the likelihood may be too low by much more than its Monte Carlo error.",
+    'Use the method "auto" or "plain", with an error for every column.',
+)
 MONTE_CARLO_ERROR = _COARSE.caution(
     "monte_carlo_error",
     "Monte Carlo error moves the estimates by about {error:.2g} standard errors.",
@@ -511,7 +517,7 @@ NOISY_CURVATURE = _ROUGH_ERRORS.caution(
     "rough_standard_errors",
     "The likelihood's curvature is noisy, so the standard error that it gives {names} may be off "
     "by {share:.0%}.",
-    "Use more paths.",
+    'Use the kind "profile", or more paths if there are any.',
 )
 NOT_QUADRATIC = _ROUGH_ERRORS.caution(
     "rough_standard_errors",

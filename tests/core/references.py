@@ -175,3 +175,14 @@ class Kalman:
         self.loglik += stats.norm.logpdf(miss, 0, np.sqrt(variance))
         self.mean = self.mean + link * miss / variance
         self.spread = self.spread - np.outer(link, link) / variance
+
+
+def standard_errors(loglik, best, share=1e-3):
+    """From the Hessian of `loglik`, by differences of this share of each parameter."""
+    moves = np.diag(share * np.abs(best))
+    signs = [(i, j) for i in (1, -1) for j in (1, -1)]
+    falls = [
+        [sum(-i * j * loglik(best + i * a + j * b) for i, j in signs) / 4 for a in moves]
+        for b in moves
+    ]
+    return np.sqrt(np.diag(moves @ np.linalg.inv(falls) @ moves))

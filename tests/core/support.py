@@ -97,6 +97,10 @@ def at(**values):
     return {name: {"start": value} for name, value in values.items()}
 
 
+def positive(**starts):
+    return {name: {"start": start, "lower": 0} for name, start in starts.items()}
+
+
 def codes(result):
     return {warning.code for warning in result.warnings}
 

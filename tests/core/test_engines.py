@@ -20,7 +20,8 @@ from psml_core.kernels.solver.rosenbrock import SHARE, rodas4
 from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.problem.grid import ADAPTIVE, Stepping
 from tests.core.populations import frame_of, integrated
-from tests.core.support import at, codes, noisy, one_state, plan_for, refusal
+from tests.core.references import standard_errors
+from tests.core.support import at, codes, noisy, one_state, plan_for, positive, refusal
 
 JOB = {"time": "t", "seed": 1}
 DEATHS = {
@@ -29,10 +30,6 @@ DEATHS = {
     "dynamics": "jump",
     "reactions": [{"rate": "d*N", "change": {"N": -1}}],
 }
-
-
-def positive(**starts):
-    return {name: {"start": start, "lower": 0} for name, start in starts.items()}
 
 
 def solution(model, times, initial, **job):
@@ -338,15 +335,8 @@ def test_a_subject_whose_values_are_all_censored_has_its_true_curvature():
         states=False,
         **JOB,
     )
-    best, moves = np.array(list(result.estimates.values())), np.diag([0.002, 0.01])
-    falls = [
-        [
-            sum(-i * j * loglik(best + i * a + j * b) for i in (1, -1) for j in (1, -1)) / 4
-            for a in moves
-        ]
-        for b in moves
-    ]
-    errors = np.sqrt(np.diag(moves @ np.linalg.inv(falls) @ moves))
+    best = np.array(list(result.estimates.values()))
+    errors = standard_errors(loglik, best, 0.01)
     assert result.loglik == pytest.approx(loglik(best), abs=0.01)
     assert list(result.standard_errors.values()) == pytest.approx(errors, rel=0.05)
     assert result.converged

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import psml_core
+from tests.core import references
 from tests.core.references import Kalman
 from tests.core.support import DRIFT, LINEAR, LINEAR_START, LOADING, OFFSET, codes, noisy, one_state
 
@@ -110,3 +111,45 @@ def test_a_jump_of_a_hundred_sds_is_followed_by_the_states_and_the_forecast():
     assert ahead == pytest.approx(bands(law.until(5), np.eye(1)), abs=0.2)
     assert "rough_states" not in codes(result)
     assert "effective paths" not in result.report()
+
+
+@pytest.mark.parametrize("forcing", [0, "sin(t)"])
+def test_a_vague_start_is_as_good_as_a_flat_prior(forcing):
+    """A local linear trend. Under a flat prior, its joint precision has no large entry."""
+    rng, times, unit = np.random.default_rng(3), np.arange(40.0), np.eye(40)
+    y = 2 + rng.normal(0, 0.003, 40).cumsum().cumsum() + rng.normal(0, 0.02, 40)
+    pushed = (1 - np.cos(times)) * bool(forcing)
+    steps = np.kron(unit[1:], np.eye(2)) - np.kron(unit[:-1], [[1, 1], [0, 1]])
+    seen = np.kron(unit, [1, 0])
+
+    def flat(s, h):
+        inverse = np.kron(unit[1:, 1:], np.linalg.inv(s * s * np.array([[2, 3], [3, 6]]) / 6))
+        precision = steps.T @ inverse @ steps + seen.T @ seen / h**2
+        mean = np.linalg.solve(precision, seen.T @ y / h**2)
+        squares = steps @ mean @ inverse @ steps @ mean + ((y - seen @ mean) ** 2).sum() / h**2
+        logs = np.linalg.slogdet(inverse)[1] - np.linalg.slogdet(precision)[1] - 80 * np.log(h)
+        loglik = (logs - squares - 40 * np.log(2 * np.pi)) / 2 - 2 * np.log(1e6)
+        return loglik, mean, np.sqrt(np.linalg.inv(precision).diagonal())
+
+    result = psml_core.fit(
+        {
+            "states": ["L", "B"],
+            "parameters": ["s"],
+            "drift": {"L": f"B + {forcing}"},
+            "diffusion": {"B": "s"},
+        },
+        pd.DataFrame({"t": times, "y": y + pushed}),
+        time="t",
+        observe=noisy("h", "L"),
+        initial={state: {"mean": 0, "sd": 1e6} for state in "LB"},
+        parameters={name: {"start": 0.1, "lower": 0} for name in "sh"},
+        method={"starts": 2},
+        seed=1,
+    )
+    best = np.array([result.estimates["s"], result.estimates["h"]])
+    loglik, mean, sds = flat(*best)
+    assert result.loglik == pytest.approx(loglik, abs=1e-3)
+    errors = references.standard_errors(lambda x: flat(*x)[0], best)
+    assert [result.standard_errors[name] for name in "sh"] == pytest.approx(errors, rel=0.01)
+    expected = (mean + np.kron(pushed, [1, 0]) + np.outer([0, -Z, Z], sds)).reshape(3, 40, 2)
+    assert as_array(result.states.smoothed) == pytest.approx(expected.swapaxes(0, 1), abs=1e-5)

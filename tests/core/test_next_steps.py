@@ -359,7 +359,7 @@ def test_no_step_is_offered_that_would_fail_or_change_nothing(code, frame, job, 
 
 def test_a_budget_that_was_not_used_up_is_not_raised(monkeypatch):
     monkeypatch.setattr("psml_core.plan.stages.repeats._NOISY_ABOVE", -1)
-    assert step_of("noisy_loglik", ou_frame(9), {"kind": "loglik"}) is None
+    assert step_of("noisy_loglik", ou_frame(9), {"kind": "loglik", "repeats": 2}) is None
 
 
 def test_steps_keep_the_level_and_give_it_enough_replicates():

@@ -6,13 +6,14 @@ slopes h of its mean and the variance R of its error, then gives
     e = y - mean(m),   v = hᵀ P h + R,   log-likelihood += -(e²/v + log 2πv) / 2,
     m += P h e / v,    P -= P h hᵀ P / v.
 
+The part of P that comes from a random start is held as factors, which are updated by Potter's
+square root formula. So the start may be as vague as one likes.
+
 For any model that is not linear with normal errors this is the extended filter. It takes every law
 as normal, so it can be far off where counts are small or the dynamics bend sharply.
 """
 
 from functools import cached_property
-
-import numpy as np
 
 from psml_core.arrays import Floats, Integers
 from psml_core.codegen.expr import ZERO, Expr, log, maximum, sqrt, where
@@ -20,12 +21,12 @@ from psml_core.codegen.matrix import (
     Matrix,
     Vector,
     dot,
-    packed_size,
     plus,
     product,
     scaled,
     subtract,
     times,
+    transpose,
 )
 from psml_core.engines.base import Offer, Request, Traits
 from psml_core.engines.kalman.smoother import KalmanSmoother
@@ -36,7 +37,7 @@ from psml_core.kernels.design import Design
 from psml_core.kernels.equations import Column
 from psml_core.kernels.noise import Seed
 from psml_core.kernels.random_starts import is_linear_and_normal
-from psml_core.kernels.solver.flow import Flow, method_for
+from psml_core.kernels.solver.flow import Flow, Law, method_for
 from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.model.measurement.base import LOG_ROOT_TWO_PI
 from psml_core.model.measurement.direct import Exact
@@ -49,6 +50,8 @@ from psml_core.results.fields import SchemeName
 
 # An update keeps at least this share of a nonnegative state, since at zero a model often stops.
 _LEAST_KEPT = 0.1
+# Factors fade as the start is forgotten. They end here, since subnormal numbers are slow.
+_FORGOTTEN = 1e-140
 
 
 class Kalman(SolvedEngine):
@@ -94,8 +97,8 @@ class Kalman(SolvedEngine):
         return "euler" if stepping.is_euler else "linearized"
 
     @classmethod
-    def caveats(cls, problem: Problem) -> list[Notice]:
-        return [] if is_linear_and_normal(problem.pooled) else [catalogue.EXTENDED_KALMAN()]
+    def caveats(cls, workspace: Workspace, sampling: Sampling, theta: Floats) -> list[Notice]:
+        return [] if is_linear_and_normal(workspace.data) else [catalogue.EXTENDED_KALMAN()]
 
     @classmethod
     def exact_states(
@@ -105,7 +108,8 @@ class Kalman(SolvedEngine):
         if not is_linear_and_normal(workspace.data):
             return None
         engine = cls(workspace, fitted, seed)
-        return KalmanSmoother(workspace.data, engine._solver, engine._starts, wanted.paths, seed)
+        found = KalmanSmoother(workspace.data, engine._solver, engine._starts, wanted.paths, seed)
+        return found if found.serves(theta) else None
 
     @cached_property
     def _first_values(self) -> Floats:
@@ -113,43 +117,55 @@ class Kalman(SolvedEngine):
 
     def _starts(self, series: Integers, thetas: Floats) -> Floats:
         """A start that is not normal is linearised at its median."""
-        problem, cases, size = self.data, thetas.shape[1], len(self._flow.x)
+        problem, cases = self.data, thetas.shape[1]
         if not problem.initial.laws:
             return super()._starts(series, thetas)
         named = {p.name: thetas[:, :, i] for i, p in enumerate(problem.parameters)}
         known = self._first_values[series].repeat(cases, axis=0)
         law, log_density = problem.initial.law_for_cases(named, series, cases).given(known)
-        starts = np.zeros((len(known), 1 + self._flow.extended + packed_size(size)))
-        starts[:, 0], starts[:, 1 : 1 + size] = log_density, law.medians
-        packed = law.linearised_covariance[:, np.tri(size, dtype=bool)]
-        starts[:, 1 + self._flow.extended :] = packed
+        starts = self._flow.lanes_for(log_density, law.medians, law.linearised_covariance)
         return starts.reshape(len(series), cases, -1)
 
-    def _observe(self, flow: Flow) -> tuple[list[CellScore], Vector, Matrix]:
-        shift, covariance, scores = [ZERO] * flow.extended, flow.covariance, []
-        for c, (column, baseline) in enumerate(
-            zip(flow.equations.columns, flow.baselines, strict=True)
-        ):
-            normal = flow.equations.as_normal(column, flow.x, baseline)
+    def _observe(self, flow: Flow) -> tuple[list[CellScore], Law]:
+        shift, covariance, factors = [ZERO] * flow.extended, flow.covariance, flow.factors
+        equations, scores = flow.equations, []
+        for c, (column, baseline) in enumerate(zip(equations.columns, flow.baselines, strict=True)):
+            normal = equations.as_normal(column, flow.x, baseline)
             slopes = [where(column.present, normal.slope * x, 0) for x in flow.gradient(c)]
             link, residual = times(covariance, slopes), normal.residual - dot(slopes, shift)
-            variance = dot(slopes, link) + normal.variance
+            own, loads = dot(slopes, link) + normal.variance, times(factors, slopes)
+            variance = own + dot(loads, loads)
             loglik = _log_density(column, residual, variance) + normal.log_jacobian
             scores.append(CellScore(loglik, residual, variance))
-            is_used = where(column.present, variance, 0) > 0
-            gain = scaled(where(is_used, 1 / variance, 0), link)
-            shift = plus(shift, scaled(where(is_used, residual, 0), gain))
+            is_used, is_noisy = (where(column.present, x, 0) > 0 for x in (variance, own))
+            move = where(is_used, residual / variance, 0)
+            shift = plus(shift, scaled(move, _combined(factors, loads, link)))
+            gain = scaled(where(is_noisy, 1 / own, 0), link)
             covariance = subtract(covariance, [scaled(entry, link) for entry in gain])
             # Joseph's form. This is zero but for rounding, which a very wide start makes large.
-            slip = plus(
-                times(covariance, slopes), scaled(-where(is_used, normal.variance, 0), gain)
-            )
+            error = where(is_noisy, normal.variance, 0)
+            slip = plus(times(covariance, slopes), scaled(-error, gain))
             covariance = subtract(covariance, [scaled(entry, gain) for entry in slip])
-        model, mean = flow.equations.model, plus(flow.mean, shift)
+            share = where(is_used, 1 / (variance + sqrt(variance * maximum(own, 0))), 0)
+            factors = _potter_update(factors, loads, gain, share)
+        model, mean = equations.model, plus(flow.mean, shift)
         for i, state in enumerate(model.states):
             if state in model.nonnegative:
                 mean[i] = maximum(mean[i], _LEAST_KEPT * flow.mean[i])
-        return scores, mean, covariance
+        return scores, (mean, covariance, factors)
+
+
+def _combined(factors: Matrix, loads: Vector, rest: Vector) -> Vector:
+    """Return rest + F a."""
+    return plus(rest, times(transpose(factors), loads)) if factors else rest
+
+
+def _potter_update(factors: Matrix, loads: Vector, gain: Vector, share: Expr) -> Matrix:
+    """Return (F - gain aᵀ)(I - share a aᵀ), for the `loads` a = Fᵀ h."""
+    factors = subtract(factors, [scaled(load, gain) for load in loads])
+    along = _combined(factors, scaled(share, loads), [ZERO] * len(gain))
+    factors = subtract(factors, [scaled(load, along) for load in loads])
+    return [[where(abs(x) < _FORGOTTEN, 0, x) for x in factor] for factor in factors]
 
 
 def _log_density(column: Column, residual: Expr, variance: Expr) -> Expr:

@@ -1,17 +1,18 @@
-"""A linear model's states, by the fixed-interval smoother (Durbin & Koopman 2012, section 4.4).
+"""A linear model's states, by the two-filter smoother (Fraser & Potter 1969).
 
-Let m and P be the filtered mean and covariance at a row. The log-likelihood of all later rows is
-quadratic in m, with a slope r and a curvature N. Given all the data, the mean is then m + P r and
-the covariance P - P N P. Going back over a gap,
+From a known state x, the next one given its row is normal, with a mean b + A x and a covariance C.
+The log-likelihood of all later rows is a quadratic in that next state, ηᵀ x - xᵀ J x / 2. With
+K = (I + C J)⁻¹, the two together give
 
-    r ← Lᵀ r - Σ e ∇e / v,    N ← Lᵀ N L + Σ ∇e ∇eᵀ / v,
+    x' | x, all data  ~  normal(K (b + A x + C η), K C),
 
-where the row's values have the residuals e with the variances v, and L is the slope of the new
-filtered mean by the old. The filter is linear in m, so the solver's lanes give these slopes
-exactly. No covariance is inverted, so a state may be known exactly.
+and the quadratic one row earlier is Aᵀ Kᵀ (η - J b) and Aᵀ J K A, plus the row's own. The filter is
+linear in x, so the solver's lanes give A and the row's quadratic exactly. No covariance is inverted
+or taken from another, so a state may be known exactly, and a start may be as vague as one likes.
 """
 
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,20 +20,26 @@ import numpy as np
 from psml_core.arrays import Floats, Integers
 from psml_core.engines.states import FilteredGap, WeightedSample
 from psml_core.kernels.noise import Seed, generator
-from psml_core.kernels.solver.solver import Solution, Solver
+from psml_core.kernels.solver.solver import Solver
 from psml_core.problem.problem import Problem
 
-# As shares of a state's size: the least move that measures a slope, and an sd that is rounding.
-_LEAST_MOVE, _ROUNDING = 1e-3, 1e-8
+# As a share of a state's size: the least move that measures a slope.
+_LEAST_MOVE = 1e-3
 
 
-class _Filtered(NamedTuple):
-    """After one gap. `slopes` is L, and its row adds `score` to r and `information` to N."""
+class _Gap(NamedTuple):
+    """The filtered law at its end, and the formulas' terms. There x is measured from `mean`.
+
+    A covariance is held as a root, of which it is the product with its own transpose.
+    """
 
     loglik: float
     mean: Floats
-    covariance: Floats
+    root: Floats
+    # b, A and the root of C; and the row's own η and J.
+    offset: Floats
     slopes: Floats
+    noise: Floats
     score: Floats
     information: Floats
 
@@ -49,12 +56,18 @@ class KalmanSmoother:
         seed: Seed,
     ) -> None:
         self._problem, self._solver, self._starts = problem, solver, starts
-        self._shape = paths, len(problem.model.states)
+        self._paths, self._size = paths, len(problem.model.states)
         self.grid = solver.grid
+        self._filtered = lru_cache(maxsize=1)(lambda *theta: self._filter(np.array(theta)))
         self.reseed(seed)
 
     def reseed(self, seed: Seed) -> None:
         self._rng = generator(seed)
+
+    def serves(self, theta: Floats) -> bool:
+        """It does not if an exact value has no noise within its gap, since J is then infinite."""
+        is_noisy = not any(o.error.is_exact for o in self._problem.observations)
+        return is_noisy or self._filtered(*theta) is not None
 
     def last_samples(self, theta: Floats) -> tuple[float, dict[int, WeightedSample]]:
         series = np.unique(self.grid.series)
@@ -62,109 +75,96 @@ class KalmanSmoother:
         found = self._solver.solve(series, thetas, self._starts(series, thetas), False)
         if (loglik := float(found.logliks.sum())) == -np.inf:
             return loglik, {}
-        laws = zip(*self._laws(found.ends[:, 0]), strict=True)
-        return loglik, {n: self._sample(*law) for n, law in zip(series.tolist(), laws, strict=True)}
+        ends = zip(series.tolist(), found.ends[:, 0], strict=True)
+        return loglik, {number: self._sample(*self._law(end)) for number, end in ends}
 
     def arrivals(self, theta: Floats, smoothing: bool) -> Iterator[FilteredGap | None]:
         """When `smoothing`, each path is a draw of all rows together, as an increment needs."""
-        gaps, everyone = list(self._filter(theta)), np.arange(self._shape[0])
-        if not np.isfinite([gap.loglik for gap in gaps]).all():
-            yield from [None] * len(gaps)
+        everyone, opens = np.arange(self._paths), self.grid.opens_series.tolist()
+        if (gaps := self._filtered(*theta)) is None:
+            yield from [None] * len(opens)
             return
-        if not smoothing:
-            for gap in gaps:
-                yield FilteredGap(
-                    self._sample(gap.mean, gap.covariance), gap.loglik, True, everyone
-                )
-            return
-        before: tuple[Floats, Floats, Floats] | None = None
-        for gap, opens, (mean, covariance, link) in zip(
-            gaps, self.grid.opens_series, self._smooth(gaps), strict=True
-        ):
-            centre, spread = mean, covariance
-            if before is not None and not opens:
-                offsets, inverse, filtered = before
-                gain = link @ filtered @ inverse
-                centre, spread = mean + offsets @ gain.T, covariance - gain @ filtered @ link.T
-            sample = self._sample(mean, covariance, self._draws(centre, spread))
-            before = sample.states - mean, _inverse(mean, covariance), gap.covariance
-            yield FilteredGap(sample, gap.loglik, bool(opens), everyone)
+        laws = self._smoothed(gaps) if smoothing else (self._sample(g.mean, g.root) for g in gaps)
+        for gap, sample, is_first in zip(gaps, laws, opens, strict=True):
+            yield FilteredGap(sample, gap.loglik, is_first or not smoothing, everyone)
 
-    def _filter(self, theta: Floats) -> Iterator[_Filtered]:
-        """The first lane is the filter itself. In each other, one state's mean has been moved."""
-        size, grid = self._shape[1], self.grid
-        thetas, moves = np.tile(theta, (1, 1 + size, 1)), np.eye(1 + size, size, -1)
-        known = self._problem.exact_states(grid.ends)
-        for gap, opens in enumerate(grid.opens_series):
-            series = grid.series[[gap]]
-            if opens:
-                law = self._starts(series, thetas[:, :1])[0, 0]
-                lengths = np.ones(size)
-            starts = np.tile(law, (1, 1 + size, 1))
-            starts[0, :, 1 : 1 + size] += moves * lengths * (not opens)
-            found = self._solver.solve(series, thetas, starts, True, np.array([gap]))
-            means, covariances = self._laws(found.ends[0])
-            is_hidden = np.isnan(known[gap])
-            mean = np.where(is_hidden, means[0], known[gap])
-            covariance = covariances[0] * np.outer(is_hidden, is_hidden)
-            slopes = (means[1:] - means[0]).T / lengths
-            yield _Filtered(found.logliks[0, 0], mean, covariance, slopes, *_scores(found, lengths))
-            law = np.append(0, found.ends[0, 0, 1:])
-            lengths = np.maximum(_sds(mean, covariance), _LEAST_MOVE * np.abs(mean))
+    def _filter(self, theta: Floats) -> list[_Gap] | None:
+        """Return None if the likelihood is zero.
 
-    def _smooth(self, gaps: list[_Filtered]) -> list[tuple[Floats, Floats, Floats]]:
-        """Return each gap's mean and covariance given all the data, and its link to the last.
-
-        The link, times the last gap's filtered covariance, is the covariance between the two.
+        The first lane is the filter itself. The second begins as if its mean were known, and in
+        each other lane one state has been moved from there.
         """
-        unit, found = np.eye(self._shape[1]), []
+        size, gaps, known = self._size, list[_Gap](), self._problem.exact_states(self.grid.ends)
+        thetas, moves = np.tile(theta, (1, 2 + size, 1)), np.eye(2 + size, size, -2)
+        for gap, opens in enumerate(self.grid.opens_series):
+            series = self.grid.series[[gap]]
+            if opens:  # Nothing came before, so all lanes are the filter.
+                starts, lengths = self._starts(series, thetas), np.ones(size)
+            found = self._solver.solve(series, thetas, starts, True, np.array([gap]))
+            if not np.isfinite(found.logliks).all():
+                return None
+            ends, is_hidden = found.ends[0], np.isnan(known[gap])
+            (mean, root), (centre, noise) = (self._law(end) for end in ends[:2])
+            slopes = (ends[2:, 1 : 1 + size] - centre).T / lengths
+            terms = (x * is_hidden[:, None] for x in (root, slopes, noise))
+            (root, slopes, noise), offset = terms, (centre - mean) * is_hidden
+            mean = np.where(is_hidden, mean, known[gap])
+            own = _quadratic(found.records[0, 1 + size :, 1:], lengths)
+            gaps.append(_Gap(found.logliks[0, 0], mean, root, offset, slopes, noise, *own))
+            lengths = np.maximum(np.linalg.norm(noise, axis=1), _LEAST_MOVE * np.abs(mean))
+            lengths[lengths == 0] = 1
+            starts = np.zeros((1, *ends.shape))
+            starts[0, 0, 1:], starts[0, :, 1 : 1 + size] = ends[0, 1:], mean + moves * lengths
+        return gaps
+
+    def _smoothed(self, gaps: list[_Gap]) -> Iterator[WeightedSample]:
+        """Go back to find each row's law given the row before and all the data; then go on."""
+        unit, steps = np.eye(self._size), []
         closes = np.append(self.grid.opens_series[1:], True)
         for gap, is_last in zip(reversed(gaps), reversed(closes), strict=True):
             if is_last:
-                slope, curvature = np.zeros(len(unit)), 0 * unit
-            kept = unit - gap.covariance @ curvature
-            found.append(
-                (gap.mean + gap.covariance @ slope, kept @ gap.covariance, kept @ gap.slopes)
-            )
-            slope = gap.slopes.T @ slope + gap.score
-            curvature = gap.slopes.T @ curvature @ gap.slopes + gap.information
-        return found[::-1]
+                slope, curvature = np.zeros(self._size), 0 * unit
+            stacked = np.vstack([_root(curvature).T @ gap.noise, np.eye(gap.noise.shape[1])])
+            noise = np.linalg.solve(np.linalg.qr(stacked, "r").T, gap.noise.T).T
+            kept = unit - noise @ noise.T @ curvature
+            steps.append((kept @ gap.offset + noise @ (slope @ noise), kept @ gap.slopes, noise))
+            slope = gap.score + steps[-1][1].T @ (slope - curvature @ gap.offset)
+            curvature = gap.information + gap.slopes.T @ curvature @ steps[-1][1]
+        mean, covariance, paths = unit[0], unit, np.zeros((self._paths, self._size))
+        for gap, (offset, slopes, noise) in zip(gaps, reversed(steps), strict=True):
+            mean, covariance = offset + slopes @ mean, slopes @ covariance @ slopes.T
+            paths = offset + paths @ slopes.T + self._noise(noise)
+            covariance += noise @ noise.T
+            yield _normal(gap.mean + paths, gap.mean + mean, covariance.diagonal())
 
-    def _laws(self, ends: Floats) -> tuple[Floats, Floats]:
-        """Return the states' means and covariances, from lanes of shape (cases, values)."""
-        size, first = self._shape[1], 1 + self._solver.flow.extended
-        (i, j), covariances = np.tril_indices(size), np.empty((len(ends), size, size))
-        covariances[:, i, j] = covariances[:, j, i] = ends[:, first : first + len(i)]
-        return ends[:, 1 : 1 + size], covariances
+    def _law(self, lane: Floats) -> tuple[Floats, Floats]:
+        """Return the states' mean and a root of their covariance, from one lane's values."""
+        size, (covariance, factors) = self._size, self._solver.flow.spread_in(lane)
+        return lane[1 : 1 + size], np.hstack([_root(covariance[:size, :size]), factors[:size]])
 
-    def _draws(self, centre: Floats, covariance: Floats) -> Floats:
-        sds = _sds(np.abs(np.atleast_2d(centre)).max(axis=0), covariance)
-        values, vectors = np.linalg.eigh(covariance / np.outer(sds, sds))
-        root = sds[:, None] * vectors * np.sqrt(values.clip(0))
-        return np.asarray(centre + self._rng.standard_normal(self._shape) @ root.T)
+    def _noise(self, root: Floats) -> Floats:
+        return np.asarray(self._rng.standard_normal((self._paths, root.shape[1])) @ root.T)
 
-    def _sample(
-        self, mean: Floats, covariance: Floats, draws: Floats | None = None
-    ) -> WeightedSample:
-        draws = self._draws(mean, covariance) if draws is None else draws
-        weights, sds = np.full(len(draws), 1 / len(draws)), np.sqrt(covariance.diagonal().clip(0))
-        return WeightedSample(draws, weights, is_exact=True, normal=(mean, sds))
+    def _sample(self, mean: Floats, root: Floats) -> WeightedSample:
+        return _normal(mean + self._noise(root), mean, (root * root).sum(axis=1))
 
 
-def _scores(found: Solution, lengths: Floats) -> tuple[Floats, Floats]:
-    """Return -Σ e ∇e / v and Σ ∇e ∇eᵀ / v, from lanes that were moved by `lengths`."""
-    residuals, variances = np.split(found.records[0, 1 + len(lengths) :], 2)
+def _normal(draws: Floats, means: Floats, variances: Floats) -> WeightedSample:
+    weights, sds = np.full(len(draws), 1 / len(draws)), np.sqrt(variances.clip(0))
+    return WeightedSample(draws, weights, is_exact=True, normal=(means, sds))
+
+
+def _quadratic(record: Floats, lengths: Floats) -> tuple[Floats, Floats]:
+    """Return -Σ e ∇e / v and Σ ∇e ∇eᵀ / v, from a row's residuals e and variances v in lanes."""
+    residuals, variances = np.split(record, 2)
     weights = np.where(variances[:, :1] > 0, 1 / variances[:, :1], 0)
     slopes = (residuals[:, 1:] - residuals[:, :1]) / lengths
     return -residuals[:, 0] @ (weights * slopes), slopes.T @ (weights * slopes)
 
 
-def _sds(mean: Floats, covariance: Floats) -> Floats:
-    """Return a positive scale for each state, so that their units do not matter."""
-    sds = np.sqrt(covariance.diagonal().clip(0)) + _ROUNDING * np.abs(mean)
-    return np.where(sds > 0, sds, 1)
-
-
-def _inverse(mean: Floats, covariance: Floats) -> Floats:
-    scales = np.outer(*[_sds(mean, covariance)] * 2)
-    return np.asarray(np.linalg.pinv(covariance / scales, _ROUNDING, hermitian=True) / scales)
+def _root(matrix: Floats) -> Floats:
+    """Return a root of a matrix that may be singular, whatever the units of its rows."""
+    scales = np.sqrt(matrix.diagonal().clip(0))
+    correlations = np.nan_to_num(matrix / np.outer(scales, scales), posinf=0, neginf=0)
+    values, vectors = np.linalg.eigh(correlations.clip(-1, 1))
+    return np.asarray(scales[:, None] * vectors * np.sqrt(values.clip(0)))

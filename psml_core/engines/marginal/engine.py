@@ -13,11 +13,13 @@ import numpy as np
 
 from psml_core.arrays import Floats, Integers
 from psml_core.engines.base import Engine, Offer, Request, Traits
+from psml_core.engines.marginal.effects import Effects
 from psml_core.engines.marginal.laplace import Quadratics, fit_quadratics, times
 from psml_core.engines.marginal.rules import even_normals, rule
 from psml_core.kernels.design import Design
 from psml_core.kernels.noise import Seed, child, generator
 from psml_core.kernels.workspace import Sampling, Workspace
+from psml_core.problem.problem import Problem
 
 # Cases that are held in memory at once.
 _BLOCK = 2**15
@@ -26,8 +28,6 @@ _IMPOSSIBLE = 30.0
 # A sample of the posterior comes from the fitted normal, so much wider, and this share of it from
 # the population's law. That bounds its weights, and can find a second mode.
 _WIDER, _DEFENSIVE = 1.25, 0.25
-# A fit takes an sd of zero as this share of its mean, or of 1.
-_LEAST_SD = 1e-6
 # In the population's sds. Nodes further out than the mode by this much weigh nothing, and are
 # drawn in, since extreme parameters are costly.
 _FARTHEST = 7.0
@@ -74,7 +74,9 @@ class Marginal(Engine):
         self._inner, self.population = inner, workspace.data.population
         super().__init__(workspace, sampling, seed)
         self.places = self.population.places
-        self.traits = separable(inner.traits_of(workspace.design, sampling))
+        own = inner.traits_of(workspace.design, sampling)
+        self.traits, self._effects = separable(own, self.data), Effects(self.data, own.effects)
+        self._everyone = np.arange(len(self.places))
         self._conditional = inner.for_series(workspace.pooled, sampling, seed)
         self._fits: Quadratics | None = None
         self._anchor = np.empty(0)
@@ -87,7 +89,7 @@ class Marginal(Engine):
 
     @classmethod
     def traits_of(cls, design: Design, sampling: Sampling) -> Traits:
-        return separable(Traits())
+        return Traits(is_separable=True)
 
     def reseed(self, seed: Seed) -> None:
         self._seed, self._for_fits, self._for_nodes = seed, child(seed, 0), child(seed, 1)
@@ -111,27 +113,20 @@ class Marginal(Engine):
 
     def _adapt(self, local: Floats) -> None:
         """Fit each series' posterior, unless that was last done here."""
-        population = self.population
-        if not population.random or np.array_equal(local, self._anchor):
+        if not self._effects.size or np.array_equal(local, self._anchor):
             return
 
         def loglik(series: Integers, effects: Floats) -> Floats:
-            thetas = population.thetas(local[series, None], effects)
-            return self._conditional.by_series(series, thetas[:, None], self._for_fits)[:, 0]
+            thetas = self._effects.thetas(series, local[series, None], effects[:, None])
+            return self._conditional.by_series(series, thetas, self._for_fits)[:, 0]
 
-        means, wider = population.means(local), local.copy()
-        sds = population.sds(wider)
-        sds[:] = np.where(
-            sds > 0, np.maximum(sds, _LEAST_SD**2 * np.abs(means)), _LEAST_SD * (1 + np.abs(means))
-        )
-        self._fits = fit_quadratics(
-            loglik, means, population.roots(wider, 1e-4), self._fits, self.traits.is_quick
-        )
+        means, roots = (x[:, 0] for x in self._effects.proper_law(self._everyone, local[:, None]))
+        self._fits = fit_quadratics(loglik, means, roots, self._fits, self.traits.is_quick)
         self._anchor = local
 
     def by_part(self, cases: Floats) -> Floats:
         self._adapt(cases[:, 0])
-        nodes, log_weights = rule(len(self.population.random), self.sampling.order)
+        nodes, log_weights = rule(self._effects.size, self.sampling.order)
         self.workspace.tally.evaluations += cases.shape[1]
         found, size = np.empty(cases.shape[:2]), max(_BLOCK // (len(nodes) * cases.shape[1]), 1)
         for first in range(0, len(cases), size):
@@ -147,18 +142,18 @@ class Marginal(Engine):
 
     def centres(self, theta: Floats) -> Floats:
         """Return each series' parameters at its posterior mode, shape (series, parameters)."""
-        self._adapt(local := theta[self.population.places])
-        centre, _ = self._proposal(np.arange(len(local)), local[:, None])
-        return self._thetas(local[:, None], centre[:, :, None])[:, 0, 0]
+        self._adapt(local := theta[self.places])
+        centre, _ = self._proposal(self._everyone, local[:, None])
+        thetas = self._thetas(self._everyone, local[:, None], centre[:, :, None])
+        return thetas[:, 0, 0, : len(self.population.own)]
 
     def posterior(self, theta: Floats, count: int) -> Posterior:
         """Return `count` importance-weighted draws for each series. Give a multiple of 8."""
-        self._adapt(local := theta[self.population.places])
-        series, size, local = np.arange(len(local)), len(self.population.random), local[:, None]
+        self._adapt(local := theta[self.places])
+        series, size, local = self._everyone, self._effects.size, local[:, None]
         if not size:
-            return Posterior(
-                self.centres(theta)[:, None], np.ones((len(series), 1)), self.each_series(theta)
-            )
+            weights = np.ones((len(series), 1))
+            return Posterior(self.centres(theta)[:, None], weights, self.each_series(theta))
         centre, spread = self._proposal(series, local)
         spread, plain = _WIDER * spread, round(_DEFENSIVE * count)
         shifts = generator(child(self._seed, 2)).random((len(series), 1, size))
@@ -171,7 +166,9 @@ class Marginal(Engine):
         terms = (terms - np.logaddexp(np.log1p(-_DEFENSIVE) + log_ratio, np.log(_DEFENSIVE)))[:, 0]
         total = log_sum(terms, 1)
         weights = np.nan_to_num(np.exp(terms - total[:, None]), nan=1 / count)
-        return Posterior(thetas[:, 0], weights, total - np.log(count))
+        return Posterior(
+            thetas[:, 0, :, : len(self.population.own)], weights, total - np.log(count)
+        )
 
     def _placed(self, series: Integers, cases: Floats) -> tuple[Floats, Floats]:
         """Return the centre and the spread of each case's nodes, as standard normals.
@@ -181,7 +178,7 @@ class Marginal(Engine):
         sd that changes by much of itself, and they magnify any noise.
         """
         if self.traits.is_exact and self._fits is not None and cases.shape[1] > 1:
-            means, roots = self.population.means(cases), self.population.roots(cases)
+            means, roots = self._effects.law(series, cases)
             sds = np.diagonal(roots, axis1=2, axis2=3)
             shifts = np.concatenate(
                 [(means[:, :1] - means)[..., None], roots[:, :1] - roots], axis=3
@@ -194,22 +191,21 @@ class Marginal(Engine):
         return self._proposal(series, cases)
 
     def _proposal(self, series: Integers, cases: Floats) -> tuple[Floats, Floats]:
-        means, roots = self.population.means(cases), self.population.roots(cases)
+        means, roots = self._effects.law(series, cases)
         if self._fits is None:  # Nothing is random.
             return means, roots
         return Quadratics(*(part[series, None] for part in self._fits)).proposal(means, roots)
 
-    def _thetas(self, cases: Floats, points: Floats) -> Floats:
-        population = self.population
-        effects = population.means(cases)[:, :, None] + points @ population.roots(cases).mT
-        return population.thetas(cases[:, :, None], effects)
+    def _thetas(self, series: Integers, cases: Floats, points: Floats) -> Floats:
+        means, roots = self._effects.law(series, cases)
+        return self._effects.thetas(series, cases, means[:, :, None] + points @ roots.mT)
 
     def _logliks(self, series: Integers, cases: Floats, points: Floats) -> tuple[Floats, Floats]:
         """Return parameters and log-likelihoods at `points`: (series, cases, nodes, effects).
 
         Each node has random numbers of its own.
         """
-        thetas = self._thetas(cases, points)
+        thetas = self._thetas(series, cases, points)
         found = self._conditional.by_series(series, thetas.swapaxes(1, 2), self._for_nodes)
         return thetas, found.swapaxes(1, 2)
 
@@ -222,6 +218,7 @@ def _log_determinant(matrices: Floats) -> Floats:
     return np.asarray(np.linalg.slogdet(matrices)[1])
 
 
-def separable(inner: Traits) -> Traits:
+def separable(inner: Traits, problem: Problem) -> Traits:
     """Return the traits of a marginal around an engine with these."""
-    return replace(inner, is_separable=True, gives_residuals=False)
+    effects = inner.effects + problem.random_count
+    return replace(inner, is_separable=True, gives_residuals=False, effects=effects)

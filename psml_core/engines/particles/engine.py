@@ -17,16 +17,20 @@ from psml_core.codegen.routine import LANES
 from psml_core.engines.base import REPORT_COLUMNS, Engine, Inspection, Offer, Request, Traits
 from psml_core.engines.particles import routines
 from psml_core.engines.particles.filter import Particles, filter_gaps
+from psml_core.engines.particles.folds import folded_column
 from psml_core.engines.particles.guide_tables import build_guide, guide_tables
 from psml_core.engines.particles.long_series import long_series_sampling
 from psml_core.engines.particles.samplers import SAMPLERS
 from psml_core.engines.particles.samplers.base import ForwardSampler
 from psml_core.engines.particles.samplers.pedersen import Pedersen
+from psml_core.errors import quote
 from psml_core.kernels.buffers import LOG_RHO
 from psml_core.kernels.design import Design, exponential_kernel, packs_for
 from psml_core.kernels.noise import Normals, Seed, child, generator
 from psml_core.kernels.random_starts import RandomStarts
 from psml_core.kernels.workspace import Sampling, Workspace
+from psml_core.results import catalogue
+from psml_core.results.catalogue import Notice
 
 # What the filter does for a pack of paths after each gap, in kernel instructions.
 _WEIGHING_WORK = 100
@@ -59,6 +63,12 @@ class ParticleFilter(Engine):
             needs_scores=sampling.is_long,
             needs_grid=True,
         )
+
+    @classmethod
+    def caveats(cls, workspace: Workspace, sampling: Sampling, theta: Floats) -> list[Notice]:
+        steers = not isinstance(SAMPLERS[sampling.name], ForwardSampler)
+        column = folded_column(workspace, sampling, theta) if steers else None
+        return [catalogue.FOLDED_COLUMN(column=quote(column))] if column else []
 
     def __init__(
         self,

@@ -7,7 +7,9 @@ import numpy as np
 from psml_core.arrays import Floats
 from psml_core.engines.base import Engine
 from psml_core.engines.particles.engine import ParticleFilter
+from psml_core.engines.particles.folds import folded_column
 from psml_core.engines.particles.samplers import serving
+from psml_core.engines.particles.samplers.plain import Plain
 from psml_core.kernels.design import Design
 from psml_core.kernels.noise import Seed, child
 from psml_core.kernels.workspace import Sampling, Workspace
@@ -19,6 +21,8 @@ _SMOOTH_ADVANTAGE = 3.0
 # Weights that build up over a series have tails that a pilot misses, unless they vary this little.
 _SAFE_WITHOUT_RESAMPLING = 0.05
 _TAIL_RISK = 2.0
+# Where no sampler may steer, fewer paths than this would lead a climb astray.
+_UNSTEERED_PATHS = 512
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,9 @@ def trial_of(engine: Engine, theta: Floats, repeats: int, seed: Seed) -> Trial:
 
 def choose_sampler(workspace: Workspace, sampling: Sampling, theta: Floats, seed: Seed) -> Sampling:
     """Return the sampling with the sampler, the ρ and the resampling that do best at `theta`."""
+    if Plain.name in serving(workspace.data) and folded_column(workspace, sampling, theta):
+        paths = max(sampling.paths, _UNSTEERED_PATHS)
+        return replace(sampling, name=Plain.name, paths=paths, resample=True, rho=1.0)
     steps, _ = workspace.design.step_counts(sampling.stepping)
     paths, repeats = (128, 16) if steps < 5_000 else (16, 8)
     paths = max(paths, sampling.paths // 4)

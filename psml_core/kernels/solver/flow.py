@@ -4,12 +4,21 @@ For dX = f dt + g dW these follow m' = f(m) and P' = A P + P Aᵀ + G, with A th
 and G = g gᵀ. That is exact for a linear model, and for any other it is the continuous-discrete
 extended Kalman filter (Jazwinski 1970, section 8.3). An ODE has the mean alone.
 
-What an `increment` column counts from joins the mean for the length of a gap.
+What an `increment` column counts from joins the mean for the length of a gap. An ODE's running
+total begins each gap at zero, and what it had reached is kept apart, so that a small change
+keeps its digits.
+
+The covariance of a vague start would swamp the rest in rounding. So it is kept as factors F, whose
+F Fᵀ adds to P, and which follow F' = A F.
 """
 
 import math
 from collections.abc import Callable
+from itertools import chain, pairwise, starmap
 
+import numpy as np
+
+from psml_core.arrays import Floats
 from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.expr import (
     ONE,
@@ -54,7 +63,11 @@ from psml_core.kernels.steps.base import Scheme
 from psml_core.model.forcing import separate_forcing
 from psml_core.problem.grid import Stepping
 from psml_core.problem.problem import Problem
+from psml_core.problem.start_law import Independent
+from psml_core.problem.totals import running_totals
 
+# A mean, a covariance, and factors.
+Law = tuple[Vector, Matrix, Matrix]
 # The ways to take a step.
 CHAIN, EXACT, ROSENBROCK = range(3)
 # The buffer `control`. A Rosenbrock step covers SIZE of its piece, from BEGUN on, and looks no
@@ -113,7 +126,7 @@ def _uncancelled(formulas: Vector) -> Vector:
 
 
 class Flow:
-    """Each lane holds a log-likelihood, a mean, its packed covariance, and then their peaks."""
+    """Each lane holds a log-likelihood, a mean, its packed covariance and factors, and peaks."""
 
     def __init__(
         self, design: Design, equations: Equations, stepping: Stepping, has_covariance: bool
@@ -121,15 +134,16 @@ class Flow:
         self.equations, self._model, size = equations, equations.model, equations.size
         self.method = method_for(design.problem, stepping, has_covariance)
         self._counted = [c for c, x in enumerate(equations.columns) if x.observation.increment]
-        self.extended = size + len(self._counted)
-        self._entries = self.extended + packed_size(self.extended) * has_covariance
+        self._totals = [] if has_covariance or not self._counted else running_totals(design.problem)
+        self.extended = size + len(self._counted) + len(self._totals)
+        self._packed = self.extended + packed_size(self.extended) * has_covariance
+        # The states whose starting sd is held as a factor.
+        self.factored = self._factored(design.problem) if has_covariance else []
+        self._entries = self._packed + len(self.factored) * self.extended
         self.width = 1 + self._entries * (1 + (self.method == ROSENBROCK))
         self._paths = Buffer("paths", self.width, per_path=True)
         self.loglik, *rest = self._paths.row()
-        self.mean, self.covariance = (
-            rest[: self.extended],
-            unpack(rest[self.extended : self._entries]),
-        )
+        self.mean, self.covariance, self.factors = self._split(rest)
         self.x, self._peaks = self.mean[:size], rest[self._entries :]
         self._control = Buffer("control", len(CONTROLS)).row()
         self.transition_width = 0
@@ -159,10 +173,60 @@ class Flow:
         found: Flow = design.flows[key]
         return found
 
+    def _factored(self, problem: Problem) -> list[int]:
+        found = [law.states[0] for law in problem.initial.laws if isinstance(law, Independent)]
+        most = _MOST_ADAPTIVE_COVARIANCES + packed_size(_MOST_ADAPTIVE_COVARIANCES)
+        is_slow = self.method == ROSENBROCK and self._packed + len(found) * self.extended > most
+        return [] if is_slow or self.extended == 1 else found
+
+    def _split(self, entries: Vector) -> tuple[Vector, Matrix, Matrix]:
+        """Return the mean, the covariance, and a vector for each factor."""
+        size, firsts = self.extended, range(self._packed, self._entries, self.extended)
+        factors = [entries[first : first + size] for first in firsts]
+        return entries[:size], unpack(entries[size : self._packed]), factors
+
+    def _stored(
+        self, loglik: Expr, mean: Vector, covariance: Matrix, factors: Matrix
+    ) -> list[Store]:
+        return self._paths.store([loglik, *mean, *pack(covariance), *chain(*factors)])
+
+    def lanes_for(self, logliks: Floats, means: Floats, covariances: Floats) -> Floats:
+        """Return the values with which lanes begin, from the states' laws, one for each."""
+        size, found = len(self.x), np.zeros((len(means), 1 + self._entries))
+        found[:, 0], found[:, 1 : 1 + size], covariances = logliks, means, covariances.copy()
+        for k, i in enumerate(self.factored):
+            found[:, 1 + self._packed + k * self.extended + i] = np.sqrt(
+                covariances[:, i, i].clip(0)
+            )
+            covariances[:, i, i] = 0
+        first = 1 + self.extended
+        found[:, first : first + packed_size(size)] = covariances[:, np.tri(size, dtype=bool)]
+        return found
+
+    def spread_in(self, lane: Floats) -> tuple[Floats, Floats]:
+        """Return the covariance in one lane's values, and its factors as columns."""
+        size, (i, j) = self.extended, np.tril_indices(self.extended)
+        covariance = np.empty((size, size))
+        covariance[i, j] = covariance[j, i] = lane[1 + size : 1 + self._packed]
+        return covariance, lane[1 + self._packed : 1 + self._entries].reshape(-1, size).T
+
+    @property
+    def states(self) -> Vector:
+        """`x`, with each running total's earlier gaps added."""
+        found = list(self.x)
+        for members, earlier in zip(self._totals, self._earlier, strict=True):
+            for i in members:
+                found[i] += earlier
+        return found
+
+    @property
+    def _earlier(self) -> Vector:
+        return self.mean[self.extended - len(self._totals) :]
+
     @property
     def baselines(self) -> Vector:
         """What each column counts from."""
-        held = dict(zip(self._counted, self.mean[len(self.x) :], strict=True))
+        held = dict(zip(self._counted, self.mean[len(self.x) :], strict=False))
         return [held.get(c, ZERO) for c in range(len(self.equations.columns))]
 
     def gradient(self, c: int) -> Vector:
@@ -172,11 +236,10 @@ class Flow:
         )
         return slopes + [by_baseline if c == other else ZERO for other in self._counted]
 
-    def add_row(self, loglik: Expr, mean: Vector, covariance: Matrix, record: Vector) -> None:
+    def add_row(self, loglik: Expr, law: Law, record: Vector) -> None:
         """Say what happens at a gap's end: the row's log-likelihood, the new law, and a record."""
         self.record_width, records = len(record), Buffer("records", len(record), per_path=True)
-        stores = self._paths.store([self.loglik + loglik, *mean, *pack(covariance)])
-        self._add("row", stores + records.store(record))
+        self._add("row", self._stored(self.loglik + loglik, *law) + records.store(record))
 
     def _add(self, name: str, stores: list[Store], routine: Routine | None = None) -> None:
         routine = routine or Routine(SolverBuffers._fields)
@@ -184,12 +247,16 @@ class Flow:
         self.kernels[name] = Kernel(routine)
 
     def _opening(self) -> list[Store]:
-        equations, size = self.equations, len(self.x)
-        mean = self.x + [equations.baselines(self.x)[c] for c in self._counted]
-        slopes = [equations.baseline_gradient(equations.columns[c], self.x) for c in self._counted]
-        own = [row[:size] for row in self.covariance[:size]]
-        covariance = own and sandwich(identity(size) + slopes, own)
-        return self._paths.store([self.loglik, *mean, *pack(covariance)])
+        equations, x, size, earlier = self.equations, list(self.x), len(self.x), self._earlier
+        for k, members in enumerate(self._totals):
+            earlier[k] += self.x[members[0]]
+            for i in members:
+                x[i] = ZERO if i == members[0] else x[i] - self.x[members[0]]
+        mean = x + [equations.baselines(x)[c] for c in self._counted] + earlier
+        slopes = [equations.baseline_gradient(equations.columns[c], x) for c in self._counted]
+        slopes, own = identity(size) + slopes, [row[:size] for row in self.covariance[:size]]
+        factors = [times(slopes, factor[:size]) for factor in self.factors]
+        return self._stored(self.loglik, mean, own and sandwich(slopes, own), factors)
 
     def _padded(self, matrix: Matrix, corner: Expr = ZERO) -> Matrix:
         """Extend a matrix of the states to the baselines, with `corner` on their diagonal."""
@@ -200,10 +267,10 @@ class Flow:
 
     def _moved(self, x: Vector, slopes: Matrix, noise: Matrix | None = None) -> list[Store]:
         """Store the law after a map to x, which has these slopes and adds this covariance."""
-        covariance = self.covariance and add(
-            sandwich(self._padded(slopes, ONE), self.covariance), self._padded(noise or [])
-        )
-        return self._paths.store([self.loglik, *x, *self.mean[len(x) :], *pack(covariance)])
+        slopes, noise = self._padded(slopes, ONE), self._padded(noise or [])
+        covariance = self.covariance and add(sandwich(slopes, self.covariance), noise)
+        factors = [times(slopes, factor) for factor in self.factors]
+        return self._stored(self.loglik, x + self.mean[len(x) :], covariance, factors)
 
     def _along_chain(self, scheme: Scheme) -> list[Store]:
         step = scheme.step(self.x)
@@ -251,13 +318,13 @@ class Flow:
 
         keys = [*model.states, *range(len(self.x), self._entries)]
         rates = scaled(equations.length, substitute(self._rates(list(map(symbol, keys))), known))
-        y = self.mean + pack(self.covariance)
+        y = [*self.mean, *pack(self.covariance), *chain(*self.factors)]
         end, misses, least_pivot = rodas4(rates, keys, y, place, size)
         sizes = [maximum(abs(a), abs(b)) for a, b in zip(end, y, strict=True)]
         peaks, error = list(map(maximum, sizes, self._peaks)), ZERO
         at_start = dict(zip(keys, y, strict=True)) | {SHARE: place(0)}
         terms = scaled(_OF_TERMS * size, substitute(_uncancelled(rates[: len(self.x)]), at_start))
-        for part in (range(self.extended), range(self.extended, self._entries)):
+        for part in starmap(range, pairwise([0, self.extended, self._packed, self._entries])):
             least = _OF_LARGEST_PEAK * total([peaks[i] for i in part])
             for i in part:
                 allowance = _OF_OWN_PEAK * tolerance * peaks[i] + least
@@ -300,7 +367,7 @@ class Flow:
         return variation(terms, _ALONG, ZERO, ONE)
 
     def _rates(self, y: Vector) -> Vector:
-        """Return the derivatives of the mean and of the packed covariance, at the symbols y."""
+        """Return the derivatives of the mean, the covariance and its factors, at the symbols y."""
         model, x = self._model, y[: len(self.x)]
         seen = dict(zip(model.states, self.equations.clipped(x), strict=True))
         drift = [
@@ -308,13 +375,15 @@ class Flow:
             for state, value, rate in zip(
                 model.states, x, substitute(model.drift, seen), strict=True
             )
-        ] + [ZERO] * len(self._counted)
+        ] + [ZERO] * (self.extended - len(x))
         if not self.covariance:
             return drift
         slopes = [
             list(map(finite_or_zero, substitute(row, seen)))
             for row in jacobian(model.drift, model.states)
         ]
-        moved = multiply(self._padded(slopes), unpack(y[self.extended :]))
+        slopes, (_, covariance, factors) = self._padded(slopes), self._split(y)
+        moved = multiply(slopes, covariance)
         noise = self._padded(unpack(substitute(pack(model.covariance), seen)))
-        return drift + pack(add(noise, add(moved, transpose(moved))))
+        spreading = pack(add(noise, add(moved, transpose(moved))))
+        return drift + spreading + [x for factor in factors for x in times(slopes, factor)]

@@ -141,12 +141,17 @@ class Solver:
 
 
 def known_starts(problem: Problem, series: Integers, thetas: Floats) -> Floats:
-    """Return a log-likelihood of 0 and the initial states, shape (series, cases, 1 + states)."""
+    """Return a log-likelihood of 0 and the initial states, shape (series, cases, 1 + states).
+
+    A random start is at its median, unless standard normals for those follow the parameters.
+    """
     named = {p.name: thetas[:, :, i] for i, p in enumerate(problem.parameters)}
     starts = np.zeros((*thetas.shape[:2], 1 + len(problem.model.states)))
-    if problem.initial.laws:  # Of a steady state.
-        steady = problem.initial.law_for_cases(named, series, thetas.shape[1]).medians
-        starts[:, :, 1:] = steady.reshape(*thetas.shape[:2], -1)
+    if problem.initial.laws:
+        law = problem.initial.law_for_cases(named, series, thetas.shape[1])
+        normals = np.concatenate(thetas[:, :, None, len(named) :])
+        found = law.draws(normals) if normals.size else law.medians
+        starts[:, :, 1:] = found.reshape(*thetas.shape[:2], -1)
     else:
         starts[:, :, 1:] = problem.initial.for_cases(named, series, thetas.shape[1])
     return starts

@@ -3,7 +3,7 @@
 import math
 
 from psml_core import limits
-from psml_core.engines.choose import choose, engine_of, kind_of, traits_of
+from psml_core.engines.choose import choose, engine_of, traits_of
 from psml_core.engines.particles.long_series import may_be_long
 from psml_core.errors import percent
 from psml_core.inference.estimate import ZeroLikelihoodError
@@ -32,14 +32,14 @@ class Choosing(Stage[AtEstimate, Chosen, Chosen]):
         method = self.job.method
         sampling, reason = choose(workspace, method, given.sampling, self.is_fit, self.seed())
         traits = traits_of(workspace, sampling)
-        warnings = kind_of(sampling).caveats(self.problem)
         if traits.is_separable and not traits.is_exact:
             sampling = rough_paths(workspace, sampling, method, self.seed(1))
         if not traits.needs_scores:
-            return Chosen(sampling=sampling, reason=reason, warnings=warnings)
+            return Chosen(sampling=sampling, reason=reason)
         unit = pass_work(workspace, sampling)
         size, repeats = len(self.problem.free) * self.is_fit, self.job.repeats or DEFAULT_REPEATS
         effort = Effort.of(method, unit, size, repeats, workspace.tally.work)
+        warnings = []
         if self.is_fit and effort.scale < 1:
             usual = math.ceil(min((method.budget or 0) / max(effort.scale, 1e-9), limits.BUDGET))
             facts = {"share": percent(effort.scale), "starts": effort.starts, "usual": usual}

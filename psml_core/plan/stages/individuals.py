@@ -85,7 +85,7 @@ class Individuals(Sharded[AtEstimate, Shard, Scored]):
             noise = 0 if traits.is_exact else max(weights @ weights - 1 / len(weights), 0)
             found = Series(
                 logliks=nullable(own),
-                sampled=sampled if self.problem.random_count and sampled > -math.inf else None,
+                sampled=sampled if traits.effects and sampled > -math.inf else None,
                 variance=noise + weights.max() ** 2,
                 values=self._values(thetas, weights),
                 paths=seen if isinstance(seen, Repeat) else None,
@@ -95,8 +95,7 @@ class Individuals(Sharded[AtEstimate, Shard, Scored]):
 
     def _finest(self, sampling: Sampling, traits: Traits) -> Sampling:
         """Return the settings for the reported likelihood, which can afford a finer rule."""
-        size = self.problem.random_count
-        order = checking_order(self.problem, sampling, traits)
+        size, order = traits.effects, checking_order(sampling, traits)
         if size == 1 and (traits.is_quick or (sampling.rounds_at_random and traits.has_kinks)):
             order = finer(order, size, 4)
         return replace(sampling, order=order, rounds_at_random=False)

@@ -74,9 +74,11 @@ class Preparing(Sharded[InRounds, Ready, Prepared]):
                 sampling = replace(sampling, stepping=stepping)
             is_kept = traits.is_separable and self.problem.model.jumps
             paths = 1 if traits.is_exact else method.paths or (paths if is_kept else FEWEST_PATHS)
+        sampling = replace(sampling, paths=paths, is_rough=False)
         if not (traits.is_exact or index):
             sampling = self._piloted(workspace, sampling, theta, self.seed(1, paths))
-        return Ready(sampling=replace(sampling, paths=paths, is_rough=False))
+            sampling = replace(sampling, paths=method.paths or sampling.paths)
+        return Ready(sampling=sampling)
 
     def _piloted(
         self, workspace: Workspace, sampling: Sampling, theta: Floats, seed: Seed

@@ -110,8 +110,8 @@ class Starting(Stage[SoFar, Started | Failure, BestStart]):
         best, rivals = _best_and_rivals(proper)
         work = sum(unit.usage.work for unit in units)
         affordable = (budget_of(method) / 2 - given.usage.work - work) * len(units) / max(work, 1)
-        more = more_starts(proper, best, self.traits(given), len(optima), affordable)
-        if more and not method.starts:
+        wanted = more_starts(self.problem, proper, best, self.traits(given), len(optima))
+        if (more := int(min(wanted, affordable))) > 0 and not method.starts:
             so_far = BestStart(sampling=given.sampling, estimate=given.estimate, optima=optima)
             return so_far.but(back_to=self.name, units_then=more)
         searches, warnings = summarize_starts(self.problem, method, ranked, best, proper)
