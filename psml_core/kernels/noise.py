@@ -15,6 +15,8 @@ KEPT_VALUES = 2**25
 _BLOCK_VALUES, _CACHED_VALUES = 2**19, 2**17
 # The cost of drawing one, in kernel instructions.
 _WORK_PER_NORMAL = 15
+# For fewer, seeding the kernel takes as long as it saves.
+_WORTH_A_KERNEL = 2**15
 
 Seed = np.random.SeedSequence
 # The normals of gaps first to stop - 1.
@@ -28,6 +30,15 @@ def generator(seed: Seed) -> np.random.Generator:
 def child(seed: Seed, *key: int) -> Seed:
     """Return an independent stream, fixed by `seed` and `key` alone."""
     return Seed(seed.entropy, spawn_key=(*seed.spawn_key, *key))
+
+
+def normals_from(rng: np.random.Generator, count: int) -> Floats:
+    """Return standard normals. Where they are many, a kernel makes them sooner than `rng` would."""
+    if count < _WORTH_A_KERNEL:
+        return rng.standard_normal(count)
+    found = np.empty(count + RUN)[:count]
+    VectorNormals(Seed(int(rng.integers(2**63)))).standard_normal(out=found)
+    return found
 
 
 class Normals:
@@ -64,8 +75,8 @@ class Normals:
         self.work = float(self._offsets[-1]) * each / (1 + mirrored)
         # One allocation serves every seed: fresh pages cost as much as the numbers in them.
         longest = np.diff(self._offsets[self._cuts]).max()
-        self._room = np.empty((self._offsets[-1] if self.kept else longest) + RUN)
-        self._mirror = bound(_mirror, self._room)
+        self._buffer = np.empty((self._offsets[-1] if self.kept else longest) + RUN)
+        self._mirror = bound(_mirror, self._buffer)
 
     def reseed(self, seed: Seed) -> None:
         self._seed = seed
@@ -82,7 +93,7 @@ class Normals:
         rng = self._source(self._seed)
         for first, stop in pairwise(self._cuts):
             start = self._offsets[first] if self.kept else 0
-            normals = self._room[start : start + self._offsets[stop] - self._offsets[first]]
+            normals = self._buffer[start : start + self._offsets[stop] - self._offsets[first]]
             rng.standard_normal(out=normals[: len(normals) // (1 + self._mirrored)])
             if self._mirrored:
                 self._mirror(normals)

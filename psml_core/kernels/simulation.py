@@ -17,7 +17,7 @@ from psml_core.kernels import routines
 from psml_core.kernels.buffers import RHO, SimulationBuffers
 from psml_core.kernels.design import packed, packs_for
 from psml_core.kernels.inputs import Inputs, place_paths, start_series
-from psml_core.kernels.noise import Normals, Seed, child, generator
+from psml_core.kernels.noise import Normals, Seed, child, generator, normals_from
 from psml_core.kernels.random_starts import by_pack
 from psml_core.kernels.solver.flow import Flow
 from psml_core.kernels.solver.solver import Solver, known_starts
@@ -193,7 +193,7 @@ class Stepper(Unsteered):
             return found.records[:, None]
         self._paths[:], self._inputs.origin[:] = packed(states[: self._distinct]), -1
         steps = self.grid.first_step[stop] - self.grid.first_step[first]
-        return self.run(theta, rng.standard_normal(steps * self.normals_per_step), first, stop)
+        return self.run(theta, normals_from(rng, steps * self.normals_per_step), first, stop)
 
 
 def _simulating_solver(workspace: Workspace, stepping: Stepping) -> Solver:

@@ -164,9 +164,9 @@ def test_a_populations_starts_correct_orders_of_magnitude():
 
 
 def test_an_event_that_may_pass_a_row_gets_a_caution():
-    """The dose is best put right beside a row, where the likelihood jumps."""
+    """The dose came half a standard error after a row, where the likelihood jumps."""
     times = np.arange(0, 10.0)
-    y = np.where(times > 3, 5 * np.exp(-0.3 * (times - 3.02)), 0) + 0.1 * np.sin(7 * times)
+    y = np.where(times > 3, 5 * np.exp(-0.3 * (times - 3.03)), 0)
     result = psml_core.fit(
         one_state("-0.3*X"),
         pd.DataFrame({"t": times, "y": y}),
@@ -177,5 +177,5 @@ def test_an_event_that_may_pass_a_row_gets_a_caution():
         states=False,
         **JOB,
     )
-    assert result.estimates["when"] == pytest.approx(3, abs=0.05)
+    assert result.estimates["when"] == pytest.approx(3.03, abs=1e-3)
     assert "rough_standard_errors" in codes(result)

@@ -125,7 +125,7 @@ class KalmanSmoother:
             if is_last:
                 slope, curvature = np.zeros(self._size), 0 * unit
             stacked = np.vstack([_root(curvature).T @ gap.noise, np.eye(gap.noise.shape[1])])
-            noise = np.linalg.solve(np.linalg.qr(stacked, "r").T, gap.noise.T).T
+            noise = np.asarray(np.linalg.solve(np.linalg.qr(stacked).R.T, gap.noise.T)).T
             kept = unit - noise @ noise.T @ curvature
             steps.append((kept @ gap.offset + noise @ (slope @ noise), kept @ gap.slopes, noise))
             slope = gap.score + steps[-1][1].T @ (slope - curvature @ gap.offset)

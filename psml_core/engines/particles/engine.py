@@ -158,7 +158,8 @@ class ParticleFilter(Engine):
         )
 
     def _arrived(self) -> Floats:
-        return np.concatenate(self._particles.arrivals.mT)[: self.sampling.paths]
+        arrivals = self._particles.arrivals
+        return arrivals.mT.reshape(-1, arrivals.shape[1])[: self.sampling.paths].copy()
 
     def _count_work(self) -> float:
         steps, gaps, kernels = len(self.grid.steps), len(self.grid.ends), self._scheme.kernels
