@@ -102,6 +102,18 @@ def random_starts(rng):
     return OU, frame_of(y, range(7)), *(options | start for start in starts)
 
 
+def random_starts_of_an_ode(rng):
+    times, sizes = np.arange(0, 12, 1.5), (SUBJECTS, 1)
+    rates, starts = rng.lognormal(np.log(0.6), 0.2, sizes), rng.lognormal(np.log(5), 0.3, sizes)
+    y = rng.normal(100 / (1 + (100 / starts - 1) * np.exp(-rates * times)), 2)
+    model = {"states": ["X"], "parameters": ["r", "K"], "drift": {"X": "r*X*(1 - X/K)"}}
+    shared = positive(K=80, s=3, x0=4) | {"r": {"start": 0.5, "random": "lognormal"}}
+    known = {"observe": {"y": {"of": "X", "error": "normal", "sd": "s"}}, "initial": {"X": "x0"}}
+    drawn = {"initial": {"X": {"median": "x0", "log_sd": "w"}}}
+    jobs = known | drawn | {"parameters": shared | positive(w=0.3)}, known | {"parameters": shared}
+    return model, frame_of(y, times), *jobs
+
+
 def random_lags(rng):
     times = np.array([0.25, 0.5, 0.75, 1, 1.5, 2, 4, 8])
     since = np.maximum(times - rng.lognormal(np.log(0.5), 0.5, (SUBJECTS, 1)), 0)
@@ -121,7 +133,12 @@ def random_lags(rng):
 
 def random():
     rows = []
-    for name, make in (("A random start", random_starts), ("A random lag", random_lags)):
+    makers = {
+        "A random start": random_starts,
+        "The same, of a curved ODE": random_starts_of_an_ode,
+        "A random lag": random_lags,
+    }
+    for name, make in makers.items():
         model, frame, *jobs = make(np.random.default_rng(0))
         fit = partial(psml_core.fit, model, frame, time="t", series="id", states=False, seed=1)
         ours, plain = (timed(partial(fit, **job))[1] for job in jobs)

@@ -130,7 +130,9 @@ class KalmanSmoother:
             steps.append((kept @ gap.offset + noise @ (slope @ noise), kept @ gap.slopes, noise))
             slope = gap.score + steps[-1][1].T @ (slope - curvature @ gap.offset)
             curvature = gap.information + gap.slopes.T @ curvature @ steps[-1][1]
-        mean, covariance, paths = unit[0], unit, np.zeros((self._paths, self._size))
+        # A series' first gap has no slopes, so nothing carries over into it.
+        mean, covariance = np.zeros(self._size), 0 * unit
+        paths = np.zeros((self._paths, self._size))
         for gap, (offset, slopes, noise) in zip(gaps, reversed(steps), strict=True):
             mean, covariance = offset + slopes @ mean, slopes @ covariance @ slopes.T
             paths = offset + paths @ slopes.T + self._noise(noise)

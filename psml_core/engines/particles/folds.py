@@ -4,6 +4,8 @@ A sampler steers by a column's slope, and so towards only one of those states. T
 with each other, and the likelihood is too low by far more than its Monte Carlo error shows.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from psml_core.arrays import Floats
@@ -16,6 +18,8 @@ from psml_core.model.model import is_linear
 
 # Simulations, and those of them that count at each row because they came nearest to its value.
 _PATHS, _NEAREST = 128, 16
+# All their states are held at once, so they cover only the beginning of large data.
+_MOST_SERIES, _MOST_GAPS = 100, 2000
 # A slope turns if, over all rows, more than this share of those have the rarer sign.
 _TURNED = 0.005
 
@@ -29,7 +33,11 @@ def folded_column(workspace: Workspace, sampling: Sampling, theta: Floats) -> st
     curved = {c: formula for c, formula in seen.items() if not is_linear([formula], states)}
     if not curved or problem.is_deterministic or problem.model.jumps:
         return None
-    simulator = Simulator(workspace, sampling.stepping, _PATHS, Seed(0))
+    first = np.arange(min(problem.timeline.count, _MOST_SERIES))
+    workspace, sampling = workspace.of_series(first, sampling)
+    problem, is_end = workspace.data, workspace.design.is_end
+    design = workspace.design.up_to(is_end & (is_end.cumsum() <= _MOST_GAPS))
+    simulator = Simulator(replace(workspace, design=design), sampling.stepping, _PATHS, Seed(0))
     draws, rows = simulator.draw(theta), simulator.grid.ends
     values = problem.symbols_at(rows, theta, problem.model.as_seen(draws.states).swapaxes(0, 1))
     for c, formula in curved.items():
