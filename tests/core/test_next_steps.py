@@ -81,10 +81,10 @@ def fits_better(code, before, after):
     return after.loglik > before.loglik and is_gone(code, before, after)
 
 
-def without_paths(surface, axes, reach):
+def without_paths(surface, *settings):
     """As if every set of paths were zero beside the estimates."""
     is_summed = surface.engine.traits.is_exact
-    return measure_information(surface, axes, reach) if is_summed else None
+    return measure_information(surface, *settings) if is_summed else None
 
 
 class Case(NamedTuple):

@@ -167,7 +167,7 @@ def test_a_forecast_out_of_reach_is_refused(settings, message):
 )
 def test_residuals_are_uniform_under_the_true_model(error):
     design = pd.DataFrame(
-        [(herd, year, 30, 15, 5, 0.15) for herd in range(30) for year in range(8)],
+        [(herd, year, 30, 15, 5, 0.15) for herd in range(60) for year in range(8)],
         columns=["herd", "year", "S0", "I0", "a", "m"],
     )
     job = CWD_JOB | {
@@ -179,7 +179,7 @@ def test_residuals_are_uniform_under_the_true_model(error):
     drawn = psml_core.simulate("cwd", design, seed=2, **job).simulations.observations["y"]
     result = psml_core.loglik("cwd", design.assign(y=drawn), states=True, seed=1, **job)
     quantiles = result.residuals.to_frame().y_quantile.dropna()
-    assert len(quantiles) >= 210
+    assert len(quantiles) >= 420
     assert stats.kstest(quantiles, "uniform").pvalue > 0.01
 
 
