@@ -15,10 +15,7 @@ from psml_core.engines.states import StateSource, WeightedSample
 from psml_core.errors import FitError, InputError
 from psml_core.inference.bands import band, named_bands
 from psml_core.inference.settings import first_laid_stepping
-from psml_core.inference.steps.control import (
-    simulation_steps,
-    steps_for,
-)
+from psml_core.inference.steps.control import simulation_steps, steps_for
 from psml_core.inference.workload import state_paths
 from psml_core.job.spec import Job
 from psml_core.kernels.design import Design

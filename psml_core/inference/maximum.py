@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from psml_core.arrays import Floats
-from psml_core.codegen.expr import symbols
+from psml_core.codegen.expr import Expr, symbols
 from psml_core.engines.choose import engine_of, traits_of
 from psml_core.engines.particles.engine import FEW_PATHS
 from psml_core.inference.coordinates import Coordinates, make_coordinates
@@ -104,9 +104,10 @@ def _past_bumps(
 
 def with_whole_numbers(problem: Problem, theta: Floats) -> Floats:
     """Return `theta` with each parameter rounded that is only ever read as a count's start."""
-    starts = problem.initial.in_use
-    counts = [x for x in starts if x.op == "round" and x.args[0].op == "symbol"]
-    others = [x for x in starts if not any(x is count for count in counts)]
+    counts: list[Expr] = []
+    others: list[Expr] = []
+    for x in problem.initial.in_use:
+        (counts if x.op == "round" and x.args[0].op == "symbol" else others).append(x)
     others += [x for o in problem.observations for x in o.formulas] + problem.schedule.formulas
     whole = symbols(counts) - problem.model.reads - symbols(others)
     found = theta.copy()

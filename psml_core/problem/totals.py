@@ -107,7 +107,7 @@ def continued(problem: Problem, future: Timeline) -> tuple[Event, ...]:
         ends = period_ends(problem, observation)
         added = [
             _later_ends(ends.imag[ends.real == series], future, series)
-            for series in range(len(future.firsts))
+            for series in range(future.count)
         ]
         events[observation.field] = _renewal(observation, np.concatenate([ends, *added]))
     return tuple(events.values())

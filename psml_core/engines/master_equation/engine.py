@@ -332,9 +332,9 @@ class MasterEquation(Engine):
 def _placed(lattice: Lattice, states: Integers, chances: Floats) -> tuple[Floats, Integers, Floats]:
     """Return a probability for each of the lattice's states, and those left out with theirs."""
     places = lattice.find(states)
-    found = np.zeros(len(lattice.states))
-    found += np.bincount(places[places >= 0], chances[places >= 0], len(found))
-    return found, states[places == LEFT_OUT], chances[places == LEFT_OUT]
+    found = np.bincount(places[places >= 0], chances[places >= 0], len(lattice.states))
+    # With nothing to count, bincount gives integers.
+    return found.astype(float, copy=False), states[places == LEFT_OUT], chances[places == LEFT_OUT]
 
 
 def _rounded_at_random(start: Floats) -> tuple[Integers, Floats]:

@@ -89,7 +89,7 @@ class Lattice:
         return np.asarray(np.all([(low <= x) & (x <= high) for x, low, high in bounds], axis=0))
 
     def beyond(self, frontier: Integers, steps: Integers, depth: int) -> Integers:
-        """Return the states, and all that up to `depth` `steps` reach from `frontier`."""
+        """Return the states, and those at most `depth` of the `steps` from `frontier`."""
         found, known = [self.states], self.keys
         for _ in range(depth + 1):
             keys, firsts = np.unique(frontier @ self.multipliers, return_index=True)

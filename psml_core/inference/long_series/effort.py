@@ -42,8 +42,8 @@ class Effort:
         if method.budget is None:
             return usual
         scale = min(max(1e9 * method.budget - spent, 0) / usual.total(repeats), MOST_SCALE)
-        fewer = method.starts or int(min(max(starts * scale / _LEAST_EXPLORED, 1), starts))
-        fewer = min(fewer, starts)
+        affordable = max(int(starts * scale / _LEAST_EXPLORED), 1)
+        fewer = starts if method.starts else min(affordable, starts)
         exploring = scale * usual.exploring * starts / max(fewer, 1)
         climbs = tuple(scale * work for work in climbs)
         return cls(fewer, exploring, climbs, scale * usual.repeat, scale, unit)
