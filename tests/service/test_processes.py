@@ -3,8 +3,11 @@
 import os
 import signal
 import subprocess
+import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
+from http.client import HTTPConnection
+from urllib.parse import urlsplit
 
 import pytest
 
@@ -133,3 +136,12 @@ def test_a_small_job_ends_while_every_worker_is_in_another_users_unit(settings):
         assert numbers(result(other, submit(other, small))) == local(small)
         assert len(held.holders()) == 2
         held.assert_undisturbed(http)
+
+
+def test_an_idle_connection_outlasts_a_clients_own_limit(service):
+    """httpx reuses a connection for 5 s. If the server closed it then, a request could be lost."""
+    with closing(HTTPConnection(urlsplit(service.url).netloc)) as connection:
+        for pause in (0, 6):
+            time.sleep(pause)
+            connection.request("GET", "/healthz")
+            assert b"workers" in connection.getresponse().read()
