@@ -29,6 +29,10 @@ EVENT_TIMES = 1_000
 COINCIDENT_EVENTS = 16
 # Over all series: the times that events happen, and the rows of the covariate table.
 NODES = 2_000_000
+# In the dynamics, the events and the initial states together.
+DRAWS = 200
+# The past values that a path keeps for all its delays.
+PAST_VALUES = 300
 
 PATHS = 1_000_000
 SUBSTEPS = 10_000

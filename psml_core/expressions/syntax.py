@@ -6,7 +6,8 @@ compared = sum [("<" | "<=" | ">" | ">=" | "==" | "!=") sum]
 sum      = product {("+" | "-") product}
 product  = signed {("*" | "/") signed}
 signed   = ("+" | "-") signed | "!" compared | atom [("^" | "**") signed]
-atom     = number | name | function "(" either {"," either} ")" | "(" either ")"
+atom     = number | name | function "(" argument {"," argument} ")" | "(" either ")"
+argument = [name "="] either
 """
 
 import re
@@ -40,7 +41,8 @@ Kind = Literal["number", "name", "call", "brackets", "prefix", "chain"]
 class Term:
     """A chain has a sign between each two of its parts, and is read from the left.
 
-    `text` is a number, a name, a function's name or a prefix. It was written at `span`.
+    `text` is a number, a name, a function's name or a prefix. It was written at `span`. A call
+    has a keyword for each of its parts, which is empty where the argument was not named.
     """
 
     kind: Kind
@@ -48,6 +50,7 @@ class Term:
     text: str = ""
     parts: tuple["Term", ...] = ()
     signs: tuple[str, ...] = ()
+    keywords: tuple[str, ...] = ()
 
 
 class _Token(NamedTuple):
@@ -161,11 +164,18 @@ class _Reader:
             return Term("number", self._since(token), token.text)
         if not self._take("("):
             return Term("name", self._since(token), token.text)
-        arguments = [self._either()]
+        arguments = [self._argument()]
         while self._take(","):
-            arguments.append(self._either())
+            arguments.append(self._argument())
         self._close()
-        return Term("call", self._since(token), token.text, tuple(arguments))
+        keywords, parts = zip(*arguments, strict=True)
+        return Term("call", self._since(token), token.text, parts, keywords=keywords)
+
+    def _argument(self) -> tuple[str, Term]:
+        keyword = ""
+        if self._next.kind == "name" and self.tokens[self.index + 1].text == "=":
+            keyword, self.index = self._next.text, self.index + 2
+        return keyword, self._either()
 
     def _close(self) -> None:
         if not self._take(")"):

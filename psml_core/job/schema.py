@@ -82,6 +82,13 @@ def _computed(value: Any) -> Any:
         raise ValueError(f"must be a number, or an expression of numbers alone; {reason}") from None
 
 
+def _computed_if_constant(value: Any) -> Any:
+    try:
+        return _computed(value)
+    except ValueError:
+        return value
+
+
 def _computed_whole(value: Any) -> Any:
     number = _computed(value)
     return int(number) if isinstance(value, str) and number.is_integer() else number
@@ -96,6 +103,7 @@ def _span(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
 
 
 Number = Annotated[float, BeforeValidator(_computed, json_schema_input_type=float | _Bounded)]
+NumberOrFormula = Annotated[Formula, BeforeValidator(_computed_if_constant)]
 Whole = Annotated[int, BeforeValidator(_computed_whole, json_schema_input_type=int | _Bounded)]
 # A length of the model's time; or one in words, which needs dates.
 Span = Annotated[

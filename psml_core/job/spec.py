@@ -9,7 +9,7 @@ from psml_core import limits
 from psml_core.job.data import DataSpec
 from psml_core.job.events import EventSpec
 from psml_core.job.initial import InitialSpec
-from psml_core.job.model import Dynamics, ModelSpec, ParameterSpec
+from psml_core.job.model import Dynamics, ModelSpec, ParameterSpec, Step
 from psml_core.job.schema import ARM, Formula, Number, Span, Spec, Text, Whole, expecting, validate
 
 Kind = Literal["fit", "bootstrap", "loglik", "simulate", "profile", "forecast", "study"]
@@ -61,6 +61,8 @@ class MethodSpec(Spec):
     paths: Whole | None = Field(None, ge=1, le=limits.PATHS)
     substeps: Whole | None = Field(None, ge=1, le=limits.SUBSTEPS)
     max_step: Number | None = Field(None, gt=0)
+    # In continuous time: the fewest pieces into which a delay's longest lag is cut.
+    delay_cells: Whole | None = Field(None, ge=2, le=limits.PAST_VALUES)
     rho: Number | None = Field(None, ge=0, le=1)
     penalty: Annotated[
         _Penalty | _Penalties | Literal["grid", "search"] | None,
@@ -136,6 +138,7 @@ class Job(Spec):
     ]
     # In place of the model's.
     dynamics: Dynamics | None = None
+    step: Step | None = None
     data: DataSpec
     covariates: DataSpec | None = None
     define: dict[Text, Formula] = Field({}, max_length=limits.DEFINITIONS)
@@ -145,6 +148,8 @@ class Job(Spec):
         None, min_length=1, max_length=limits.OBSERVED_COLUMNS
     )
     initial: dict[Text, InitialSpec] = Field({}, max_length=limits.STATES)
+    # What delays see before the start.
+    history: dict[Text, Formula] = Field({}, max_length=limits.STATES)
     parameters: dict[Text, ParameterSpec] = Field({}, max_length=limits.PARAMETERS + limits.LABELS)
     correlated: list[_Correlated] = Field([], max_length=limits.RANDOM_PARAMETERS)
     method: MethodSpec = MethodSpec()

@@ -26,6 +26,7 @@ from psml_core.problem.condition import read_condition
 from psml_core.problem.covariates import read_covariates
 from psml_core.problem.degeneracy import independent_cells
 from psml_core.problem.derived import read_derived
+from psml_core.problem.doses import with_doses
 from psml_core.problem.events import check_count, check_spans, read_events
 from psml_core.problem.future import future_of
 from psml_core.problem.grid import gap_ends
@@ -47,6 +48,7 @@ def assemble(
     job: Job, panel: Panel, covariate_table: Panel | None = None, simulated: Floats | None = None
 ) -> Problem:
     """`simulated` values, rows by observed columns, take the place of the table's."""
+    job = with_doses(job, panel)
     template = template_of(job)
     job, spec = template.completed(job), template.model
     simulating, timeline = job.kind in ("simulate", "study"), Timeline.of(panel)

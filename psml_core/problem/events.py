@@ -67,7 +67,7 @@ def _check_keys(spec: EventSpec, field: str) -> None:
 def _effects(spec: EventSpec, key: str, scope: Scope, field: str) -> dict[str, Expr]:
     check_states(formulas := getattr(spec, key), scope.states, f"{field}.{key}")
     return {
-        state: scope.read(formula, f"{field}.{key}.{state}", [*scope.states, TIME])
+        state: scope.read(formula, f"{field}.{key}.{state}", [*scope.states, TIME], may_draw=True)
         for state, formula in formulas.items()
     }
 

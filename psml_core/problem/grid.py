@@ -20,6 +20,9 @@ LENGTH = "step length"
 STEP_FIELDS = (TIME, LENGTH, "root of the length", "steps remaining")
 # 1 from a gap's last event on. Before that, a straight line to the observation would mislead.
 HAS_CLEAR_RUN = "has a clear run"
+# As shares of a model's own step: what rounding in a file's times may add to it, and how far a
+# map's rows and events may lie from the end of one.
+_ROUNDING, OFF_STEP = 1e-6, 0.05
 
 
 def step_keys(problem: Problem) -> list[str]:
@@ -46,6 +49,10 @@ class Stepping:
     # Whether a solver chooses its own steps within each piece. `substeps` then says how many times
     # as many it should take as it usually would.
     adapts: bool = False
+    # Whether the chain of these steps is itself the model, so that they are never refined; and
+    # whether every row and event lies a whole number of them from the start.
+    is_model: bool = False
+    is_whole: bool = False
 
     @property
     def is_euler(self) -> bool:
@@ -55,7 +62,9 @@ class Stepping:
         needed = np.zeros_like(elapsed)
         if self.max_step is not None:
             # The allowance keeps 0.3 / 0.1 from being four steps.
-            needed = np.ceil(elapsed / self.max_step * (1 - 1e-9))
+            allowance = _ROUNDING if self.is_model else 1e-9
+            ratio = elapsed / self.max_step
+            needed = ratio.round() if self.is_whole else np.ceil(ratio * (1 - allowance))
         return np.where(elapsed > 0, np.maximum(needed, 1 if self.adapts else self.substeps), 0)
 
     def among(self, rows: Integers) -> "Stepping":
@@ -67,6 +76,8 @@ class Stepping:
         return replace(self, cuts=tuple((np.searchsorted(rows, cuts // 1) + cuts % 1).tolist()))
 
     def refined(self, factor: float) -> "Stepping":
+        if self.is_model:
+            return self
         max_step = self.max_step and self.max_step / factor
         return replace(self, substeps=round(self.substeps * factor), max_step=max_step)
 
@@ -158,8 +169,11 @@ def _splits(
     pieces: tuple[Floats, Floats, Floats],
     events: list[Happenings],
 ) -> Floats:
-    nodes = [knots(problem, not stepping.is_euler, reached), *(found.places for found in events)]
-    found = np.sort(np.concatenate(nodes))
+    if stepping.is_whole:
+        return np.empty(0)
+    # A model's own chain reads its covariates as each step begins, whatever they do within it.
+    bends = np.empty(0) if stepping.is_model else knots(problem, not stepping.is_euler, reached)
+    found = np.sort(np.concatenate([bends, *(found.places for found in events)]))
     found = found[np.diff(found, prepend=-1) > SAME_PLACE]
     return found[~_is_between_steps(found, pieces)]
 
@@ -175,6 +189,9 @@ def make_grid(
     taken = np.arange(len(place)) - np.repeat(firsts, counts.astype(np.int64))
     is_reached = timeline.up_to_last(is_end)
     events = happenings(problem, theta, is_reached)
+    for found in events if stepping.is_whole else ():
+        between = stepping.counts(timeline.elapsed[found.places.astype(np.int64)]).clip(1)
+        found.places[:] = found.places // 1 + (found.places % 1 * between).round() / between
     for found in events if steady else ():
         found.places[found.moves & _is_between_steps(found.places, pieces)] += 3 * SAME_PLACE
     if (splits := _splits(problem, stepping, is_reached, pieces, events)).size:
@@ -194,8 +211,10 @@ def make_grid(
     change = (values[rows] - values[before]) * problem.covariates.linear
     covariates = values[before] + reached[:, None] * change
     rises = change * (share / count)[:, None]
+    # Where in a step a covariate that is constant between its knots is read.
+    at = OFF_STEP if stepping.is_whole else _ROUNDING if stepping.is_model else 0.5
     for name, curve in problem.covariates.curves.items():
-        j, offsets = problem.covariates.names.index(name), (0, 1) if curve.is_linear else (0.5, 0.5)
+        j, offsets = problem.covariates.names.index(name), (0, 1) if curve.is_linear else (at, at)
         first, last = (curve.at(timeline.series[rows], time + x * length) for x in offsets)
         covariates[:, j], rises[:, j] = np.nan_to_num(first, nan=1), np.nan_to_num(last - first)
     steps = np.column_stack([time, length, np.sqrt(length), remaining, covariates])

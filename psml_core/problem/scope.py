@@ -38,7 +38,9 @@ class Scope:
         """Unless the formulas were read `with_states`, a state's name is a column's."""
         return sorted(symbols(formulas).difference(self.starts, [TIME], self.states * with_states))
 
-    def read(self, formula: str | float, field: str, others: Collection[str] = ()) -> Expr:
+    def read(
+        self, formula: str | float, field: str, others: Collection[str] = (), may_draw: bool = False
+    ) -> Expr:
         """A formula of parameters, columns and `others`."""
         used = self.definitions.ingredients([formula])
         # A definition's states are states, so they cannot be taken for columns.

@@ -156,6 +156,11 @@ SETTING_UNUSED = _UNMEANT.note(
     "The method {method} does not use method.{setting}.",
     "Remove it, or set method.name to {users}.",
 )
+STEPS_UNUSED = _UNMEANT.note(
+    "setting_unused",
+    "The model has a step of its own, so method.{setting} is not used.",
+    "Remove it.",
+)
 SECTION_UNUSED = _UNMEANT.note(
     "setting_unused", "The kind {kind} does not use {section}.", 'Set kind to "{section}".'
 )
@@ -386,14 +391,18 @@ NOISY_SEARCH = _COARSE.caution(
     "Monte Carlo error moves the estimates by about {error:.2g} standard errors.",
     "Set a method.budget above what the search took.",
 )
+# Fixed steps may be meant as the model, which shorter ones would change.
+_IF_MEANT = " But if these steps are the model, as in discrete time, give their length as `step`."
 EULER_BIAS = _COARSE.caution(
     "euler_bias",
     "The length of the Euler steps moves the estimates by about {error:.2g} standard errors.",
-    'Use more substeps, or the method "auto".',
+    'For continuous time, use more substeps, or the method "auto".' + _IF_MEANT,
 )
 _SHORT = "{error} may move {subject} by {size}; the aim is {aim:g}."
 TOO_FEW_PATHS = _COARSE.caution("monte_carlo_error", _SHORT, "Leave the paths to auto.")
-TOO_FEW_STEPS = _COARSE.caution("euler_bias", _SHORT, "Leave the steps to auto.")
+TOO_FEW_STEPS = _COARSE.caution(
+    "euler_bias", _SHORT, "For continuous time, leave the steps to auto." + _IF_MEANT
+)
 SHORT_OF_AIM = _COARSE.note(
     "short_of_aim", _SHORT, "If that matters, raise method.budget from {budget:g}."
 )
@@ -408,11 +417,20 @@ STEPS_OVER_BUDGET = _COARSE.serious(
 )
 _MISSES = "The Euler steps do not follow {fault}, which may move {subject} by {size}."
 EULER_MISSES = _COARSE.serious(
-    "step_error", _MISSES, 'Use more substeps, or the method "auto" with none set.'
+    "step_error",
+    _MISSES,
+    'For continuous time, use more substeps, or the method "auto" with none set.' + _IF_MEANT,
 )
 FIXED_STEPS_MISS = _COARSE.serious(
-    "step_error", _MISSES, "Remove method.substeps and method.max_step, or make the steps shorter."
+    "step_error",
+    _MISSES,
+    "For continuous time, remove method.substeps and method.max_step, or make the steps shorter."
+    + _IF_MEANT,
 )
+_COARSE_PAST = "With twice as many past values for the delays, the log-likelihood moves by {size}."
+_MORE_CELLS = "Set method.delay_cells to {cells}, or bound an estimated lag more closely."
+DELAY_BIAS = _COARSE.caution("delay_bias", _COARSE_PAST, _MORE_CELLS)
+DELAY_ERROR = _COARSE.serious("delay_error", _COARSE_PAST, _MORE_CELLS)
 ZERO_LIKELIHOOD = _COARSE.serious(
     "zero_likelihood",
     "The likelihood was zero in {count} of {repeats} repeats with fresh random numbers{cause}.",
@@ -435,6 +453,11 @@ DEBT = _UNMEANT.serious(
     "On Euler's chain {state} goes on falling below zero, where it counts as zero, and must make "
     "that up before it rises again. That debt changes {subject}.",
     'For a state that stops at zero, use the method "auto" with no steps set.',
+)
+DEBT_OF_MODEL = _UNMEANT.serious(
+    "negative_debt",
+    DEBT.finding,
+    "Stopping it at zero changes the model: remove `step`, or write a map with max(…, 0).",
 )
 BOUNDARY = _FEW.caution(
     "boundary",
