@@ -58,6 +58,6 @@ def _chain(node: Expr, inner: list[Expr]) -> Expr:
             return da * (1 - node * node)
         case "where":
             return where(a, inner[1], db)
-        case "less" | "equal" | "floor" | "round":
+        case "less" | "equal" | "floor" | "round" | "delay":
             return ZERO
     raise NotImplementedError(node.op)

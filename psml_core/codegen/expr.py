@@ -22,6 +22,12 @@ def cubic_bump(x: Any, period: Any, floor: Callable[[Any], Any] = np.floor) -> A
     return (outer * outer * outer - 4 * inner * inner * inner) / 6
 
 
+def _log_gamma(x: Any) -> Any:
+    from scipy.special import gammaln  # Late, since reading a number such as "1/12" needs none.
+
+    return gammaln(x)
+
+
 NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "sub": np.subtract,
@@ -45,6 +51,9 @@ NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     "less": np.less,
     "equal": np.equal,
     "where": np.where,
+    "lgamma": _log_gamma,
+    # Of a function that is `held`. No kernel can do this.
+    "call": lambda function, *arguments: function(*arguments),
 }
 
 
@@ -108,6 +117,11 @@ def lift(value: Operand) -> Expr:
 
 def symbol(key: Hashable) -> Expr:
     return Expr("symbol", value=key)
+
+
+def held(value: object) -> Expr:
+    """A leaf that carries any object to the operation that it is an argument of."""
+    return Expr("held", value=value)
 
 
 ZERO, ONE = lift(0), lift(1)
@@ -249,6 +263,21 @@ def substitute(roots: Iterable[Expr], bindings: Mapping[Any, Expr]) -> list[Expr
             copies[node] = apply(node.op, *(copies[arg] for arg in node.args))
         else:
             copies[node] = bindings.get(node.value, node) if node.op == "symbol" else node
+    return [copies[root] for root in roots]
+
+
+def rewrite(
+    roots: Iterable[Expr], replacement: Callable[[Expr, list[Expr]], Expr | None]
+) -> list[Expr]:
+    """Offer each operation, with its rewritten arguments, to `replacement`, which may decline."""
+    roots = list(roots)
+    copies: dict[Expr, Expr] = {}
+    for node in nodes(roots):
+        args = [copies[arg] for arg in node.args]
+        found = replacement(node, args) if args else None
+        if found is None:
+            found = node if args == list(node.args) else apply(node.op, *args)
+        copies[node] = found
     return [copies[root] for root in roots]
 
 

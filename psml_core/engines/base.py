@@ -140,7 +140,9 @@ class Engine(ABC):
     @classmethod
     def scheme(cls, model: Model, stepping: Stepping) -> SchemeName:
         """Return a result's `method.scheme`."""
-        return "euler" if stepping.is_euler else "midpoint" if model.jumps else "linearized"
+        if stepping.is_euler:
+            return "map" if model.is_map else "euler"
+        return "midpoint" if model.jumps else "linearized"
 
     @classmethod
     def caveats(cls, workspace: Workspace, sampling: Sampling, theta: Floats) -> list[Notice]:

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
 from typing import NoReturn
 
 from psml_core import limits
 from psml_core.codegen.expr import Expr, apply, lift, symbol, symbols
 from psml_core.errors import InputError, quote, suggest
+from psml_core.expressions.draws import draw, draws_in
 from psml_core.expressions.functions import (
     COMPARISONS,
     FUNCTIONS,
@@ -18,9 +18,17 @@ from psml_core.expressions.functions import (
     disjunction,
     negation,
 )
+from psml_core.expressions.laws import LAWS, Law
 from psml_core.expressions.syntax import NAME, TOKEN, Term, fault_in, read_term
 
 TIME = "t"
+# A function, and the operation of a state and a lag that it becomes.
+DELAY = "delay"
+_WHERE_DRAWS_STAND = (
+    "A draw may stand in `next`, in `initial`, and in the `set` or `change` of an event or a jump. "
+    "In continuous time, noise belongs in `diffusion`; to vary a parameter between series, make it "
+    "`random`."
+)
 
 _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow"}
 _OPERATORS: dict[str, Callable[[Expr, Expr], Expr]] = {
@@ -29,6 +37,8 @@ _OPERATORS: dict[str, Callable[[Expr, Expr], Expr]] = {
     "&": conjunction,
     "|": disjunction,
 }
+
+_CALLABLE = [*FUNCTIONS, *LAWS, DELAY]
 
 Summaries = Mapping[str, Callable[[Expr], Expr]]
 
@@ -39,16 +49,21 @@ def parse(
     field: str,
     defined: Mapping[str, Expr] | None = None,
     summaries: Summaries | None = None,
+    *,
+    may_draw: bool = False,
+    states: Collection[str] = (),
 ) -> Expr:
     """The graph of `formula`, whose symbols are keyed by name and must be among `names`.
 
     A name in `defined` stands for that graph, which is shared rather than copied. `summaries`
-    are further functions, of one argument.
+    are further functions, of one argument. Only the `states` can be delayed.
     """
     if not isinstance(formula, str):
         return lift(formula)
     term = read_term(formula, field, has_labels=any("[" in name for name in names))
-    return _Meaning(formula, names, field, defined or {}, summaries or {}).of(term)
+    return _Meaning(formula, names, field, defined or {}, summaries or {}, may_draw, states).of(
+        term
+    )
 
 
 @dataclass(frozen=True)
@@ -58,6 +73,8 @@ class _Meaning:
     field: str
     defined: Mapping[str, Expr]
     summaries: Summaries
+    may_draw: bool
+    states: Collection[str]
 
     def of(self, term: Term) -> Expr:
         match term.kind:
@@ -88,6 +105,8 @@ class _Meaning:
                 self._fail(
                     f"{quote(name)} is made from {quote(missing[0])}, which cannot be used here."
                 )
+            if not self.may_draw and draws_in([self.defined[name]]):
+                self._fail(f"{quote(name)} holds a draw. {_WHERE_DRAWS_STAND}")
             return self.defined[name]
         if name in self.names:
             return symbol(name)
@@ -98,12 +117,18 @@ class _Meaning:
         self._fail(f"unknown name {quote(name)}. {suggest(name, [*self.names, *self.defined])}")
 
     def _call(self, term: Term) -> Expr:
-        name, functions = term.text, dict.fromkeys([*FUNCTIONS, *self.summaries])
+        name, functions = term.text, dict.fromkeys([*_CALLABLE, *self.summaries])
         if (name in self.names or name in self.defined) and name not in functions:
             self._fail(f"{quote(name)} is not a function. To multiply, write {name}*(…).")
         if name not in functions:
             self._fail(f"unknown function {quote(name)}. {suggest(name, functions)}")
+        if name in LAWS:
+            return self._draw(LAWS[name], term)
+        if any(term.keywords):
+            self._fail(f"the arguments of {name} have no names. To compare, write ==.")
         arguments = [self.of(part) for part in term.parts]
+        if name == DELAY:
+            return self._delay(arguments)
         if name in self.summaries and (len(arguments) == 1 or name not in FUNCTIONS):
             write, wanted, is_open = Function(self.summaries[name], 1)
         else:
@@ -114,6 +139,44 @@ class _Meaning:
         if name in ("mod", "periodic_spline") and arguments[1].equals(0):
             self._fail(f"the second argument of {name} cannot be 0.")
         return write(*arguments)
+
+    def _draw(self, law: Law, term: Term) -> Expr:
+        if not self.may_draw:
+            product = f" To multiply, write {law.name}*(…)." * (law.name in self.names)
+            self._fail(f"{law.name}(…) is a draw. {_WHERE_DRAWS_STAND}{product}")
+        keywords, forms = list(term.keywords), law.named_forms
+        if not forms:  # As in R, unnamed arguments take the places that the named ones leave.
+            spare = (name for name in law.arguments if name not in term.keywords)
+            keywords = [keyword or next(spare, "") for keyword in keywords]
+            forms = {law.arguments: lambda *arguments: list(arguments)}
+        form = next((names for names in forms if sorted(names) == sorted(keywords)), None)
+        if form is None:
+            mark = "=…" * bool(law.named_forms)
+            ways = (f"{law.name}({', '.join(name + mark for name in names)})" for names in forms)
+            why = " The names are needed, since fields differ in the order." * (
+                bool(mark) and not all(keywords)
+            )
+            product = f" To multiply, write {law.name}*(…)." * (law.name in self.names)
+            self._fail(f"write {' or '.join(ways)}.{why}{product}")
+        given = dict(zip(keywords, map(self.of, term.parts), strict=True))
+        arguments = forms[form](*(given[name] for name in form))
+        if law.allows(*arguments).equals(0) or any(x.value == math.inf for x in arguments[1:]):
+            self._fail(f"{quote(self.text[term.span].strip())} has an impossible argument.")
+        return draw(law, arguments)
+
+    def _delay(self, arguments: list[Expr]) -> Expr:
+        if not self.states:
+            self._fail(
+                "a delay may stand only in the dynamics, an event's effect or a column's mean."
+            )
+        if len(arguments) != 2 or arguments[0].value not in self.states:
+            self._fail(
+                "write delay(X, lag), where X is a state. An expression of delays is allowed."
+            )
+        lag = arguments[1]
+        if draws_in([lag]) or not symbols([lag]).isdisjoint([*self.states, TIME]):
+            self._fail("a delay's lag may depend on parameters alone.")
+        return apply(DELAY, *arguments)
 
     def _finite(self, value: Expr, span: slice) -> Expr:
         if value.op == "constant" and not math.isfinite(value.value):
@@ -140,10 +203,11 @@ def names_in(formula: str | float | None) -> list[str]:
     """The words of a formula other than its functions, for finding which of them are columns."""
     if not isinstance(formula, str):
         return []
-    tokens = [*TOKEN.finditer(formula[: limits.EXPRESSION_LENGTH]), None]
+    tokens = list(TOKEN.finditer(formula[: limits.EXPRESSION_LENGTH]))
+    followers = [*(token[0] for token in tokens[1:]), ""]
     return [
         token[0]
-        for token, following in pairwise(tokens)
-        if token and token.lastgroup == "name"
-        if not (token[0] in FUNCTIONS and following and following[0] == "(")
+        for token, following in zip(tokens, followers, strict=False)
+        if token.lastgroup == "name" and following != "="
+        if not (token[0] in _CALLABLE and following == "(")
     ]

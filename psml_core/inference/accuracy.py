@@ -146,7 +146,8 @@ def repeat(
 
     here, factor = rows(sampling, 0, count), _contrast(problem, stepping)
     other = finer = here[:0]
-    if stepping.is_euler or stepping.adapts or not workspace.design.has_exact_law(simulating=False):
+    is_exact = workspace.design.has_exact_law(False) and not (stepping.is_euler or stepping.adapts)
+    if not (is_exact or stepping.is_model):
         other = rows(sampling.refined(factor), 1, count // 2 if factor > 1 else count)
     if (order := checking_order(sampling, traits)) != sampling.order:
         finer = rows(replace(sampling, order=order), 0, 1)

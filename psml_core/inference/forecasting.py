@@ -120,8 +120,9 @@ class Forecaster:
     def _euler_steps(self, sampling: Sampling, future: Design) -> Stepping:
         """Return steps no longer than those of the fit, however long the forecast's stride."""
         stepping, timeline = sampling.stepping, self.past.data.timeline
-        elapsed = timeline.elapsed[timeline.elapsed > 0]
-        found = Stepping(stepping.substeps, float((elapsed / stepping.counts(elapsed)).max()))
+        elapsed, found = timeline.elapsed[timeline.elapsed > 0], stepping
+        if not stepping.is_model:
+            found = Stepping(stepping.substeps, float((elapsed / stepping.counts(elapsed)).max()))
         _, longest = future.step_counts(found)
         if 8 * longest * _PATHS * future.all_columns.size > limits.MEMORY_BYTES:
             raise InputError("this is too many Euler steps long. Shorten it.", "forecast.step")

@@ -29,7 +29,7 @@ from psml_core.problem.problem import Problem
 
 # Rough fits of a population use no more series than this.
 SAMPLED_SERIES = 40
-ROUGH_PATHS, _JUMP_PATHS = 32, 128
+ROUGH_PATHS, _UNSTEERED_PATHS = 32, 128
 # Far from the optimum the steps' error means little. So few are added, for so many times the aim.
 _ROUGH_STEPS, _ROUGH_SLACK = 1000, 25
 # A gain in log-likelihood that a rough fit does not pursue.
@@ -66,7 +66,7 @@ def rough_fit(
             break
         theta, converged = _climb(engine_of(workspace, sampling, child(seed, 1)), theta, work)
     found = LocalOptimum.of(start, theta, loglik, error, sampling)
-    if method.lays_steps and engine.traits.needs_grid:
+    if engine.traits.needs_grid and not sampling.stepping.is_euler:
         found.finer, _ = _height(workspace, best.refined(2), theta, child(seed, 3))
     return found
 
@@ -120,7 +120,10 @@ def feasible_start(
     ladder = [sampling] if traits.is_exact else [sampling, replace(sampling, paths=8 * paths)]
     if sampling.is_rough:  # A state that a rough solver lets slip below zero can run away.
         ladder.append(replace(sampling, is_rough=False))
-    elif method.lays_steps and workspace.design.step_counts(sampling.stepping)[0] < 100_000:
+    elif (
+        not sampling.stepping.is_euler
+        and workspace.design.step_counts(sampling.stepping)[0] < 100_000
+    ):
         ladder += [sampling.refined(f) for f in (4, 16)]
     for rung in ladder:
         candidates = _rough_samplings(workspace, rung)
@@ -151,7 +154,7 @@ def rough_paths(
     typical = typical_series(workspace)
     with suppress(ZeroLikelihoodError):  # Series that no one value suits may each have their own.
         sampling = feasible_start(typical, sampling, method, [typical.data.start], seed)[1].sampling
-    fewest = _JUMP_PATHS if workspace.data.model.jumps else ROUGH_PATHS
+    fewest = ROUGH_PATHS if workspace.data.model.has_gaussian_steps else _UNSTEERED_PATHS
     return replace(sampling, paths=max(sampling.paths, fewest))
 
 
@@ -208,4 +211,4 @@ def _pooled_fit(
     for places, value in zip(population.places.T, found, strict=False):
         for i in np.intersect1d(places, problem.free):
             theta[i] = np.clip(value, problem.parameters[i].lower, problem.parameters[i].upper)
-    return thetas[best], theta
+    return thetas[best], population.with_shapes_of(thetas[best], theta, problem.parameters)

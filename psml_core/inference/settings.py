@@ -68,7 +68,8 @@ def check_sampler(method: MethodSpec, problem: Problem) -> None:
         )
     obstacle = None if method.is_auto else sampler_of(method).obstacle(problem)
     if method.name == KALMAN:
-        obstacle = Kalman.obstacle(problem, ADAPTIVE if method.lays_steps else Stepping(1))
+        is_chain = method.fixes_steps or problem.model.step
+        obstacle = Kalman.obstacle(problem, Stepping(1) if is_chain else ADAPTIVE)
     if obstacle:
         others = ", ".join(map(quote, [AUTO, *serving(problem)]))
         raise InputError(
@@ -120,7 +121,9 @@ def unit_stepping(problem: Problem) -> Stepping:
 
 
 def first_laid_stepping(problem: Problem, is_exact: bool) -> Stepping:
-    """Return the steps that follow the model, before any are cut."""
+    """Return the steps that follow the model, before any are cut; or else the model's own."""
+    if (step := problem.model.step) is not None:
+        return Stepping(1, step, is_model=True, is_whole=problem.model.has_whole_steps)
     if problem.is_deterministic:
         return ADAPTIVE
     first = Stepping(1)
@@ -144,9 +147,9 @@ def sampling_of(job: Job, problem: Problem, design: Design) -> Sampling:
     stepping = unit_stepping(problem).refined(
         SIMULATION_SUBSTEPS if simulating else DEFAULT_SUBSTEPS
     )
-    if job.method.lays_steps:
+    if job.method.lays_steps or problem.model.step:
         stepping = first_laid_stepping(problem, design.has_exact_law(simulating))
-    if job.method.fixes_steps:
+    elif job.method.fixes_steps:
         stepping = Stepping(job.method.substeps or 1, job.method.max_step)
     paths, rho = job.method.paths or DEFAULT_PATHS, rho_of(job.method)
     if simulating or problem.is_deterministic:

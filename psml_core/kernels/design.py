@@ -23,6 +23,7 @@ from psml_core.kernels.steps.euler import Euler, EulerByNoise
 from psml_core.kernels.steps.jump import Jumps, jump_formulas
 from psml_core.kernels.steps.linearization import MOST_DOUBLINGS
 from psml_core.kernels.steps.linearized import Linearized
+from psml_core.kernels.steps.map import Map
 from psml_core.kernels.steps.quadrature import Quadrature
 from psml_core.kernels.steps.table import LinearTabulation, StepTable, Tabulation
 from psml_core.model.forcing import separate_forcing
@@ -118,7 +119,7 @@ class Design:
         model = self._problem.model
         if model.is_cir:
             return simulating or bool(self.pinned[self.is_end].all())
-        return model.is_gaussian and not model.nonnegative
+        return model.is_gaussian and not (model.nonnegative or model.has_random_events)
 
     @property
     def problem(self) -> Problem:
@@ -182,6 +183,8 @@ class Design:
 
     def _scheme(self, stepping: Stepping, equations: Equations, is_plain: bool) -> Scheme:
         model, doublings = self._problem.model, stepping.doublings
+        if model.is_map:
+            return Map(equations, is_plain)
         tabulation = None if doublings is None else self.tabulation(doublings)
         if isinstance(tabulation, LinearTabulation):
             return Linearized(equations, tabulation, stepping.near_zero)

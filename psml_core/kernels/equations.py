@@ -22,6 +22,7 @@ from psml_core.codegen.expr import (
 )
 from psml_core.codegen.matrix import Matrix, Vector, dot
 from psml_core.codegen.routine import Buffer
+from psml_core.expressions.draws import drawn
 from psml_core.expressions.parser import TIME
 from psml_core.model.measurement.base import AsNormal, Cell, DirectError
 from psml_core.model.observation import ANEW, BASELINE, Observation
@@ -142,9 +143,12 @@ class Equations:
         """Return the model's formulas at the start of a step from x."""
         return self._at(formulas, self.clipped(x), self.step)
 
-    def after_events(self, x: Vector) -> Vector:
-        """Return the states after the events with which a step begins."""
-        return self._at(self.model.after_events, x, self.step) if self.model.changes else x
+    def after_events(self, x: Vector, normals: Vector | None = None) -> Vector:
+        """Return the states after the events with which a step begins, drawn by any `normals`."""
+        if not self.model.changes:
+            return x
+        found = drawn(self.model.after_random_events, iter(normals)) if normals else None
+        return self._at(found or self.model.after_events, x, self.step)
 
     def event_slopes(self, x: Vector) -> Matrix:
         slopes = jacobian(self.model.after_events, self.model.states)

@@ -2,6 +2,7 @@
 
 from psml_core import limits
 from psml_core.codegen.routine import LANES
+from psml_core.expressions.draws import count_normals
 from psml_core.kernels.design import Design
 from psml_core.kernels.guide import GUIDED, LookAhead
 from psml_core.kernels.noise import KEPT_VALUES
@@ -18,9 +19,9 @@ def memory_needed(design: Design, problem: Problem, sampling: Sampling) -> float
     per_step = 3 * len(step_keys(problem))
     if sampling.name == GUIDED:
         per_step += size + LookAhead.width(size + sum(o.increment for o in problem.observations))
-    noises = (
-        size
-        + sum(1 if r.noise.equals(0) else 6 for r in problem.model.reactions) * problem.model.jumps
+    noises = size + count_normals(problem.model.sudden_formulas)
+    noises += (
+        sum(1 if r.noise.equals(0) else 6 for r in problem.model.reactions) * problem.model.jumps
     )
     normals = max(min(steps * paths * size, KEPT_VALUES), 2 * longest * paths * noises)
     # Drawing random starts takes a few arrays of them.

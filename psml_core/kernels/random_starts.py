@@ -36,7 +36,7 @@ class RandomStarts:
 
     def __init__(self, problem: Problem, inputs: Inputs, paths: int = 0) -> None:
         self._problem, self._inputs, self._paths = problem, inputs, paths
-        self._size, self._noises = len(problem.model.states), len(problem.initial.drawn)
+        self._size, self._noises = len(problem.model.states), problem.initial.noises
         self._known = problem.exact_states(problem.timeline.firsts)
         # The eigenvalues and vectors of the fit's precision, once it has been steered.
         self._precision: tuple[Floats, Floats] | None = None
@@ -115,7 +115,7 @@ def is_linear_and_normal(problem: Problem) -> bool:
     formulas = [o.mean for o in problem.observations] + model.after_events
     return (
         model.is_gaussian
-        and not model.nonnegative
+        and not (model.nonnegative or model.has_random_events or initial.written)
         and all(link is IDENTITY for link in links)
         and is_linear(formulas, model.states)
         and not np.isfinite(problem.limits).any()

@@ -25,9 +25,9 @@ def simulation(scheme: Scheme) -> Routine:
     """Move paths across a gap unsteered, and record `simulated_row`."""
     routine, equations = Routine(SimulationBuffers._fields), scheme.equations
     paths = Buffer("paths", equations.size, per_path=True)
-    normals = Buffer("normals", scheme.noises, per_step=True, per_path=True).row()
     x = routine.carry(paths.row())
-    routine.update(x, scheme.step(x).end(normals))
+    step, normals = scheme.random_step(x)
+    routine.update(x, step.end(normals))
     record = simulated_row(equations, x, equations.baselines(paths.row()))
     routine.final_stores = paths.store(x) + Buffer("records", len(record), per_path=True).store(
         record

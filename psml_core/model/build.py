@@ -1,19 +1,20 @@
 """Turn any way of describing a model into a `Model`."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from psml_core.codegen.expr import ZERO, Expr, evaluate, lift, total
-from psml_core.codegen.matrix import Matrix, Vector, gram, pack, plus, transpose, unpack
-from psml_core.errors import InputError, quote, suggest
-from psml_core.expressions.parser import TIME, check_name, parse
-from psml_core.job.model import ModelSpec, ReactionSpec
+from psml_core.codegen.expr import ZERO, Expr, evaluate, rewrite, symbol
+from psml_core.codegen.matrix import Matrix, gram, pack, transpose, unpack
+from psml_core.errors import InputError, quote
+from psml_core.expressions.parser import DELAY, TIME, check_name, parse
+from psml_core.job.model import ModelSpec
 from psml_core.model.definitions import Definitions
-from psml_core.model.model import Model, Reaction
-
-_Reader = Callable[[str | float, str], Expr]
+from psml_core.model.maps import as_map
+from psml_core.model.model import Model
+from psml_core.model.model import check_states as check_states
+from psml_core.model.reactions import Reader, as_jumps, read_reaction, with_reactions
 
 
 def build_model(
@@ -27,16 +28,12 @@ def build_model(
     names = [*declared_names(spec, prefix), TIME]
     check_states(spec.nonnegative, spec.states, f"{prefix}nonnegative")
     if defined is None:
-        defined = Definitions({f"{prefix}define": spec.define}).resolve(names)
+        defined = Definitions({f"{prefix}define": spec.define}).resolve(spec.states, names)
 
-    def read(formula: str | float, place: str) -> Expr:
-        return parse(formula, names, prefix + place, defined)
+    def read(formula: str | float, place: str, may_draw: bool = False) -> Expr:
+        return parse(formula, names, prefix + place, defined, may_draw=may_draw, states=spec.states)
 
-    if spec.diffusion is not None and spec.covariance is not None:
-        raise InputError("give one of diffusion and covariance, not both.", field or None)
-    is_written_out = any(x is not None for x in (spec.drift, spec.diffusion, spec.covariance))
-    if not (is_written_out or spec.reactions):
-        raise InputError("give reactions, drift or diffusion; this has none.", field or None)
+    _check_parts(spec, field)
     check_states(spec.drift or {}, spec.states, f"{prefix}drift")
     drift = [read((spec.drift or {}).get(state, 0.0), f"drift.{state}") for state in spec.states]
     loadings = _diffusion(spec, read, prefix)
@@ -51,56 +48,52 @@ def build_model(
         drift,
         covariance,
         may_be_indefinite=spec.covariance is not None,
+        step=spec.step,
     )
-    stoichiometry = _stoichiometry(spec.reactions or [], spec.states, prefix)
+    if spec.next is not None:
+        check_states(spec.next, spec.states, f"{prefix}next")
+        following = {state: read(x, f"next.{state}", True) for state, x in spec.next.items()}
+        written = replace(written, step=spec.step or 1.0)
+        return as_map(written, [following.get(state, symbol(state)) for state in spec.states])
     reactions = tuple(
-        Reaction(
-            read(r.rate, f"reactions[{i}].rate"),
-            read(r.noise or 0.0, f"reactions[{i}].noise"),
-            r.change,
-        )
-        for i, r in enumerate(spec.reactions or [])
+        read_reaction(reaction, f"reactions[{i}]", prefix, spec.states, read)
+        for i, reaction in enumerate(spec.reactions or [])
     )
-    flows, spread = _langevin(stoichiometry, reactions)
-    model = replace(
-        written,
-        drift=plus(drift, flows),
-        covariance=unpack(plus(pack(covariance), pack(spread))),
-        stoichiometry=None if is_written_out else stoichiometry,
-        reactions=reactions,
-        diffusing=frozenset(written.noisy),
-    )
+    are_all = (spec.drift, spec.diffusion, spec.covariance) == (None, None, None)
+    model = with_reactions(written, reactions, are_all)
     if spec.dynamics == "jump":
-        return _jumping(model, written, prefix)
+        return as_jumps(model, written, prefix)
+    if effects := [reaction.effect for reaction in reactions if reaction.effect]:
+        raise InputError(
+            'only with the dynamics "jump" can a reaction set a state, or change it by an '
+            "expression. Otherwise a change must be a number, or an expression of numbers alone.",
+            f"{prefix}{effects[0].key}.{'change' if effects[0].added else 'set'}",
+        )
     used = [noise for noise in transpose(loadings) if not all(x.equals(0) for x in noise)]
     if not reactions and spec.covariance is None and 0 < len(used) <= len(model.noisy):
         return replace(model, loadings=dict(zip(spec.states, transpose(used), strict=True)))
     return model
 
 
-def _jumping(model: Model, written: Model, prefix: str) -> Model:
-    if not model.reactions:
-        raise InputError("jump dynamics need reactions, and this model has none.", "dynamics")
-    continuous = {s for s, f in zip(model.states, written.drift, strict=True) if not f.equals(0)}
-    jumping = (
-        frozenset(s for r in model.reactions for s in r.change) - continuous - set(written.noisy)
-    )
-    for i, reaction in enumerate(model.reactions):
-        if broken := [s for s, change in reaction.change.items() if s in jumping and change % 1]:
+def _check_parts(spec: ModelSpec, field: str) -> None:
+    prefix = f"{field}." if field else ""
+    keys = ("reactions", "drift", "diffusion", "covariance")
+    continuous = [key for key in keys if getattr(spec, key) is not None]
+    if spec.dynamics == "map":
+        if continuous:
             raise InputError(
-                f"with jump dynamics {quote(broken[0])} is a count, so it must change by a whole "
-                "number.",
-                f"{prefix}reactions[{i}].change",
+                "a map moves by `next` alone. For Euler's chain of this model, leave out "
+                "`dynamics` and give a `step`.",
+                prefix + continuous[0],
             )
-    return replace(
-        model, nonnegative=model.nonnegative | jumping, jumping=jumping, between_jumps=written
-    )
-
-
-def check_states(given: Iterable[str], states: Sequence[str], field: str) -> None:
-    for name in given:
-        if name not in states:
-            raise InputError(f"{quote(name)} is not a state. {suggest(name, states)}", field)
+        if spec.next is None:
+            raise InputError("a map needs this: each state's value a step later.", f"{prefix}next")
+    elif spec.next is not None:
+        raise InputError('this is for discrete time, so set dynamics to "map".', f"{prefix}next")
+    elif not continuous:
+        raise InputError("give reactions, drift or diffusion; this has none.", field or None)
+    if spec.diffusion is not None and spec.covariance is not None:
+        raise InputError("give one of diffusion and covariance, not both.", field or None)
 
 
 def declared_names(spec: ModelSpec, prefix: str) -> list[str]:
@@ -114,38 +107,7 @@ def declared_names(spec: ModelSpec, prefix: str) -> list[str]:
     return list(declared)
 
 
-def _stoichiometry(
-    reactions: list[ReactionSpec], states: list[str], prefix: str
-) -> list[list[float]]:
-    for i, reaction in enumerate(reactions):
-        check_states(reaction.change, states, f"{prefix}reactions[{i}].change")
-        if any(abs(change) > 1e100 for change in reaction.change.values()):
-            raise InputError("a change is too large.", f"{prefix}reactions[{i}].change")
-    return [[reaction.change.get(state, 0.0) for reaction in reactions] for state in states]
-
-
-def _langevin(
-    stoichiometry: list[list[float]], reactions: Sequence[Reaction]
-) -> tuple[Vector, Matrix]:
-    rates, noises = [r.rate for r in reactions], [r.noise for r in reactions]
-    # A negative rate runs its reaction backwards, which adds noise all the same.
-    sizes = [
-        abs(rate) + (noise * rate) * (noise * rate)
-        for rate, noise in zip(rates, noises, strict=True)
-    ]
-
-    def weighted(factors: Iterable[float], terms: Vector) -> Expr:
-        return total(lift(c) * term for c, term in zip(factors, terms, strict=True) if c)
-
-    lower = [
-        weighted(np.multiply(a, b).tolist(), sizes)
-        for i, a in enumerate(stoichiometry)
-        for b in stoichiometry[: i + 1]
-    ]
-    return [weighted(row, rates) for row in stoichiometry], unpack(lower)
-
-
-def _diffusion(spec: ModelSpec, read: _Reader, prefix: str) -> Matrix:
+def _diffusion(spec: ModelSpec, read: Reader, prefix: str) -> Matrix:
     """g. A state with a single expression has a noise of its own; lists share theirs."""
     diffusion = spec.diffusion or {}
     check_states(diffusion, spec.states, f"{prefix}diffusion")
@@ -168,7 +130,7 @@ def _diffusion(spec: ModelSpec, read: _Reader, prefix: str) -> Matrix:
 
 
 def _covariance(
-    rows: list[list[str | float]], states: list[str], names: list[str], read: _Reader, prefix: str
+    rows: list[list[str | float]], states: list[str], names: list[str], read: Reader, prefix: str
 ) -> Matrix:
     size = len(states)
     wrong = next((f"[{i}]" for i, row in enumerate(rows) if len(row) != size), "")
@@ -188,7 +150,8 @@ def _covariance(
     places = [(i, j) for i in range(size) for j in range(i)]
     mirror = transpose(matrix)
     for i, j in places:
-        below, above = evaluate([matrix[i][j], mirror[i][j]], points)
+        pair = rewrite([matrix[i][j], mirror[i][j]], _delay_as_product)
+        below, above = evaluate(pair, points)
         if not np.allclose(below, above, rtol=1e-9, atol=0, equal_nan=True):
             raise InputError(
                 f"must be symmetric, but [{i}][{j}] is {quote(rows[i][j])} and [{j}][{i}] is "
@@ -196,3 +159,8 @@ def _covariance(
                 f"{prefix}covariance",
             )
     return unpack(pack(matrix))
+
+
+def _delay_as_product(node: Expr, args: list[Expr]) -> Expr | None:
+    """Any function of the state and the lag serves to compare two formulas."""
+    return args[0] * (1 + args[1]) if node.op == DELAY else None

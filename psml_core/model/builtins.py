@@ -42,7 +42,8 @@ class Template(Spec):
     def check(self) -> None:
         """As far as that can be done without a job."""
         # Imported late, since listing the built-ins needs no NumPy.
-        from psml_core.model.build import build_model, check_states
+        from psml_core.model.build import build_model
+        from psml_core.model.model import check_states
 
         build_model(self.model)
         for name in self.parameters:
@@ -81,8 +82,5 @@ def find_builtin(name: str) -> Builtin:
 
 def template_of(job: Job) -> Template:
     found = find_builtin(job.model) if isinstance(job.model, str) else Template(model=job.model)
-    if job.dynamics is None:
-        return found
-    return found.model_copy(
-        update={"model": found.model.model_copy(update={"dynamics": job.dynamics})}
-    )
+    own = job.model_dump(include={"dynamics", "step"}, exclude_none=True)
+    return found.model_copy(update={"model": found.model.model_copy(update=own)}) if own else found

@@ -42,7 +42,9 @@ class Definitions:
     def all_ingredients(self) -> list[str]:
         return self.ingredients(self._texts.values())
 
-    def resolve(self, declared: Collection[str], others: Collection[str] = ()) -> dict[str, Expr]:
+    def resolve(
+        self, states: Collection[str], declared: Collection[str], others: Collection[str] = ()
+    ) -> dict[str, Expr]:
         """Each as a graph of the names `declared`, which none may take, and of `others`."""
         names = dict.fromkeys([*declared, *others])
         found: dict[str, Expr] = {}
@@ -51,7 +53,9 @@ class Definitions:
             field = self._fields[name]
             if name in declared:
                 raise InputError("a state, a parameter or a covariate has this name.", field)
-            found[name] = parse(self._texts[name], names, field, found)
+            found[name] = parse(
+                self._texts[name], names, field, found, may_draw=True, states=states
+            )
             operations.update(nodes([found[name]]))
             if len(operations) > limits.DEFINED_OPERATIONS:
                 raise InputError(

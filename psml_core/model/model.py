@@ -1,6 +1,7 @@
 """The one form of every model: dX = f dt + g dW, with G = g gᵀ, and changes at events."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,12 +22,20 @@ from psml_core.codegen.expr import (
     total,
     where,
 )
-from psml_core.codegen.matrix import Matrix, Vector, pack
+from psml_core.codegen.matrix import Matrix, Vector, pack, unpack
+from psml_core.errors import InputError, quote, suggest
+from psml_core.expressions.draws import afresh, as_normals, at_means, draws_in, loadings_of, summed
+from psml_core.expressions.laws import Normal
 from psml_core.expressions.parser import TIME
+
+Rewriter = Callable[[Vector], Vector]
 
 
 class Change(NamedTuple):
-    """What an event does to states. The symbol `key` says how often, as a step begins."""
+    """What an event or a jump does to states.
+
+    For an event, the symbol `key` says how often it happens as a step begins.
+    """
 
     key: str
     added: dict[str, Expr]
@@ -36,18 +45,43 @@ class Change(NamedTuple):
     def formulas(self) -> Vector:
         return [*self.added.values(), *self.replaced.values()]
 
+    @property
+    def states(self) -> list[str]:
+        return [*self.added, *self.replaced]
+
+    def rewritten(self, rewrite: Rewriter) -> "Change":
+        found = iter(rewrite(self.formulas))
+        added, replaced = ({s: next(found) for s in part} for part in (self.added, self.replaced))
+        return Change(self.key, added, replaced)
+
+    def moves(self, states: list[str]) -> Vector:
+        """Return how far it moves each of these states."""
+        found = self.added | {state: x - symbol(state) for state, x in self.replaced.items()}
+        return [found.get(state, ZERO) for state in states]
+
+    def moments(self, states: list[str]) -> tuple[Vector, Matrix]:
+        """Return the mean of `moves`, and their loadings on its draws."""
+        return at_means(moves := self.moves(states)), loadings_of(moves)
+
 
 class Reaction(NamedTuple):
+    """It adds the numbers in `change`. With jump dynamics it may have an `effect` besides."""
+
     rate: Expr
     noise: Expr
     change: dict[str, float]
+    effect: Change | None = None
+
+    def rewritten(self, rewrite: Rewriter) -> "Reaction":
+        rate, noise = rewrite([self.rate, self.noise])
+        return Reaction(rate, noise, self.change, self.effect and self.effect.rewritten(rewrite))
 
 
 @dataclass(frozen=True)
 class Model:
     """Symbols in `drift` and `covariance` are keyed by the names here, or by TIME.
 
-    For jump dynamics those two are the diffusion that approximates them.
+    For jump dynamics and for a map those two are the diffusion that approximates them.
     """
 
     states: list[str]
@@ -77,8 +111,14 @@ class Model:
     sinking: frozenset[str] = frozenset()
     reflected: frozenset[str] = frozenset()
     changes: tuple[Change, ...] = ()
-    # How many of the last states are not the user's, but remember where a total began.
+    # The length of a step, if the chain of such steps is itself the model.
+    step: float | None = None
+    # For a map: each state one step later, and what that adds to it. They may hold draws.
+    next: Vector | None = None
+    moves: tuple[Expr, ...] = ()
+    # How many of the last states are not the user's, but remember the past for a delay or a total.
     memories: int = 0
+    has_delays: bool = False
 
     @property
     def formulas(self) -> Vector:
@@ -87,7 +127,45 @@ class Model:
     @cached_property
     def reads(self) -> set[Any]:
         """The symbols that a step needs."""
-        return symbols(self.formulas + [x for change in self.changes for x in change.formulas])
+        return symbols(self.formulas + self.sudden_formulas)
+
+    @property
+    def sudden_formulas(self) -> Vector:
+        """Those of a map's steps, of jumps' effects and of events. Only these may hold draws."""
+        changes = [*self.changes, *(r.effect for r in self.reactions if r.effect)]
+        return [*self.moves, *(x for change in changes for x in change.formulas)]
+
+    def rewritten(self, rewrite: Rewriter) -> "Model":
+        """Return the model with every formula passed through `rewrite`."""
+        return replace(
+            self,
+            drift=rewrite(self.drift),
+            covariance=unpack(rewrite(pack(self.covariance))),
+            reactions=tuple(reaction.rewritten(rewrite) for reaction in self.reactions),
+            between_jumps=self.between_jumps and self.between_jumps.rewritten(rewrite),
+            loadings=self.loadings and {s: rewrite(row) for s, row in self.loadings.items()},
+            changes=tuple(change.rewritten(rewrite) for change in self.changes),
+            next=self.next and rewrite(self.next),
+            moves=tuple(rewrite(list(self.moves))),
+        )
+
+    def with_memories(self, drifts: dict[str, Expr], changes: Iterable[Change] = ()) -> "Model":
+        """Return the model with further states, which have no noise. A map's keep their values."""
+        zeros, changed = [ZERO] * len(drifts), self.stoichiometry
+        if not all(drift.equals(0) for drift in drifts.values()):
+            changed = None
+        return replace(
+            self,
+            states=[*self.states, *drifts],
+            drift=[*self.drift, *drifts.values()],
+            covariance=[row + zeros for row in self.covariance]
+            + [[ZERO] * len(self.states) + zeros] * len(drifts),
+            stoichiometry=changed and changed + [[0.0] * len(changed[0])] * len(drifts),
+            between_jumps=self.between_jumps and self.between_jumps.with_memories(drifts),
+            changes=(*self.changes, *changes),
+            next=self.next and [*self.next, *map(symbol, drifts)],
+            memories=self.memories + len(drifts),
+        )
 
     def as_seen(self, states: Floats) -> Floats:
         """Return the states, which are the last axis, with no nonnegative one below zero."""
@@ -121,6 +199,33 @@ class Model:
         return self.between_jumps is not None
 
     @property
+    def is_map(self) -> bool:
+        return self.next is not None
+
+    @property
+    def has_whole_steps(self) -> bool:
+        """Whether every row and event must lie a whole number of its steps from the start."""
+        return self.is_map or (self.step is not None and self.has_delays)
+
+    @cached_property
+    def has_gaussian_steps(self) -> bool:
+        """Whether a step from a known state is normal, so that a sampler can steer it."""
+        if self.next is None:
+            return not self.jumps
+        draws = draws_in(self.next)
+        are_normal = all(isinstance(each.law, Normal) for each in draws)
+        return are_normal and is_linear(as_normals(self.next), draws)
+
+    @cached_property
+    def draws_counts(self) -> bool:
+        """Whether a small change of the parameters can move a path by a whole individual."""
+        return self.jumps or any(each.law.is_count for each in draws_in(self.sudden_formulas))
+
+    @cached_property
+    def has_random_events(self) -> bool:
+        return any(draws_in(change.formulas) for change in self.changes)
+
+    @property
     def own_states(self) -> list[str]:
         return self.states[: len(self.states) - self.memories]
 
@@ -135,7 +240,7 @@ class Model:
     @property
     def is_gaussian(self) -> bool:
         """Between events, and apart from what `nonnegative` does."""
-        return self.has_linear_drift and self.has_additive_noise and not self.jumps
+        return self.has_linear_drift and self.has_additive_noise and self.has_gaussian_steps
 
     @cached_property
     def has_additive_noise(self) -> bool:
@@ -143,20 +248,26 @@ class Model:
 
     @cached_property
     def after_events(self) -> Vector:
+        """`after_random_events`, with each draw at its mean."""
+        return at_means(self.after_random_events)
+
+    @cached_property
+    def after_random_events(self) -> Vector:
         """The states once a step's events have happened. All of those read the states before."""
+        changes = [change.rewritten(afresh) for change in self.changes]
         seen = {
             s: maximum(symbol(s), 0) if s in self.nonnegative else symbol(s) for s in self.states
         }
         found = []
         for state, value in seen.items():
-            acting = [c for c in self.changes if state in c.added or state in c.replaced]
+            acting = [c for c in changes if state in c.added or state in c.replaced]
             for change in (c for c in acting if state in c.replaced):
                 [new] = substitute([change.replaced[state]], seen)
                 value = where(equal(symbol(change.key), 0), value, new)
             for change in acting:
                 count = symbol(change.key)
                 [added] = substitute([change.added.get(state, ZERO)], seen)
-                value = value + where(equal(count, 0), 0, count * added)
+                value = value + where(equal(count, 0), 0, summed(added, count))
             if state in self.jumping and acting:
                 value = apply("round", value)
             if state in self.nonnegative:  # No more can be taken than there is.
@@ -166,7 +277,13 @@ class Model:
         return found
 
 
-def is_linear(formulas: Vector, states: list[str]) -> bool:
+def is_linear(formulas: Vector, states: Sequence[Any]) -> bool:
     switches = [n.args[0] for n in nodes(formulas) if n.op in ("where", "floor", "round")]
     slopes = [slope for row in jacobian(formulas, states) for slope in row]
     return symbols(switches + slopes).isdisjoint(states)
+
+
+def check_states(given: Iterable[str], states: Sequence[str], field: str) -> None:
+    for name in given:
+        if name not in states:
+            raise InputError(f"{quote(name)} is not a state. {suggest(name, states)}", field)

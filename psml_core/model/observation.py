@@ -1,7 +1,7 @@
 """How each observed column relates to the states."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.expr import ZERO, Expr, change, substitute, symbol, symbols, where
@@ -10,7 +10,7 @@ from psml_core.job.spec import ObservationSpec
 from psml_core.model.measurement import ERRORS
 from psml_core.model.measurement.base import DirectError, NoisyError
 from psml_core.model.measurement.direct import Rounded
-from psml_core.model.model import Model
+from psml_core.model.model import Model, Rewriter
 
 EXPECTED = "expected"
 # Symbols: what an increment counts from, and 1 in a gap that begins a total's period.
@@ -52,6 +52,11 @@ class Observation:
     @property
     def field(self) -> str:
         return f"observe.{self.column}"
+
+    def rewritten(self, rewrite: Rewriter) -> "Observation":
+        mean, *settings = rewrite(self.formulas)
+        counted = None if self.counted is None else rewrite([self.counted])[0]
+        return replace(self, mean=mean, settings=settings, counted=counted)
 
     def memories(self, states: list[str]) -> dict[str, str]:
         """By state, the further state that holds its value from when this total's period began."""
@@ -105,7 +110,10 @@ def _read(
             "on a state. For trials in a column, give each row's own and remove the increment.",
             f"{field}.{kind.counted_key}",
         )
-    if symbols([of, counted]).isdisjoint(model.states):
+    # Without an increment the state may be in the spread alone, as in stochastic volatility.
+    if symbols([of, counted, *([] if spec.increment else settings.values())]).isdisjoint(
+        model.states
+    ):
         raise InputError(f"{quote(text)} does not depend on any state.", f"{field}.of")
     is_direct = issubclass(kind, DirectError)
     if is_direct and of.op != "symbol":

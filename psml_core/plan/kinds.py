@@ -9,6 +9,7 @@ from psml_core.plan.stages.calibration import Calibrating, Ends
 from psml_core.plan.stages.checking import Checking
 from psml_core.plan.stages.choosing import Choosing
 from psml_core.plan.stages.climbing import Climbing
+from psml_core.plan.stages.delays import DelayCheck
 from psml_core.plan.stages.fit import Fit
 from psml_core.plan.stages.forecast import Forecasting
 from psml_core.plan.stages.individuals import Individuals
@@ -40,6 +41,7 @@ def stages_of(job: Job, problem: Problem) -> list[type[AnyStage]]:
         ([Fit if is_pooled and not is_auto else Climbing], is_fit),
         ([Checking, Repeats if is_pooled else Individuals], True),
         ([StandardErrors], is_fit),
+        ([DelayCheck], problem.delay_cells > 1),
         ([HiddenStates], has_states if job.states is None else job.states),
         ([RoughProfiles, BootstrapSteps, Bootstrap], job.bootstraps),
         ([Brackets, Points], is_profile),

@@ -10,6 +10,7 @@ from psml_core.arrays import Floats
 from psml_core.codegen.expr import symbols
 from psml_core.data.panel import Panel
 from psml_core.errors import InputError, quote, suggest
+from psml_core.expressions.draws import draws_in
 from psml_core.expressions.parser import TIME, check_name, parse
 from psml_core.job.initial import formulas_of
 from psml_core.job.model import ModelSpec
@@ -21,10 +22,12 @@ from psml_core.model.model import Model
 from psml_core.model.observation import EXPECTED, Observation, read_observations
 from psml_core.model.parameters import resolve_parameters
 from psml_core.problem.censoring import sides_of
+from psml_core.problem.chain import on_whole_steps
 from psml_core.problem.clashes import clashing_sets
 from psml_core.problem.condition import read_condition
 from psml_core.problem.covariates import read_covariates
 from psml_core.problem.degeneracy import independent_cells
+from psml_core.problem.delays import with_delays
 from psml_core.problem.derived import read_derived
 from psml_core.problem.doses import with_doses
 from psml_core.problem.events import check_count, check_spans, read_events
@@ -48,6 +51,13 @@ def assemble(
     job: Job, panel: Panel, covariate_table: Panel | None = None, simulated: Floats | None = None
 ) -> Problem:
     """`simulated` values, rows by observed columns, take the place of the table's."""
+
+    def with_cells(cells: int, job: Job = job) -> Problem:
+        method = job.method.model_copy(update={"delay_cells": cells})
+        return assemble(
+            job.model_copy(update={"method": method}), panel, covariate_table, simulated
+        )
+
     job = with_doses(job, panel)
     template = template_of(job)
     job, spec = template.completed(job), template.model
@@ -94,9 +104,13 @@ def assemble(
         initial,
         {},
         [*panel.table.warnings, *scope.sources.warnings()],
+        with_cells=with_cells,
     )
     problem.warnings.extend([*overruled, *filled, *_idle_parts(job, spec, problem)])
-    problem = replace(problem, model=with_square_roots(problem, job.method.lays_steps))
+    _check_draws(problem)
+    problem = on_whole_steps(with_delays(problem, job, scope))
+    lays_steps = job.method.lays_steps and model.step is None
+    problem = replace(problem, model=with_square_roots(problem, lays_steps))
     problem = replace(problem, model=with_sinking(problem))
     is_free = any(not p.fixed for p in parameters)
     if is_fit and (is_free or job.kind != "forecast" or job.bootstraps):
@@ -154,7 +168,7 @@ def _model_and_scope(
     names = _parameter_names(job, given, spec, definitions)
     declared += names
     columns = [n for n in definitions.all_ingredients if n not in declared and sources.has(n)]
-    defined = definitions.resolve(declared, [TIME, EXPECTED, *columns, *job.derived])
+    defined = definitions.resolve(spec.states, declared, [TIME, EXPECTED, *columns, *job.derived])
     # A slip in an equation is told before a missing start.
     model = build_model(spec, defined=defined)
     parameters = resolve_parameters(names, job.parameters, template.parameters)
@@ -164,6 +178,7 @@ def _model_and_scope(
 def _formulas(job: Job) -> list[str | float | None]:
     """Those outside the model that the likelihood reads."""
     formulas = [x for initial in job.initial.values() for x in formulas_of(initial)]
+    formulas += job.history.values()
     for part in [*(job.observe or {}).values(), *(job.events or ())]:
         formulas += part.formulas
     return formulas
@@ -218,7 +233,9 @@ def _observations(
     observations = read_observations(
         specs,
         model,
-        lambda formula, field, others: parse(formula, names + others, field, scope.defined),
+        lambda formula, field, others: parse(
+            formula, names + others, field, scope.defined, states=scope.states
+        ),
         has_own_expected=EXPECTED in names,
     )
     read = model.reads | symbols(formula for o in observations for formula in o.formulas)
@@ -251,8 +268,11 @@ def _idle_parts(job: Job, spec: ModelSpec, problem: Problem) -> Iterator[Notice]
     if left := job.placeholders_left:
         values = {key: quote(x) if isinstance(x, str) else f"{x:.10g}" for key, x in left.items()}
         yield catalogue.PLACEHOLDER(values=", ".join(f"{k} = {x}" for k, x in values.items()))
+    for setting in ("substeps", "max_step") if problem.model.step else ():
+        if getattr(job.method, setting) is not None:
+            yield catalogue.STEPS_UNUSED(setting=setting)
     events = job.events or []
-    named = {*(spec.drift or ()), *(spec.diffusion or ()), *problem.model.noisy}
+    named = {*(spec.drift or ()), *(spec.diffusion or ()), *(spec.next or ()), *problem.model.noisy}
     named.update(*(event.change | event.set for event in events))
     for state in spec.states:
         if state not in named and not spec.reactions:
@@ -265,6 +285,12 @@ def _idle_parts(job: Job, spec: ModelSpec, problem: Problem) -> Iterator[Notice]
     for event, given in zip(problem.schedule.events, events, strict=True):
         if not event.series.size:
             yield catalogue.EVENT_NEVER_HAPPENS(column=quote(given.when), event=event.name)
+
+
+def _check_draws(problem: Problem) -> None:
+    count = len(draws_in([*problem.model.sudden_formulas, *problem.initial.in_use]))
+    if count > limits.DRAWS:
+        raise InputError(f"there are {count:,} draws; the limit is {limits.DRAWS}.", "model")
 
 
 def _check_estimable(problem: Problem, is_free: bool) -> None:

@@ -10,8 +10,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from psml_core.arrays import Flags, Floats, Integers
-from psml_core.codegen.expr import ZERO, evaluate, symbol
+from psml_core.codegen.expr import evaluate
+from psml_core.codegen.matrix import Vector
 from psml_core.errors import InputError, quote
+from psml_core.expressions.draws import at_means, draws_in
+from psml_core.expressions.inversion import Inversion
 from psml_core.expressions.parser import TIME
 from psml_core.model.observation import Observation
 from psml_core.problem.problem import Problem
@@ -27,6 +30,9 @@ def independent_cells(problem: Problem) -> Flags:
     exempt = problem.scored & ~scored
     states = _states_of(observations)
     if not states:
+        return problem.scored
+    if problem.model.next is not None and not problem.model.has_gaussian_steps:
+        _check_densities(problem.model.next, observations)
         return problem.scored
     drift, covariance = _sample(problem)
     if not len(drift):
@@ -51,6 +57,24 @@ def independent_cells(problem: Problem) -> Flags:
     if not scored.any():
         raise InputError("there is nothing to fit: the observed states never change.", "observe")
     return scored
+
+
+def _check_densities(following: Vector, observations: list[Observation]) -> None:
+    """Refuse an exact column that no draw of a map can be made to meet.
+
+    A count needs none, since a path has some chance of meeting it unaided.
+    """
+    exact = {o.state: o for o in observations if o.error.is_exact and o.state is not None}
+    for state in Inversion(following, list(exact)).tied:
+        own = draws_in([following[state]])
+        if not all(each.law.is_count for each in own[-1:] or draws_in(following)):
+            raise InputError(
+                f"the density of an exact {quote(exact[state].text)} is not known. Its `next` must "
+                "have a draw of its own that always counts, and that enters once, by sums, "
+                "products, exp or log. For a mixture, put the ifelse in the law's arguments. "
+                'Otherwise give the column a measurement error, such as "normal".',
+                exact[state].field,
+            )
 
 
 def _states_of(observations: list[Observation]) -> list[int]:
@@ -114,8 +138,7 @@ def _event_moves(problem: Problem) -> Iterator[Floats]:
     model, points, rng = problem.model, scattered_points(problem), np.random.default_rng(0)
     points |= {key: rng.uniform(0.5, 1.5, _POINTS) for key in problem.schedule.keys}
     for change in model.changes:
-        moves = change.added | {s: x - symbol(s) for s, x in change.replaced.items()}
-        found = evaluate([moves.get(state, ZERO) for state in model.states], points)
+        found = evaluate(at_means(change.moves(model.states)), points)
         yield np.nan_to_num([np.broadcast_to(x, _POINTS) for x in found], posinf=0, neginf=0).T
 
 

@@ -45,7 +45,7 @@ class Dense:
 
     def stepping(self, given: Stepping) -> Stepping:
         """No step is longer than it was."""
-        if given.adapts:
+        if given.adapts or given.is_model:
             return given
         rows, shares = np.divmod(np.array(given.cuts), 1)
         counts = self.pieces[rows.astype(np.int64)]
@@ -62,6 +62,9 @@ def densified(problem: Problem, kept: Flags) -> Dense:
     kept = kept | ~old.after_start
     flows = np.array([_flows(o, problem) for o in problem.observations], dtype=bool)
     pieces = (_pieces(old, kept) if flows.any() or not flows.size else 1) * kept.astype(np.int64)
+    if (step := problem.model.step) is not None:
+        chain = Stepping(1, step, is_model=True, is_whole=problem.model.has_whole_steps)
+        pieces = _dividing(pieces, chain.counts(old.elapsed).astype(np.int64))
     rows, number = spread_out(np.ones(len(pieces), dtype=np.int64), pieces)
     shares = number / pieces[rows]
     timeline = Timeline(
@@ -100,6 +103,14 @@ def _pieces(timeline: Timeline, kept: Flags) -> Integers:
     spans, counts = (np.bincount(series, x)[series] for x in (elapsed, elapsed > 0))
     shares = (elapsed / np.where(spans > 0, spans, 1) + 1 / counts.clip(1)) / 2
     return np.where(elapsed > 0, np.round(points * shares).clip(1), 1).astype(np.int64)
+
+
+def _dividing(wanted: Integers, steps: Integers) -> Integers:
+    """Return the most pieces, up to those wanted, that are whole steps of a model's own chain."""
+    found: Integers = np.minimum(wanted, steps.clip(1))
+    while (is_off := steps % found.clip(1) > 0).any():
+        found -= is_off
+    return found
 
 
 def _covariates(problem: Problem, timeline: Timeline, rows: Integers, shares: Floats) -> Covariates:

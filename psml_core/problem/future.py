@@ -12,6 +12,7 @@ from psml_core.data.period import Period
 from psml_core.errors import InputError, quote, suggest
 from psml_core.job.spec import ForecastSpec
 from psml_core.problem.censoring import no_limits
+from psml_core.problem.chain import check_events, check_rows
 from psml_core.problem.covariates import Covariates
 from psml_core.problem.problem import Problem
 from psml_core.problem.timeline import Timeline
@@ -65,6 +66,9 @@ def future_of(problem: Problem, is_end: Flags, spec: ForecastSpec) -> Problem:
         past.source[source],
         (source < 0) | past.added[source],
     )
+    if problem.model.has_whole_steps:
+        check_rows(problem, timeline, "forecast")
+        check_events(problem, timeline)
     shape = len(source), len(problem.observations)
     return replace(
         problem,

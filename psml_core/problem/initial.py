@@ -8,13 +8,21 @@ import numpy as np
 from psml_core.arrays import Flags, Floats, Integers
 from psml_core.codegen.expr import ZERO, Expr, apply, evaluate, symbols
 from psml_core.errors import InputError, quote
+from psml_core.expressions.draws import draws_in
 from psml_core.expressions.parser import TIME
 from psml_core.job.initial import STATIONARY, InitialLaw
-from psml_core.model.build import check_states
-from psml_core.model.model import Model
+from psml_core.model.model import Model, check_states
 from psml_core.model.observation import Observation
 from psml_core.problem.scope import Scope
-from psml_core.problem.start_law import EXPONENTIAL, IDENTITY, Independent, Law, StartLaw
+from psml_core.problem.start_law import (
+    EXPONENTIAL,
+    IDENTITY,
+    Independent,
+    Law,
+    StartLaw,
+    Written,
+    laws_of,
+)
 from psml_core.problem.stationary import REMEDY, stationary_laws
 from psml_core.problem.timeline import Timeline
 from psml_core.results import catalogue
@@ -35,6 +43,17 @@ class Initial:
     laws: tuple[Law, ...] = ()
     # The states that are counts.
     whole: tuple[int, ...] = ()
+    # Pairs of a delay's further state, and the random one whose start it shares.
+    copies: tuple[tuple[int, int], ...] = ()
+
+    @property
+    def noises(self) -> int:
+        """The standard normals that a start takes."""
+        return sum(law.noises for law in self.laws)
+
+    @property
+    def written(self) -> Written | None:
+        return next((law for law in self.laws if isinstance(law, Written)), None)
 
     @property
     def drawn(self) -> list[int]:
@@ -60,7 +79,11 @@ class Initial:
 
     def law(self, parameters: Mapping[str, float]) -> StartLaw:
         return StartLaw.of(
-            self.laws, {**self.inputs, **parameters}, self._fixed(parameters), self.whole
+            self.laws,
+            {**self.inputs, **parameters},
+            self._fixed(parameters),
+            self.whole,
+            self.copies,
         )
 
     def states(self, parameters: Mapping[str, float]) -> Floats:
@@ -86,7 +109,7 @@ class Initial:
         values = {name: column[series].repeat(cases) for name, column in self.inputs.items()}
         values |= {name: column.ravel() for name, column in parameters.items()}
         fixed = self.for_cases(parameters, series, cases).reshape(len(series) * cases, -1)
-        return StartLaw.of(self.laws, values, fixed, self.whole)
+        return StartLaw.of(self.laws, values, fixed, self.whole, self.copies)
 
     def draws(
         self, parameters: Mapping[str, float], paths: int, rng: np.random.Generator
@@ -95,7 +118,7 @@ class Initial:
         series, size = self.observed.shape
         if not self.laws:
             return np.broadcast_to(self._fixed(parameters)[:, None], (series, paths, size))
-        return self.law(parameters).draws(rng.standard_normal((series, paths, len(self.drawn))))
+        return self.law(parameters).draws(rng.standard_normal((series, paths, self.noises)))
 
     def _fixed(self, parameters: Mapping[str, float]) -> Floats:
         return np.where(np.isnan(self.observed), self.by_formula(parameters), self.observed)
@@ -116,24 +139,25 @@ def read_initial(
         if observation.state is not None and not observation.increment:
             np.copyto(observed[:, observation.state], first, where=~np.isnan(first))
     laws = list(_laws(given, model, scope))
+    read = {
+        i: scope.read(formula, f"initial.{state}", [TIME], may_draw=True)
+        for i, state in enumerate(model.states)
+        if isinstance(formula := given.get(state), str | float | int)
+        if not any(i in law.states for law in laws)
+    }
+    laws += laws_of({i: formula for i, formula in read.items() if draws_in([formula])})
     drawn, formulas = [state for law in laws for state in law.states], []
     inputs: dict[str, Floats] = {}
     observed[:, drawn] = np.nan
     for law in laws:
         field = f"initial.{model.states[law.states[0]]}"
-        inputs |= _inputs(
-            law.formulas,
-            scope,
-            np.ones(len(observed), dtype=bool),
-            field,
-            not isinstance(law, Independent),
-        )
+        everywhere = np.ones(len(observed), dtype=bool)
+        inputs |= _inputs(law.formulas, scope, everywhere, field, _is_stationary(law))
     fixed = {s: x for s, x in given.items() if model.states.index(s) not in drawn}
     for i, state in enumerate(model.states):
         needed, field = np.isnan(observed[:, i]), f"initial.{state}"
-        if isinstance(formula := fixed.get(state), str | float | int):
-            value = scope.read(formula, field, [TIME])
-            formulas.append(apply("round", value) if state in model.jumping else value)
+        if state in fixed:
+            formulas.append(apply("round", read[i]) if state in model.jumping else read[i])
             inputs |= _inputs(formulas[-1:], scope, needed, field)
         elif i in drawn or not needed.any() or only_counts_up(state, model, observations):
             formulas.append(ZERO)
@@ -150,6 +174,7 @@ def read_initial(
     observed[:, whole] = observed[:, whole].round()
     initial = Initial(observed, formulas, inputs, tuple(laws), whole)
     _check_laws(initial, given, model, parameters)
+    _check_first_rows(initial.written, observations, values[timeline.firsts])
     _check_values(initial.states(parameters), model, timeline)
     warnings = [*_overruled(initial, fixed, model, parameters, timeline)]
     return initial, warnings + list(_held_covariates(laws, scope))
@@ -174,6 +199,10 @@ def _laws(
         yield from stationary_laws(model, [s for s in model.states if given.get(s) == STATIONARY])
 
 
+def _is_stationary(law: Law) -> bool:
+    return not isinstance(law, Independent | Written)
+
+
 def _inputs(
     formulas: list[Expr], scope: Scope, needed: Flags, field: str, with_states: bool = False
 ) -> dict[str, Floats]:
@@ -196,6 +225,15 @@ def _check_laws(
                 f"at the starting values {quote(state)} has no stationary law: it wanders off or "
                 f"dies out. {REMEDY}."
             )
+            if isinstance(law, Written):
+                values = law.at(
+                    {**initial.inputs, **parameters}, np.zeros((*normals.mean.shape, 1)).mT
+                )
+                state = model.states[law.states[int(np.isfinite(values).all(axis=(0, 1)).argmin())]]
+            if not _is_stationary(law):
+                reason = (
+                    "at the starting values a draw has an impossible argument, or no finite value."
+                )
             if isinstance(given[state], InitialLaw):
                 reason = (
                     "at the starting values this is no law: a median must be above zero, and an "
@@ -204,9 +242,24 @@ def _check_laws(
             raise InputError(reason, f"initial.{state}")
 
 
+def _check_first_rows(law: Written | None, observations: list[Observation], firsts: Floats) -> None:
+    for observation, first in zip(observations, firsts.T, strict=True):
+        is_given = observation.error.is_exact and not (
+            observation.increment or np.isnan(first).all()
+        )
+        if law is None or not is_given or observation.state not in law.states:
+            continue
+        if law.densities[law.states.index(observation.state)] is None:
+            raise InputError(
+                "the first row gives this state exactly, and the density of this formula is not "
+                "known. Use one draw that no other state shares, or leave the state out here.",
+                f"initial.{observation.text}",
+            )
+
+
 def _held_covariates(laws: list[Law], scope: Scope) -> Iterator[Notice]:
     timeline = scope.sources.timeline
-    formulas = (x for law in laws if not isinstance(law, Independent) for x in law.formulas)
+    formulas = (x for law in laws if _is_stationary(law) for x in law.formulas)
     for name in scope.columns_read(formulas, with_states=True):
         column = scope.sources.at_rows(name, "initial")
         if np.nan_to_num(timeline.changes(column)).any():

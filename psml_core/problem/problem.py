@@ -1,5 +1,6 @@
 """Everything that the likelihood depends on, apart from the method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -46,6 +47,9 @@ class Problem:
     condition: Condition | None = None
     # If there is one, the model's formulas read its `own` parameters rather than `parameters`.
     population: Population | None = None
+    # For delays in continuous time: the cells in the longest lag, and this problem with others.
+    delay_cells: int = 0
+    with_cells: Callable[[int], "Problem"] | None = None
 
     @property
     def pooled(self) -> "Problem":
@@ -108,7 +112,11 @@ class Problem:
     def has_no_noise(self) -> bool:
         zeros = {p.name: ZERO for p in self.pooled.parameters if p.fixed and p.start == 0}
         variances = substitute([row[i] for i, row in enumerate(self.model.covariance)], zeros)
-        return all(variance.equals(0) for variance in variances)
+        # The covariance of a map that is not Gaussian is right only to first order.
+        is_drawn = self.model.has_random_events or (
+            self.model.is_map and not self.model.has_gaussian_steps
+        )
+        return not is_drawn and all(variance.equals(0) for variance in variances)
 
     @cached_property
     def is_deterministic(self) -> bool:

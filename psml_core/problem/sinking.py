@@ -17,6 +17,8 @@ _KEEP_THE_SIGN = ("add", "mul", "div", "floor", "round", "tanh", "log1p", "expm1
 def with_sinking(problem: Problem) -> Model:
     """Noise that only reactions which add bring to a state does not count; see `steps.floor`."""
     model, covariates = problem.model, problem.covariates
+    if model.is_map:  # Each step sets a state anew, so none can run up a debt.
+        return model
     known = {p.name for p in problem.parameters if (p.start if p.fixed else p.lower) >= 0}
     known |= model.nonnegative
     for name, column in zip(covariates.names, covariates.values.T, strict=True):

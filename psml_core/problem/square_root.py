@@ -13,7 +13,7 @@ from psml_core.problem.problem import Problem
 
 def with_square_roots(problem: Problem, may_declare: bool) -> Model:
     """With `may_declare`, they need not be listed as nonnegative: they cannot be negative."""
-    if (model := problem.model).jumps:
+    if (model := problem.model).jumps or model.is_map:
         return model
     candidates = [s for s in model.noisy if may_declare or s in model.nonnegative]
     found = frozenset(s for s in candidates if _is_square_root(problem, model.states.index(s)))

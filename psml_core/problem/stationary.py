@@ -15,10 +15,10 @@ from scipy.special import expit, logit, ndtri
 
 from psml_core.arrays import Floats, Integers
 from psml_core.codegen.derivative import jacobian
-from psml_core.codegen.expr import ZERO, evaluate, maximum, substitute, symbols, total
+from psml_core.codegen.expr import ZERO, evaluate, maximum, nodes, substitute, symbols, total
 from psml_core.errors import InputError, quote
-from psml_core.expressions.parser import TIME
-from psml_core.model.measurement.base import LOG_ROOT_TWO_PI
+from psml_core.expressions.laws import LOG_ROOT_TWO_PI
+from psml_core.expressions.parser import DELAY, TIME
 from psml_core.model.model import Model, is_linear
 from psml_core.problem.start_law import IDENTITY, Law, Link, Normals
 
@@ -40,6 +40,8 @@ def stationary_laws(model: Model, marked: list[str]) -> Iterator[Law]:
         for i in [model.states.index(state)]
     }
     for state, read in reads.items():
+        if any(node.op == DELAY for node in nodes([model.drift[model.states.index(state)]])):
+            _refuse(state, "psml does not find the stationary law of an equation with a delay")
         if TIME in read:
             _refuse(state, "its equation depends on the time, so it has no stationary law")
         if others := [s for s in model.states if s in read and s not in marked]:
@@ -68,13 +70,20 @@ def _law_of(model: Model, group: list[str]) -> Law:
     places = [model.states.index(state) for state in group]
     drift = [model.drift[i] for i in places]
     noise = [model.covariance[i][j] for i in places for j in places]
-    if model.jumps and any(
-        state in reaction.change for state in group for reaction in model.reactions
-    ):
+    changed = {
+        s for r in model.reactions for s in [*r.change, *(r.effect.states if r.effect else ())]
+    }
+    if model.jumps and not changed.isdisjoint(group):
         return _count_law(model, group)
-    if is_linear(drift, group) and symbols(noise).isdisjoint(group):
+    is_normal = not model.is_map or model.has_gaussian_steps
+    if is_normal and is_linear(drift, group) and symbols(noise).isdisjoint(group):
         slopes = [slope for row in jacobian(drift, group) for slope in row]
-        return _Linear(places, substitute(drift, dict.fromkeys(group, ZERO)) + slopes + noise)
+        pushes = substitute(drift, dict.fromkeys(group, ZERO))
+        return _Linear(places, pushes + slopes + noise, model.step or 0.0)
+    if model.is_map:
+        _refuse(
+            group[0], "psml finds the stationary law of a map only if that is linear and normal"
+        )
     if group[1:] or noise[0].equals(0):
         _refuse(
             group[0],
@@ -113,8 +122,14 @@ def _distinct(columns: list[Any], series: int) -> tuple[Floats, Integers]:
     return rows, which.ravel()
 
 
+@dataclass(frozen=True)
 class _Linear(Law):
-    """The formulas are the drift at zero, then its slopes, then the noise's covariance."""
+    """The formulas are the drift at zero, then its slopes, then the noise's covariance.
+
+    It is the law of Euler's chain with this `step`, which is 0 for continuous time.
+    """
+
+    step: float
 
     @property
     def is_random(self) -> bool:
@@ -125,21 +140,23 @@ class _Linear(Law):
         size, unit = len(self.states), np.eye(len(self.states))
         if size == 1:  # The same in closed form, since a Kalman filter asks at every evaluation.
             push, slope, noise = (x + np.zeros(series) for x in evaluate(self.formulas, values))
-            mean = np.where(slope < 0, -push / slope, np.nan)
-            return Normals(mean[:, None], (-noise / slope / 2)[:, None, None], [IDENTITY])
+            damping = -slope * (2 + self.step * slope)
+            mean = np.where(damping > 0, -push / slope, np.nan)
+            return Normals(mean[:, None], (noise / damping)[:, None, None], [IDENTITY])
         columns = np.broadcast_arrays(*evaluate(self.formulas, values), np.empty(1))[:-1]
         table = np.column_stack(columns)
         is_stable = np.isfinite(table).all(axis=1)
         slopes, noise = np.nan_to_num(table[:, size:]).reshape(-1, 2, size, size).swapaxes(0, 1)
         rates = np.linalg.eigvals(slopes)
-        is_stable &= rates.real.max(axis=1) < -1e-12 * np.abs(rates).max(axis=1)
-        slopes = np.where(is_stable[:, None, None], slopes, -unit)
+        growths = rates.real + self.step / 2 * np.abs(rates) ** 2
+        is_stable &= growths.max(axis=1) < -1e-12 * np.abs(rates).max(axis=1)
+        slopes = np.where(is_stable[:, None, None], slopes, -unit / (1 + self.step))
         means = np.where(is_stable[:, None], _solved(slopes, -table[:, :size]), np.nan)
-        # Lyapunov's equation A P + P Aᵀ = -G, as a linear system in the entries of P.
+        # Lyapunov's equation A P + P Aᵀ + step A P Aᵀ = -G, as a linear system in the entries of P.
         parts = 1 + len(table) * size**4 // _LYAPUNOV_VALUES
         covariances = np.concatenate(
             [
-                _solved(np.kron(a, unit) + np.kron(unit, a), -g.reshape(len(a), size * size))
+                _solved(self._lyapunov(a), -g.reshape(len(a), size * size))
                 for a, g in zip(
                     np.array_split(slopes, parts), np.array_split(noise, parts), strict=True
                 )
@@ -150,6 +167,11 @@ class _Linear(Law):
             np.broadcast_to(covariances, (series, size, size)),
             [IDENTITY] * size,
         )
+
+    def _lyapunov(self, slopes: Floats) -> Floats:
+        unit = np.eye(len(self.states))
+        left, right = np.kron(slopes, unit), np.kron(unit, slopes)
+        return left + right + self.step * left @ right if self.step else left + right
 
 
 def _solved(matrices: Floats, vectors: Floats) -> Floats:

@@ -38,17 +38,8 @@ def with_totals(problem: Problem) -> Problem:
             names += memories.values()
     if not names:
         return problem
-    zeros, changed = [ZERO] * len(names), model.stoichiometry
-    model = replace(
-        model,
-        states=model.states + names,
-        drift=model.drift + zeros,
-        covariance=[row + zeros for row in model.covariance]
-        + [[ZERO] * len(model.states) + zeros] * len(names),
-        stoichiometry=changed and changed + [[0.0] * len(changed[0])] * len(names),
-        changes=(*model.changes, *changes),
-        memories=len(names),
-    )
+    zeros = [ZERO] * len(names)
+    model = model.with_memories(dict.fromkeys(names, ZERO), changes)
     observed = np.pad(initial.observed, ((0, 0), (0, len(names))))
     return replace(
         problem,
@@ -72,7 +63,8 @@ def period_ends(problem: Problem, observation: Observation) -> Instants:
 def running_totals(problem: Problem) -> list[list[int]]:
     """Return the states whose level changes nothing, each followed by those that remember it."""
     model, found = problem.model, []
-    own = [change for change in model.changes if set(change.replaced) <= set(model.own_states)]
+    kept = {name for o in problem.observations for name in o.memories(model.states).values()}
+    own = [change for change in model.changes if kept.isdisjoint(change.replaced)]
     unread, timed = replace(model, changes=tuple(own)), {TIME, *problem.covariates.names}
     added = {state for change in own for state in change.added}
     for state in model.own_states:

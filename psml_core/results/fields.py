@@ -22,7 +22,7 @@ from psml_core.results.verdict import Verdict, verdict_of
 Interval = tuple[float | None, float | None]
 
 
-SchemeName = Literal["euler", "linearized", "midpoint", "master equation"]
+SchemeName = Literal["euler", "linearized", "midpoint", "master equation", "map"]
 
 
 class MethodUsed(Record):

@@ -9,7 +9,7 @@ from scipy import integrate, linalg, optimize, stats
 
 import psml_core
 from psml_core.codegen.expr import evaluate, symbol
-from psml_core.kernels.steps import draws
+from psml_core.expressions import variates as draws
 from psml_core.kernels.vector_noise import RUN, VectorNormals
 from tests.core.support import assert_agrees, at, codes, refusal, run_kernel
 

@@ -32,6 +32,7 @@ from psml_core.engines.base import Offer, Request, Traits
 from psml_core.engines.kalman.smoother import KalmanSmoother
 from psml_core.engines.solved import CellScore, SolvedEngine
 from psml_core.engines.states import StateSource
+from psml_core.expressions.laws import LOG_ROOT_TWO_PI
 from psml_core.job.spec import KALMAN
 from psml_core.kernels.design import Design
 from psml_core.kernels.equations import Column
@@ -39,7 +40,6 @@ from psml_core.kernels.noise import Seed
 from psml_core.kernels.random_starts import is_linear_and_normal
 from psml_core.kernels.solver.flow import Flow, Law, method_for
 from psml_core.kernels.workspace import Sampling, Workspace
-from psml_core.model.measurement.base import LOG_ROOT_TWO_PI
 from psml_core.model.measurement.direct import Exact
 from psml_core.model.model import Model
 from psml_core.problem.grid import ADAPTIVE, Stepping
@@ -78,7 +78,11 @@ class Kalman(SolvedEngine):
         """Say why it cannot serve a job that names it."""
         if (problem.sides != 0).any():
             return "it cannot take a value that is past a limit of detection"
+        if problem.model.has_random_events:
+            return "it cannot take an event that holds a draw"
         if method_for(problem, stepping, has_covariance=True) is None:
+            if stepping.is_euler:
+                return "the states are too many, with the past values that its delays need"
             return "with so many states it needs fixed steps, which method.substeps sets"
         return None
 
@@ -94,7 +98,7 @@ class Kalman(SolvedEngine):
 
     @classmethod
     def scheme(cls, model: Model, stepping: Stepping) -> SchemeName:
-        return "euler" if stepping.is_euler else "linearized"
+        return super().scheme(model, stepping) if stepping.is_euler else "linearized"
 
     @classmethod
     def caveats(cls, workspace: Workspace, sampling: Sampling, theta: Floats) -> list[Notice]:

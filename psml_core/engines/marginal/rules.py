@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from psml_core.arrays import Floats
-from psml_core.model.measurement.base import LOG_ROOT_TWO_PI
+from psml_core.expressions.laws import LOG_ROOT_TWO_PI
 
 ORDERS = (3, 5, 7, 11, 21, 41, 81, 161, 321)
 _LAST_HERMITE = 11

@@ -35,7 +35,8 @@ def can_be_summed(problem: Problem) -> bool:
     )
     return (
         model.jumps
-        and not problem.initial.laws
+        and model.step is None
+        and not (problem.initial.laws or model.has_random_events or model.has_delays)
         and {*moving, *model.noisy, *changed & set(model.own_states)} <= model.jumping
         and all(
             only_counts_up(s, model, problem.observations)

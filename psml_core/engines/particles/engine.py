@@ -57,7 +57,7 @@ class ParticleFilter(Engine):
         problem, hidden = design.problem, design.has_hidden_states
         return Traits(
             is_exact=problem.is_deterministic,
-            is_smooth=not ((hidden and sampling.resample) or problem.model.jumps),
+            is_smooth=not ((hidden and sampling.resample) or problem.model.draws_counts),
             has_kinks=hidden and bool(problem.model.nonnegative),
             has_bumps=hidden and sampling.paths > FEW_PATHS,
             needs_scores=sampling.is_long,

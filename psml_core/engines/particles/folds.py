@@ -31,7 +31,7 @@ def folded_column(workspace: Workspace, sampling: Sampling, theta: Floats) -> st
         c: o.mean if o.counted is None else o.counted for c, o in enumerate(problem.observations)
     }
     curved = {c: formula for c, formula in seen.items() if not is_linear([formula], states)}
-    if not curved or problem.is_deterministic or problem.model.jumps:
+    if not curved or problem.is_deterministic or not problem.model.has_gaussian_steps:
         return None
     first = np.arange(min(problem.timeline.count, _MOST_SERIES))
     workspace, sampling = workspace.of_series(first, sampling)

@@ -40,7 +40,7 @@ def may_be_long(problem: Problem, design: Design, sampling: Sampling) -> bool:
     size = steps * len(problem.model.states) * max(len(problem.free), 4)
     return bool(
         gaps >= _FEWEST_GAPS
-        and (gaps >= _MANY_GAPS or size >= _LARGE or problem.model.jumps)
+        and (gaps >= _MANY_GAPS or size >= _LARGE or not problem.model.has_gaussian_steps)
         and design.has_hidden_states
         and not problem.model.is_gaussian
         and _forward_samplers(problem)
@@ -92,4 +92,4 @@ def long_series_sampling(request: Request, filter_of: type[Engine]) -> Sampling 
             squares = squares[: max(len(np.trim_zeros(squares, "b")), 1)]
         if 1 / (1 + np.quantile(squares, 0.8)) > _LEAST_EFFECTIVE and len(squares) > 20:
             return found
-    return found if problem.model.jumps else None
+    return None if problem.model.has_gaussian_steps else found

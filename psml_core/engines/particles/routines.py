@@ -24,13 +24,12 @@ def propagation(scheme: Scheme, sampler: Sampler, looks_ahead: bool) -> Routine:
     """
     routine, equations = Routine(FilterBuffers._fields, last_step_apart=True), scheme.equations
     paths = Buffer("paths", equations.size, per_path=True)
-    normals = Buffer("normals", scheme.noises, per_step=True, per_path=True).row()
     start = paths.row()
     baselines = equations.baselines(start)
 
     x = routine.carry(start)
     tally = squares, scale, log_scale, outside = routine.carry([ZERO, ONE, ZERO, ZERO])
-    step = scheme.step(x)
+    step, normals = scheme.random_step(x)
     proposal, outside = sampler.propose(step, normals, baselines), outside + step.outside
     routine.update(x, step.end(proposal.noise))
     following = [proposal.add_squares(squares, normals), scale * proposal.scale]
@@ -69,16 +68,17 @@ def forward_propagation(scheme: Scheme, sampler: ForwardSampler, floored: bool =
     """
     routine, equations = Routine(FilterBuffers._fields), scheme.equations
     start = Buffer("paths", equations.size, per_path=True).row()
-    normals = Buffer("normals", scheme.noises, per_step=True, per_path=True).row()
     x, baselines = routine.carry(start), equations.baselines(start)
     tally = log_weight, outside = routine.carry([ZERO, ZERO])
-    step = scheme.step(x)
+    step, normals = scheme.random_step(x)
     end, gain = sampler.move(step, normals, baselines)
     routine.update(
         x + tally, [*end, log_weight + gain, outside + (ZERO if floored else step.outside)]
     )
     for column, baseline in zip(equations.columns, baselines, strict=True):
         density = equations.log_probability(column, x, baseline)
+        if column.observation.error.is_exact:  # The step has met it, and has its density.
+            density = where(column.is_measured, where(density > -math.inf, 0, density), density)
         log_weight += where(column.present, _softened(density, column) if floored else density, 0)
     routine.final_stores = [
         *Buffer("log_weights", 1, per_path=True).store(

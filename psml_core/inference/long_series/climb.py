@@ -58,7 +58,7 @@ def climb(
     point = space.of(theta)
     limit, sets = workspace.tally.work + work, len(point) + 1
     trial = Neighbours(workspace, replace(sampling, paths=_TRIAL_PATHS))
-    may_share = not workspace.data.model.jumps
+    may_share = not workspace.data.model.draws_counts
     if may_share and work > 20 * trial.work(sets):
         shared = SharedAncestry(space, theta, information)
         may_share = shared.agreement(trial, point, child(seed, 0)) > _AGREEMENT

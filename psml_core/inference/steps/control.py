@@ -23,6 +23,7 @@ from psml_core.kernels.layout.cuts import lay_steps
 from psml_core.kernels.layout.error import (
     ESTIMATES,
     HUGE,
+    NO_ERROR,
     Purpose,
     StepError,
     describe_fault,
@@ -83,7 +84,7 @@ def with_paths(problem: Problem, sampling: Sampling) -> Sampling:
     stepping = sampling.stepping
     if not (stepping.is_euler or (stepping.adapts and problem.is_deterministic)):
         stepping = first_laid_stepping(problem, is_exact=False)
-    return Sampling(name[-problem.model.jumps], sampling.paths, stepping)
+    return Sampling(name[0 if problem.model.has_gaussian_steps else -1], sampling.paths, stepping)
 
 
 def _with_tolerance(
@@ -127,7 +128,7 @@ def grid_for_fit(
     problem, stepping = workspace.data, sampling.stepping
     traits = traits_of(workspace, sampling)
     if not traits.needs_grid or workspace.design.needs_no_cuts(stepping):
-        return stepping, StepError(0.0, "the dynamics")
+        return stepping, NO_ERROR
     is_tuned = method.is_auto and not (traits.is_separable or traits.needs_scores)
     runs = _RUNS + _RUNS_PER_PARAMETER * (len(problem.free) if purpose is ESTIMATES else 0)
     most = affordable_steps(method, problem, runs if is_tuned else _STATE_RUNS)
@@ -180,7 +181,7 @@ def simulation_steps(
     for theta in reversed(thetas):
         sampling, error = steps_for(workspace, method, sampling, theta, purpose, runs)
         errors.append(error)
-    while not sampling.stepping.adapts and (
+    while not (sampling.stepping.adapts or sampling.stepping.is_model) and (
         sampling.stepping.is_euler or not design.has_exact_law(simulating=True)
     ):
         stepping = sampling.stepping
@@ -211,7 +212,8 @@ def step_warnings(method: MethodSpec, purpose: Purpose, error: StepError) -> Ite
     size = amount(error.size, purpose.unit)
     found = {"fault": error.fault, "subject": purpose.subject, "size": size}
     if error.debtor:
-        yield catalogue.DEBT(state=quote(error.debtor), subject=purpose.subject)
+        entry = catalogue.DEBT_OF_MODEL if error.is_model else catalogue.DEBT
+        yield entry(state=quote(error.debtor), subject=purpose.subject)
     if method.lays_steps:
         if error.size > purpose.serious:
             yield catalogue.STEPS_OVER_BUDGET(budget=method.budget or DEFAULT_BUDGET, **found)

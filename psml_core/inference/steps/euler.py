@@ -9,7 +9,15 @@ from psml_core.errors import quote
 from psml_core.inference.steps.debt import debtor_of
 from psml_core.kernels.buffers import RHO
 from psml_core.kernels.layout.cuts import lay_steps
-from psml_core.kernels.layout.error import ESTIMATES, Purpose, StepError, measure, onset, unstable
+from psml_core.kernels.layout.error import (
+    ESTIMATES,
+    NO_ERROR,
+    Purpose,
+    StepError,
+    measure,
+    onset,
+    unstable,
+)
 from psml_core.kernels.moments import Moments
 from psml_core.kernels.steps.linearization import doubling_levels
 from psml_core.kernels.workspace import Sampling, Workspace
@@ -26,6 +34,8 @@ def euler_error(
 ) -> StepError:
     """No shorter step would mend a debt, so the error is that of the chain without debts."""
     debtor = debtor_of(workspace, sampling, theta, purpose)
+    if sampling.stepping.is_model:
+        return replace(NO_ERROR, debtor=debtor, is_model=True)
     may_sink = bool(workspace.data.model.sinking)
     sampling = replace(sampling, stepping=replace(sampling.stepping, forgives=may_sink))
     return replace(_chain_error(workspace, sampling, theta, purpose, most_steps), debtor=debtor)

@@ -15,6 +15,7 @@ from psml_core.arrays import Flags, Floats, Integers
 from psml_core.codegen.call import bound, compiled
 from psml_core.kernels.layout.error import (
     HUGE,
+    NO_ERROR,
     Purpose,
     StepError,
     describe_fault,
@@ -54,6 +55,8 @@ def lay_steps(
 
     With no `most_steps` it only measures.
     """
+    if sampling.stepping.is_model:
+        return sampling.stepping, NO_ERROR
     design, equations = workspace.design, purpose.equations(workspace.design)
     levels, stepping = doubling_levels(workspace.data.model), sampling.stepping
     slack *= _JUMP_SLACK if workspace.data.model.jumps else 1

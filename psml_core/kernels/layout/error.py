@@ -28,6 +28,11 @@ class StepError:
     size: float
     fault: str
     debtor: str | None = None
+    # Whether the chain is the model, so that no other steps may take its place.
+    is_model: bool = False
+
+
+NO_ERROR = StepError(0.0, "the dynamics")
 
 
 def worst(errors: Sequence[StepError]) -> StepError:

@@ -75,7 +75,7 @@ CHAIN, EXACT, ROSENBROCK = range(3)
 # SIZE is the share of the piece before any doubling.
 CONTROLS = BEGUN, SIZE, MARGIN, TOLERANCE, IS_SHORTEST, IS_ROUGH = range(6)
 # Dense formulas grow with the cube of the states. Beyond these they take many seconds to compile.
-_MOST_EXACT_COVARIANCES, _MOST_ADAPTIVE_COVARIANCES = 12, 7
+_MOST_CHAINED_COVARIANCES, _MOST_EXACT_COVARIANCES, _MOST_ADAPTIVE_COVARIANCES = 40, 12, 7
 # A step may span this many radians or e-foldings of any term, so that no pulse goes unseen.
 _MOST_VARIATION = 8.0
 # A pivot below the first means growth of over three e-foldings in one step, which is too long. One
@@ -98,7 +98,11 @@ def method_for(problem: Problem, stepping: Stepping, has_covariance: bool) -> in
     """Return the way to take steps, or None if the covariance has too many entries for any."""
     model, size = problem.model, len(problem.model.states)
     if stepping.is_euler:
-        return CHAIN
+        return (
+            None
+            if has_covariance and size > _MOST_CHAINED_COVARIANCES and model.has_delays
+            else CHAIN
+        )
     is_linear = model.has_linear_drift and (model.has_additive_noise or not has_covariance)
     most = _MOST_EXACT_COVARIANCES if has_covariance else MOST_EXACT_STATES
     if is_linear and size <= most and not (problem.varies_in_time or model.sinking):
@@ -177,7 +181,7 @@ class Flow:
         found = [law.states[0] for law in problem.initial.laws if isinstance(law, Independent)]
         most = _MOST_ADAPTIVE_COVARIANCES + packed_size(_MOST_ADAPTIVE_COVARIANCES)
         is_slow = self.method == ROSENBROCK and self._packed + len(found) * self.extended > most
-        return [] if is_slow or self.extended == 1 else found
+        return [] if is_slow or self.extended == 1 or problem.initial.copies else found
 
     def _split(self, entries: Vector) -> tuple[Vector, Matrix, Matrix]:
         """Return the mean, the covariance, and a vector for each factor."""

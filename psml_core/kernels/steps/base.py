@@ -23,7 +23,8 @@ from psml_core.codegen.matrix import (
     subtract,
     times,
 )
-from psml_core.codegen.routine import Routine
+from psml_core.codegen.routine import Buffer, Routine
+from psml_core.expressions.draws import count_normals
 from psml_core.kernels.equations import Equations
 from psml_core.kernels.steps.floor import at_zero
 from psml_core.kernels.steps.table import Tabulation
@@ -39,15 +40,31 @@ class Scheme(ABC):
 
     def __init__(self, equations: Equations, noisy: Collection[str]) -> None:
         self.equations, self.silent = equations, _silent_pivots(equations, noisy)
-        self.noises = equations.size - len(self.silent)
+        self.own_noises = equations.size - len(self.silent)
         self.kernels: dict[str, Kernel] = {}
 
-    def step(self, x: Vector) -> "Step":
-        """Return the step from x: the events with which it begins, and then the dynamics."""
-        begun = self.equations.after_events(x)
+    @property
+    def noises(self) -> int:
+        """The standard normals that a step takes: those of its dynamics, and then its events'."""
+        model = self.equations.model
+        return self.own_noises + (
+            model.has_random_events and count_normals(model.after_random_events)
+        )
+
+    def step(self, x: Vector, normals: Vector | None = None) -> "Step":
+        """Return the step from x: the events with which it begins, and then the dynamics.
+
+        Without `normals` for them, the events' draws are at their means.
+        """
+        begun = self.equations.after_events(x, normals)
         step = self.flow(self._forgiven(begun) if self.forgives else begun)
         step.before_events = x
         return step
+
+    def random_step(self, x: Vector) -> tuple["Step", Vector]:
+        """Return the step from x with its events drawn, and the normals for its dynamics."""
+        normals = Buffer("normals", self.noises, per_step=True, per_path=True).row()
+        return self.step(x, normals[self.own_noises :]), normals[: self.own_noises]
 
     def _forgiven(self, x: Vector) -> Vector:
         model, found = self.equations.model, list(x)
@@ -150,6 +167,10 @@ class Step(ABC):
 
     def end(self, noise: Vector) -> Vector:
         return plus(self.mean, scaled(self.equations.root_length, times(self.root.rows, noise)))
+
+    def forward(self, normals: Vector, baselines: Vector) -> tuple[Vector, Expr]:
+        """Return the end of an unsteered step, and its log weight if it meets exact values."""
+        return self.end(normals), ZERO
 
     @property
     def onto_row(self) -> tuple[Vector, Matrix]:

@@ -40,8 +40,8 @@ class EulerByNoise(Euler):
 
     def __init__(self, equations: Equations, loadings: dict[str, Vector]) -> None:
         super().__init__(equations)
-        self.noises = len(next(iter(loadings.values())))
-        self.loadings = [loadings.get(s, [ZERO] * self.noises) for s in equations.model.states]
+        self.own_noises = len(next(iter(loadings.values())))
+        self.loadings = [loadings.get(s, [ZERO] * self.own_noises) for s in equations.model.states]
 
     def flow(self, x: Vector) -> Step:
         return _StepByNoise(self, x)

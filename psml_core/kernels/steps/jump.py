@@ -44,9 +44,10 @@ from psml_core.codegen.matrix import (
     unpack,
 )
 from psml_core.codegen.routine import Buffer
+from psml_core.expressions import variates
 from psml_core.kernels.equations import Equations
-from psml_core.kernels.steps import draws
 from psml_core.kernels.steps.base import Scheme, Step
+from psml_core.kernels.steps.effects import Effects
 from psml_core.kernels.steps.table import Tabulation
 from psml_core.model.measurement.counts import Binomial, Poisson
 from psml_core.model.model import Model
@@ -179,9 +180,9 @@ class Jumps(Scheme):
         self.forgives = tabulation is not None
         self._formulas = jump_formulas(model) if tabulation is None else tabulation.formulas
         gammas = sum(not reaction.noise.equals(0) for reaction in model.reactions)
-        self.noises = (
-            len(model.reactions) + draws.NORMALS_FOR_A_GAMMA * gammas + len(self.diffusing)
-        )
+        self.effects = Effects(model, is_timed=tabulation is not None)
+        self.own_noises = len(model.reactions) + variates.NORMALS_FOR_A_GAMMA * gammas
+        self.own_noises += len(self.diffusing) + self.effects.noises
 
     def flow(self, x: Vector) -> "JumpStep":
         row: dict[Any, Expr] = dict(self.equations.step)
@@ -214,20 +215,18 @@ class Jumps(Scheme):
         )
 
     def _rates(self, x: dict[str, Expr]) -> _Rates:
-        model, count, own = self._model, len(self._model.reactions), len(self._model.own_states)
+        model, count, size = self._model, len(self._model.reactions), len(x)
         seen = {
             s: maximum(y, 0) if s in model.nonnegative - model.jumping else y for s, y in x.items()
         }
-        found, zeros = substitute(self._formulas, seen), [ZERO] * model.memories
-        covariance = [row + zeros for row in unpack(found[2 * count + own :])]
-        lowest = ZERO
+        found, lowest = substitute(self._formulas, seen), ZERO
         for rate in found[:count]:
             lowest = minimum(lowest, rate)
         return _Rates(
             [maximum(rate, 0) for rate in found[:count]],
             found[count : 2 * count],
-            found[2 * count : 2 * count + own] + zeros,
-            covariance + [[ZERO] * len(x)] * model.memories,
+            found[2 * count : 2 * count + size],
+            unpack(found[2 * count + size :]),
             lowest,
         )
 
@@ -267,7 +266,7 @@ class JumpStep(Step):
     def __init__(self, scheme: Jumps, x: Vector, row: Mapping[Any, Expr]) -> None:
         super().__init__(scheme, x)
         self._leap = scheme.leap
-        self._diffusing = scheme.diffusing
+        self._diffusing, self._effects = scheme.diffusing, scheme.effects
         self._model = scheme.equations.model
         self._bindings = {**row, **dict(zip(self._model.states, x, strict=True))}
 
@@ -276,7 +275,8 @@ class JumpStep(Step):
 
     @cached_property
     def _advance(self) -> Vector:
-        return self._leap.moves(self._leap.means(_LENGTH), _LENGTH)
+        means = self._leap.means(_LENGTH)
+        return plus(self._leap.moves(means, _LENGTH), self._effects.advance(means))
 
     @property
     def advance(self) -> Vector:
@@ -284,7 +284,8 @@ class JumpStep(Step):
 
     @property
     def covariance(self) -> Matrix:
-        return unpack(self._here(pack(self._leap.covariance())))
+        found = add(self._leap.covariance(), self._effects.covariance(self._leap.means(_LENGTH)))
+        return unpack(self._here(pack(found)))
 
     @property
     def sensitivity(self) -> Matrix:
@@ -296,7 +297,10 @@ class JumpStep(Step):
             return fastest(self.sensitivity)
         pairs = zip(sources_of(self._model), self._leap.at.rates, strict=True)
         rates = [rate if source is None else symbol(source) * rate for source, rate in pairs]
-        return fastest(self._slopes(self._leap.moves(scaled(_LENGTH, rates), _LENGTH)))
+        counts = scaled(_LENGTH, rates)
+        return fastest(
+            self._slopes(plus(self._leap.moves(counts, _LENGTH), self._effects.drift(counts)))
+        )
 
     def _slopes(self, formulas: Vector) -> Matrix:
         size = len(formulas)
@@ -328,13 +332,13 @@ class JumpStep(Step):
         for k in [*(k for k in range(len(sources)) if k not in aim_of), *aim_of]:
             source, chance, tilt, size = sources[k], chances[k], tilts[k], None
             if source is None:
-                count, gain = draws.poisson(chance * tilt, next(rest)), chance * (tilt - 1)
+                count, gain = variates.poisson(chance * tilt, next(rest)), chance * (tilt - 1)
             else:  # Among those who took none of the earlier ways out.
                 size = members[source]
                 chance = minimum(chance / maximum(unspent[source], 1e-300), 1)
                 rise = chance * (tilt - 1)
                 count = where(
-                    size > 0, draws.binomial(size, chance * tilt / (1 + rise), next(rest)), 0
+                    size > 0, variates.binomial(size, chance * tilt / (1 + rise), next(rest)), 0
                 )
                 gain = _of_members(size, apply("log1p", rise))
             gain -= where(count > 0, count * log(tilt), 0)
@@ -347,10 +351,12 @@ class JumpStep(Step):
                     members[source] - count,
                     unspent[source] - chances[k],
                 )
+        counts = self._within_reach(counts, members)
         moves = plus(
-            leap.moves(self._within_reach(counts, members), _LENGTH), self._shocks(list(rest))
+            leap.moves(counts, _LENGTH), self._shocks(list(islice(rest, len(self._diffusing))))
         )
-        *end, log_weight = self._here([*plus(list(leap.x.values()), moves), log_weight])
+        end = self._effects.after(plus(list(leap.x.values()), moves), counts, rest)
+        *end, log_weight = self._here([*end, log_weight])
         return end, log_weight
 
     def _within_reach(self, counts: Vector, left: dict[str, Expr]) -> Vector:
@@ -382,5 +388,5 @@ class JumpStep(Step):
 def _noisy_span(noise: Expr, normals: Iterator[Expr]) -> Expr:
     """Return the step's length on a clock with gamma noise."""
     shape = minimum(_LENGTH / (noise * noise), _NO_NOISE)
-    drawn = draws.gamma(shape, list(islice(normals, draws.NORMALS_FOR_A_GAMMA)))
+    drawn = variates.gamma(shape, list(islice(normals, variates.NORMALS_FOR_A_GAMMA)))
     return where(_LENGTH > 0, _LENGTH * drawn, 0)

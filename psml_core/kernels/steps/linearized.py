@@ -18,11 +18,11 @@ from psml_core.codegen.expr import (
 )
 from psml_core.codegen.matrix import Matrix, Vector, plus, scaled, times
 from psml_core.codegen.routine import Buffer
+from psml_core.expressions.laws import LOG_ROOT_TWO_PI
 from psml_core.kernels.equations import Equations
 from psml_core.kernels.steps import square_root
 from psml_core.kernels.steps.base import Scheme, Step
 from psml_core.kernels.steps.table import LinearTabulation
-from psml_core.model.measurement.base import LOG_ROOT_TWO_PI
 from psml_core.model.measurement.direct import NOISE_FLOOR
 from psml_core.model.measurement.truncated import upper_tail
 from psml_core.model.model import Model

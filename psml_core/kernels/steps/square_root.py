@@ -17,7 +17,7 @@ from scipy.special import ndtr
 from psml_core.arrays import Floats
 from psml_core.codegen.elementary import polynomial
 from psml_core.codegen.expr import ONE, ZERO, Expr, exp, log, maximum, minimum, sqrt, where
-from psml_core.model.measurement.base import LOG_ROOT_TWO_PI
+from psml_core.expressions.laws import LOG_ROOT_TWO_PI
 from psml_core.model.measurement.truncated import upper_tail
 
 # The uncut normal's mean, in sds, between which the cut is allowed for.

@@ -10,8 +10,6 @@ import numpy as np
 from psml_core.arrays import Flags, Floats
 from psml_core.codegen.expr import ONE, ZERO, Expr, change, equal, lift, where
 
-LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-
 
 @dataclass(frozen=True)
 class Cell:

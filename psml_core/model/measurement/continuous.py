@@ -6,7 +6,8 @@ import numpy as np
 
 from psml_core.arrays import Flags, Floats
 from psml_core.codegen.expr import ZERO, Expr, apply, log, maximum, minimum, where
-from psml_core.model.measurement.base import LOG_ROOT_TWO_PI, AsNormal, NoisyError
+from psml_core.expressions.laws import LOG_ROOT_TWO_PI
+from psml_core.model.measurement.base import AsNormal, NoisyError
 from psml_core.model.measurement.truncated import log_upper_tail, truncated_normal
 
 # From here on a Student tail is a normal one, and more would only lose digits.

@@ -6,6 +6,7 @@ import numpy as np
 
 from psml_core.arrays import Flags, Floats
 from psml_core.codegen.expr import Expr, apply, change, equal, floor, log, maximum, minimum, where
+from psml_core.expressions.laws import LAWS, count_times_log
 from psml_core.model.measurement.base import NoisyError
 
 # Past this NumPy cannot draw counts; such a path has blown up.
@@ -20,8 +21,7 @@ class Poisson(NoisyError):
         return np.asarray((values >= 0) & (values % 1 == 0))
 
     def log_density(self, y: Expr, mean: Expr, settings: list[Expr]) -> Expr:
-        mean = maximum(mean, 0)
-        return _count_times_log(y, mean) - mean - apply("lgamma", y + 1)
+        return LAWS[self.name].log_density(y, mean, *settings)
 
     def log_tail(self, y: Expr, side: Expr, mean: Expr, settings: list[Expr]) -> Expr:
         # The function that is not wanted gets an argument that costs it nothing.
@@ -41,15 +41,6 @@ class NegativeBinomial(Poisson):
     """Its variance is mean + mean² / size."""
 
     name, law, keys = "negbin", "~ negative binomial(mean {of}, size {size})", ("size",)
-
-    def log_density(self, y: Expr, mean: Expr, settings: list[Expr]) -> Expr:
-        # Arranged to tend to the Poisson density without cancellation: an optimiser drives the
-        # size very high when the data are not overdispersed.
-        mean, [size] = maximum(mean, 0), settings
-        direct = apply("lgamma", y + size) - apply("lgamma", size) - y * log(size)
-        stirling = (y + size - 0.5) * apply("log1p", y / size) - y - y / (12 * size * (size + y))
-        shape = where(size > 1e4, stirling, direct) - apply("lgamma", y + 1)
-        return shape + _count_times_log(y, mean) - (y + size) * apply("log1p", mean / size)
 
     def log_tail(self, y: Expr, side: Expr, mean: Expr, settings: list[Expr]) -> Expr:
         mean, [size] = maximum(mean, 0), settings
@@ -81,8 +72,8 @@ class Binomial(Poisson):
         ways = apply("lgamma", fewer + 2) - apply("lgamma", y + 1)
         ways -= apply("lgamma", maximum(failures, 0) + 1)
         both = (1 - share) * failures / (fewer + 1) + share * (1 - p)
-        rest = where(failures > 0, _count_times_log(failures - 1, 1 - p) + log(both), log(share))
-        return where(failures < 0, -math.inf, ways + _count_times_log(y, p) + rest)
+        rest = where(failures > 0, count_times_log(failures - 1, 1 - p) + log(both), log(share))
+        return where(failures < 0, -math.inf, ways + count_times_log(y, p) + rest)
 
     def log_tail(self, y: Expr, side: Expr, mean: Expr, settings: list[Expr]) -> Expr:
         fewer, share, p = _whole_trials(settings)
@@ -114,7 +105,3 @@ def _beta_tail(y: Expr, side: Expr, below: Expr, above: Expr, p: Expr, q: Expr) 
     a, b = where(side < 0, below, y), where(side < 0, y + 1, above)
     tail = apply("betainc", a, b, where(equal(side, 0), 0, where(side < 0, q, p)))
     return where(a > 0, where(b > 0, tail, 0), 1)
-
-
-def _count_times_log(count: Expr, x: Expr) -> Expr:
-    return where(count > 0, count * log(x), 0)

@@ -6,7 +6,8 @@ import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.codegen.expr import Expr, equal, where
-from psml_core.model.measurement.base import LOG_ROOT_TWO_PI, Cell, DirectError
+from psml_core.expressions.laws import LOG_ROOT_TWO_PI
+from psml_core.model.measurement.base import Cell, DirectError
 from psml_core.model.measurement.truncated import truncated_normal
 
 # A miss this small beside a column's usual change counts as none.

@@ -4,7 +4,7 @@ import math
 
 from psml_core.codegen.elementary import polynomial
 from psml_core.codegen.expr import Expr, exp, log, maximum, minimum, sqrt, where
-from psml_core.model.measurement.base import LOG_ROOT_TWO_PI
+from psml_core.expressions.laws import LOG_ROOT_TWO_PI
 
 # With t = 5 / (5 + x) and Q the upper tail, Q(x) exp(x²/2) / t as a polynomial in 2t - 1:
 # the Chebyshev interpolant of degree 19 of scipy.special.erfcx, good to 1e-14 for all x ≥ 0.

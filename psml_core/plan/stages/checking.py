@@ -126,7 +126,11 @@ class Checking(Sharded[InRounds, Check, Checked]):
     ) -> Sampling:
         """Cut for the maximum, and for two standard errors either way in what moves a pulse."""
         method, goal, traits = self.job.method, self._goal, self.traits(given)
-        if not (method.lays_steps and traits.needs_grid) or traits.is_separable:
+        if (
+            not (method.lays_steps and traits.needs_grid)
+            or traits.is_separable
+            or sampling.stepping.is_euler
+        ):
             return sampling
         space = self.space(given)
         quadrature = self.design.tabulation(sampling.stepping.doublings or 0).quadrature

@@ -55,7 +55,9 @@ class Choosing(Stage[AtEstimate, Chosen, Chosen]):
                 part = workspace.of_series(sample_of(problem), chosen)
                 require_positive(engine_of(*part, self.seed()), given.theta)
             return
-        if problem.model.jumps or may_be_long(problem, self.design, given.sampling):
+        if not problem.model.has_gaussian_steps or may_be_long(
+            problem, self.design, given.sampling
+        ):
             return
         sampling = self.run(given, 0, workspace).sampling
         starts = Starting(self.job, problem, self.design)

@@ -72,7 +72,7 @@ class Preparing(Sharded[InRounds, Ready, Prepared]):
                 purpose = goal_of(self.problem, self.is_fit).purpose
                 stepping, _ = grid_for_fit(workspace, method, sampling.uncut, theta, purpose, True)
                 sampling = replace(sampling, stepping=stepping)
-            is_kept = traits.is_separable and self.problem.model.jumps
+            is_kept = traits.is_separable and not self.problem.model.has_gaussian_steps
             paths = 1 if traits.is_exact else method.paths or (paths if is_kept else FEWEST_PATHS)
         sampling = replace(sampling, paths=paths, is_rough=False)
         if not (traits.is_exact or index):

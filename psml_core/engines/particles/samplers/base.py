@@ -1,6 +1,6 @@
 """A sampler changes only the law of a step's noise ε. The weights correct for that."""
 
-from psml_core.codegen.expr import ZERO, Expr
+from psml_core.codegen.expr import Expr
 from psml_core.codegen.matrix import Vector
 from psml_core.errors import quote
 from psml_core.kernels.conditioning import Proposal
@@ -20,9 +20,11 @@ class Sampler:
 
     def obstacle(self, problem: Problem) -> str | None:
         """Say why it cannot serve this problem."""
-        return (
-            "it steers Gaussian steps, and jump dynamics have none" if problem.model.jumps else None
-        )
+        if problem.model.jumps:
+            return "it steers Gaussian steps, and jump dynamics have none"
+        if not problem.model.has_gaussian_steps:
+            return "it steers Gaussian steps, and this map is not linear in normal draws"
+        return None
 
     def propose(self, step: Step, normals: Vector, baselines: Vector) -> Proposal:
         """Return the law of a step's noise.
@@ -48,14 +50,19 @@ class ForwardSampler(Sampler):
 
     def move(self, step: Step, normals: Vector, baselines: Vector) -> tuple[Vector, Expr]:
         """Return the step's end, and its log weight."""
-        return step.end(normals), ZERO
+        return step.forward(normals, baselines)
 
     def obstacle(self, problem: Problem) -> str | None:
         exact = [quote(o.column) for o in problem.observations if o.error.is_exact]
-        return f"its paths would never meet the exact column {exact[0]}" if exact else None
+        if exact and problem.model.has_gaussian_steps:
+            return f"its paths would never meet the exact column {exact[0]}"
+        return None
 
     def pilots(self, problem: Problem, has_hidden_states: bool) -> list[tuple[bool, float]]:
-        return [(True, 1.0)] if self.suits_rough_fits(problem) else []
+        if not self.suits_rough_fits(problem):
+            return []
+        may_be_smooth = has_hidden_states and not problem.model.draws_counts
+        return [(False, 1.0)] * may_be_smooth + [(True, 1.0)]
 
     def suits_rough_fits(self, problem: Problem) -> bool:
-        return problem.model.jumps
+        return not problem.model.has_gaussian_steps

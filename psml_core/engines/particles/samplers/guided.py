@@ -18,6 +18,11 @@ class Guided(Sampler):
     name, rho = GUIDED, Parameter("rho", 1.0, fixed=True)
     is_guided = rho_scales_variance = True
 
+    def obstacle(self, problem: Problem) -> str | None:
+        if problem.model.has_random_events:
+            return "it looks ahead as if each event's effect were known, and some hold draws"
+        return super().obstacle(problem)
+
     def propose(self, step: Step, normals: Vector, baselines: Vector) -> Proposal:
         return Guide(step.scheme).propose(step, normals, baselines)
 

@@ -49,7 +49,10 @@ class Steered(ForwardSampler):
     name = "steered"
 
     def obstacle(self, problem: Problem) -> str | None:
-        return None if problem.model.jumps else 'it steers jumps, and the dynamics are "diffusion"'
+        dynamics = "map" if problem.model.is_map else "diffusion"
+        return (
+            None if problem.model.jumps else f'it steers jumps, and the dynamics are "{dynamics}"'
+        )
 
     def move(self, step: Step, normals: Vector, baselines: Vector) -> tuple[Vector, Expr]:
         assert isinstance(step, JumpStep)

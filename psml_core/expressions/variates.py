@@ -55,7 +55,7 @@ def _count(mean: Expr, p: Expr, z: Expr) -> Expr:
     # Most draws of a rare event are plainly 0, and a pack of those needs no sum.
     may_fire = where(is_small, mean, 0) > _below_tail(z)
     small, odds = where(may_fire, mean, 0), where(may_fire, 1 / q, 0)
-    summed = apply("count", _normal_cdf(z), quick_exp(small * per_mean), small * odds, p * odds)
+    summed = apply("count", normal_cdf(z), quick_exp(small * per_mean), small * odds, p * odds)
     exact = apply("guarded", may_fire, summed)
     return either(is_small, exact, maximum(floor(mean + sd * z + skew + kurtosis), 0))
 
@@ -75,7 +75,7 @@ def _log_odds() -> list[float]:
     return list(np.polynomial.Polynomial.fit(z * z, values, 11, w=np.exp(-z)).convert().coef)
 
 
-def _normal_cdf(z: Expr) -> Expr:
+def normal_cdf(z: Expr) -> Expr:
     """Return the normal distribution function, to 1e-7 and to a thousandth of either tail."""
     z = minimum(maximum(z, -_FARTHEST), _FARTHEST)
     return 1 / (1 + quick_exp(-z * polynomial(z * z, _log_odds())))

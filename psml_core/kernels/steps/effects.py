@@ -1,0 +1,120 @@
+"""What reactions do besides adding numbers: set a state, or change it by an expression.
+
+In a step the other moves come first, and each reaction's effect then acts once for each time that
+it fired. On steps that follow the model it fires at a uniform time, and the drift is corrected for
+the rest of the step, so that the integral of a state which jumps is right to second order.
+"""
+
+from collections.abc import Iterator
+
+from psml_core.codegen.expr import (
+    ZERO,
+    Expr,
+    apply,
+    either,
+    finite_or_zero,
+    maximum,
+    substitute,
+    symbol,
+    symbols,
+    where,
+)
+from psml_core.codegen.matrix import Matrix, Vector, add, diagonal, gram, minus, plus, scaled
+from psml_core.expressions.draws import afresh, count_normals, drawn, summed
+from psml_core.expressions.variates import normal_cdf
+from psml_core.model.model import Change, Model
+from psml_core.problem.grid import LENGTH
+
+# So many firings in one step are drawn one by one. Any more only add their mean and variance to the
+# last one's `change`.
+_MOST_FIRINGS = 4
+_LENGTH = symbol(LENGTH)
+
+
+class Effects:
+    """Formulas in the model's own symbols. Each method takes a count for every reaction."""
+
+    def __init__(self, model: Model, is_timed: bool) -> None:
+        assert model.between_jumps is not None
+        self._model, self._drift = model, model.between_jumps.drift
+        self._effects = {k: r.effect for k, r in enumerate(model.reactions) if r.effect is not None}
+        moved = {state for effect in self._effects.values() for state in effect.states}
+        self._is_timed = is_timed and not moved.isdisjoint(symbols(self._drift))
+        self.noises = sum(
+            _firings(effect) * count_normals(effect.formulas) + self._is_timed
+            for effect in self._effects.values()
+        )
+
+    def after(self, end: Vector, counts: Vector, normals: Iterator[Expr]) -> Vector:
+        """Return the states after the effects, from those at the `end` of the step without them."""
+        for k, effect in self._effects.items():
+            before, most = end, _firings(effect)
+            for done in range(most):
+                once, left = effect.rewritten(afresh), counts[k] - done
+                if done + 1 == most:
+                    once = once._replace(added={s: summed(x, left) for s, x in once.added.items()})
+                end = self._fired(once, end, left > 0, normals)
+            if self._is_timed:
+                share = where(counts[k] > 0, _LENGTH * normal_cdf(next(normals)), 0)
+                end = plus(end, scaled(share, self._drift_change(before, end)))
+        return end
+
+    def _fired(self, effect: Change, x: Vector, fires: Expr, normals: Iterator[Expr]) -> Vector:
+        model, found = self._model, list(x)
+        new = effect.replaced | {s: symbol(s) + change for s, change in effect.added.items()}
+        for state, value in zip(new, self._at(drawn(new.values(), normals), x), strict=True):
+            i = model.states.index(state)
+            value = maximum(value, 0) if state in model.nonnegative else value
+            found[i] = either(fires, value, x[i])
+        return found
+
+    def _at(self, formulas: Vector, x: Vector) -> Vector:
+        model = self._model
+        pairs = zip(model.states, x, strict=True)
+        return substitute(
+            formulas, {s: maximum(y, 0) if s in model.nonnegative else y for s, y in pairs}
+        )
+
+    def _drift_change(self, before: Vector, after: Vector) -> Vector:
+        changes = minus(self._at(self._drift, after), self._at(self._drift, before))
+        return [
+            ZERO if f.equals(0) else finite_or_zero(x)
+            for f, x in zip(self._drift, changes, strict=True)
+        ]
+
+    def drift(self, counts: Vector) -> Vector:
+        """Return the mean move of so many firings, if each found the states as they are now."""
+        found = [ZERO] * len(self._drift)
+        for k, effect in self._effects.items():
+            found = plus(found, scaled(counts[k], effect.moments(self._model.states)[0]))
+        return found
+
+    def advance(self, means: Vector) -> Vector:
+        """Return roughly the mean move of a step, for measuring the step's error."""
+        found, x = self.drift(self._felt(means)), list(map(symbol, self._model.states))
+        if self._is_timed:
+            found = plus(found, scaled(_LENGTH / 2, self._drift_change(x, plus(x, found))))
+        return found
+
+    def covariance(self, means: Vector) -> Matrix:
+        """Return roughly the moves' covariance, for a unit of time."""
+        found, felt = diagonal([ZERO] * len(self._drift)), self._felt(means)
+        for k, effect in self._effects.items():
+            moves, loadings = effect.moments(self._model.states)
+            square = gram([[move, *row] for move, row in zip(moves, loadings, strict=True)])
+            found = add(found, [scaled(finite_or_zero(felt[k] / _LENGTH), row) for row in square])
+        return found
+
+    def _felt(self, means: Vector) -> Vector:
+        """A second firing of what only sets states afresh moves them no further."""
+        return [
+            -apply("expm1", -mean)
+            if k in self._effects and _firings(self._effects[k]) == 1
+            else mean
+            for k, mean in enumerate(means)
+        ]
+
+
+def _firings(effect: Change) -> int:
+    is_afresh = not effect.added and symbols(effect.formulas).isdisjoint(effect.states)
+    return 1 if is_afresh else _MOST_FIRINGS

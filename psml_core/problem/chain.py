@@ -1,0 +1,67 @@
+"""Refuse rows and events that fall between the steps of a chain which has no state there."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from psml_core.errors import InputError
+from psml_core.problem.grid import OFF_STEP
+from psml_core.problem.problem import Problem
+from psml_core.problem.schedule import places_of
+from psml_core.problem.timeline import Timeline
+
+# As a share of a step. A diffusion's delays count in steps, so all must have the same length.
+_OFF_EQUAL_STEP = 1e-4
+
+
+def on_whole_steps(problem: Problem) -> Problem:
+    """Return the problem with an event that is very near a row taken to be at it."""
+    if not problem.model.has_whole_steps:
+        return problem
+    step, slack = _step_and_slack(problem)
+    check_rows(problem, problem.timeline, "data")
+    problem = replace(problem, schedule=replace(problem.schedule, tolerance=slack * step))
+    if problem.moves_events:
+        name = problem.parameters[problem.moves_events[0]].name
+        raise InputError(
+            "an event happens at a whole step, so its time cannot be estimated. Fix it, and "
+            "compare the fits at several values.",
+            f"parameters.{name}",
+        )
+    check_events(problem, problem.timeline)
+    return problem
+
+
+def _step_and_slack(problem: Problem) -> tuple[float, float]:
+    assert problem.model.step is not None
+    return problem.model.step, OFF_STEP if problem.model.is_map else _OFF_EQUAL_STEP
+
+
+def check_rows(problem: Problem, timeline: Timeline, field: str) -> None:
+    step, slack = _step_and_slack(problem)
+    steps = timeline.elapsed / step
+    is_off = (np.abs(steps - steps.round()) > slack * (1 + 1e-9)) | ((steps > 0) & (steps < 0.5))
+    if is_off.any():
+        row = int(np.argmax(is_off))
+        what = "a map's rows" if problem.model.is_map else "with a step and a delay, rows"
+        remedy = "Set `step` to suit the rows" if field == "data" else "Use a multiple of the step"
+        raise InputError(
+            f"{what} must be whole steps of {step:.6g} apart, but there are {steps[row]:.6g} steps "
+            f"{timeline.span(row - 1, row)}. {remedy}.",
+            field,
+        )
+
+
+def check_events(problem: Problem, timeline: Timeline) -> None:
+    (step, slack), schedule = _step_and_slack(problem), problem.schedule
+    for event, found in schedule.occurrences(problem.named(problem.start), timeline, set()):
+        places = places_of(timeline, found.instants, schedule.tolerance)
+        inside = np.flatnonzero(~np.isnan(places))
+        rows, shares = np.divmod(places[inside], 1)
+        steps = shares * (timeline.elapsed[rows.astype(np.int64)] / step).round()
+        if (off := inside[np.abs(steps - steps.round()) > slack * (1 + 1e-9)]).size:
+            raise InputError(
+                f"{timeline.moment(found.instants.imag[off[0]])} is between two of the model's "
+                f"steps of {step:.6g}, where it has no state.",
+                event.name,
+            )
