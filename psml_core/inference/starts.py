@@ -121,7 +121,15 @@ def start_number(problem: Problem, number: int, seed: Seed) -> list[Floats]:
     for i in problem.free:
         if (p := problem.parameters[i]).range and _spans_decades(p) and p.start == sum(p.range) / 2:
             theta[i] = math.sqrt(p.range[0]) * math.sqrt(p.range[1])
-    return [theta]
+    return [_with_shapes_kept(problem, theta)]
+
+
+def _with_shapes_kept(problem: Problem, theta: Floats) -> Floats:
+    """A gamma's sd follows its mean to a new start, unless it has a range of its own."""
+    if problem.population is None:
+        return theta
+    scaled = problem.population.with_shapes_of(problem.start, theta, problem.parameters)
+    return np.where([p.range is None for p in problem.parameters], scaled, theta)
 
 
 def _spans_decades(p: Parameter) -> bool:
@@ -153,7 +161,7 @@ def _scattered(problem: Problem, rng: np.random.Generator) -> Floats:
             for i in (free := np.intersect1d(column, problem.free)):
                 p = problem.parameters[i]
                 theta[i] = p.start if is_correlation else np.clip(theta[free[0]], p.lower, p.upper)
-    return theta
+    return _with_shapes_kept(problem, theta)
 
 
 def _instants(problem: Problem) -> set[str]:

@@ -2,15 +2,17 @@
 
 A job estimates one value for each label, and the sds and correlations of random parameters. The
 few of those that one series depends on are its *local* parameters: the model's `own`, then the
-sds, then the correlations. A random parameter's *effect* is its value, or the log of that.
+sds, then the correlations. A random parameter's value is a function of its normal *effect*: see
+`links`. It is the effects that are correlated, which makes a Gaussian copula.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from psml_core.arrays import Flags, Floats, Integers
+from psml_core.arrays import Floats, Integers
 from psml_core.model.parameters import Parameter
+from psml_core.problem.links import Link
 
 
 @dataclass(frozen=True)
@@ -22,16 +24,22 @@ class Population:
     places: Integers
     # Places in `own`; and for each correlation, two places in `random`.
     random: list[int]
-    is_lognormal: Flags
+    links: list[Link]
     pairs: list[tuple[int, int]]
 
     def means(self, local: Floats) -> Floats:
         """Return the effects' means. The last axis of `local` always holds the local parameters."""
-        values = local[..., self.random]
-        return np.where(self.is_lognormal, np.log(values), values)
+        found = local[..., self.random]
+        for k, link in enumerate(self.links):
+            found[..., k] = link.mean(found[..., k])
+        return found
 
     def sds(self, local: Floats) -> Floats:
         return local[..., len(self.own) : len(self.own) + len(self.random)]
+
+    def scales(self, local: Floats) -> Floats:
+        """Return the effects' sds."""
+        return np.where([link.is_score for link in self.links], 1.0, self.sds(local))
 
     def correlations(self, local: Floats) -> tuple[Floats, Floats]:
         """Return the correlation matrix, shrunk until it is a possible one; and by how much."""
@@ -48,16 +56,36 @@ class Population:
         """Return L, with L Lᵀ the effects' covariance. A share `least` of each is uncorrelated."""
         unit = np.eye(len(self.random))
         if not self.pairs:
-            return self.sds(local)[..., None] * unit
+            return self.scales(local)[..., None] * unit
         root = np.linalg.cholesky((1 - least) * self.correlations(local)[0] + least * unit)
-        return np.asarray(self.sds(local)[..., None] * root)
+        return np.asarray(self.scales(local)[..., None] * root)
 
     def thetas(self, local: Floats, effects: Floats) -> Floats:
         """Return the model's own parameters, for series with these effects."""
         found = np.empty((*effects.shape[:-1], len(self.own)))
         found[:] = local[..., : len(self.own)]
-        for k, (i, is_log) in enumerate(zip(self.random, self.is_lognormal, strict=True)):
-            found[..., i] = np.exp(effects[..., k]) if is_log else effects[..., k]
+        for k, (i, link) in enumerate(zip(self.random, self.links, strict=True)):
+            found[..., i] = link.value(effects[..., k], local[..., i], self.sds(local)[..., k])
+        return found
+
+    def typical(self, local: Floats) -> Floats:
+        """Return the model's own parameters, for series that have the population's values."""
+        alike = local.copy()
+        self.sds(alike)[:] = 0
+        return self.thetas(alike, self.means(alike))
+
+    def with_shapes_of(self, before: Floats, theta: Floats, parameters: list[Parameter]) -> Floats:
+        """Return `theta` with each gamma's sd rescaled as its mean was since `before`.
+
+        A start whose mean fell by orders of magnitude would otherwise put all series at zero.
+        """
+        found = theta.copy()
+        for k, (i, link) in enumerate(zip(self.random, self.links, strict=True)):
+            means, sds = self.places[:, i], self.places[:, len(self.own) + k]
+            for j in np.unique(sds) if link.is_score else ():
+                if not (p := parameters[j]).fixed:
+                    ratio = np.median((theta[means] / before[means])[sds == j])
+                    found[j] = np.clip(theta[j] * ratio, p.lower, p.upper)
         return found
 
     def draws(self, theta: Floats, count: int, rng: np.random.Generator) -> Floats:
@@ -69,10 +97,10 @@ class Population:
     def spanning(self, theta: Floats) -> list[Floats]:
         """Return a typical series' parameters, then the same with each in turn low and high."""
         local = theta[self.places]
-        low, typical, high = (
-            self.thetas(local, self.means(local) + shift * self.sds(local)) for shift in (-2, 0, 2)
+        low, high = (
+            self.thetas(local, self.means(local) + shift * self.scales(local)) for shift in (-2, 2)
         )
-        found = [np.median(typical, axis=0)]
+        found = [np.median(self.typical(local), axis=0)]
         for i in np.flatnonzero(low.min(axis=0) < high.max(axis=0)):
             for value in (low[:, i].min(), high[:, i].max()):
                 found.append(found[0].copy())

@@ -14,11 +14,12 @@ from psml_core.job.model import ParameterSpec
 from psml_core.job.spec import Job
 from psml_core.model.builtins import Template
 from psml_core.model.parameters import Parameter, resolve, with_default
+from psml_core.problem.links import LINKS
 from psml_core.problem.population import Population
 from psml_core.problem.timeline import Timeline
 
 _LABELLED = re.compile(r"(\w+)\[(.*)\]")
-# The default start of an sd: of a logarithm, or as a share of the parameter's start.
+# The default start of an sd: of a logarithm or a logit, or as a share of the parameter's start.
 _USUAL_SPREAD = 0.3
 
 
@@ -29,7 +30,8 @@ class Variation:
             name: with_default(spec, template.parameters.get(name, nothing))
             for name, spec in job.parameters.items()
         }
-        self._random = [name for name, spec in self._specs.items() if spec.random]
+        self._links = {name: LINKS[s.random] for name, s in self._specs.items() if s.random}
+        self._random = list(self._links)
         self._pairs = _pairs(job, self._random)
         self._made = [f"{name}_sd" for name in self._random]
         self._made += [f"corr_{a}_{b}" for a, b in self._pairs]
@@ -103,7 +105,7 @@ class Variation:
     def population(self, own: list[Parameter]) -> tuple[list[Parameter], Population]:
         """With the parameters that are estimated in place of the model's `own`."""
         names = [p.name for p in own]
-        own = [self._positive(p) for p in own]
+        own = [self._supported(p) for p in own]
         random = [names.index(name) for name in self._random]
         local = [
             *own,
@@ -122,30 +124,29 @@ class Variation:
             [replace(p, fixed=p.fixed and p.name not in self.names) for p in own],
             places,
             random,
-            np.array(
-                [self._specs[name].random == "lognormal" for name in self._random], dtype=bool
-            ),
+            list(self._links.values()),
             [(self._random.index(a), self._random.index(b)) for a, b in self._pairs],
         )
         if population.correlations(np.array([p.start for p in parameters])[places])[1].max() > 1e-9:
             raise InputError("no law has the correlations that these start from.", "correlated")
         return parameters, population
 
-    def _positive(self, p: Parameter) -> Parameter:
-        if (
-            p.name.split("[")[0] not in self._random
-            or self._specs[p.name.split("[")[0]].random != "lognormal"
-        ):
+    def _supported(self, p: Parameter) -> Parameter:
+        """Return it with bounds no wider than its law allows."""
+        base = p.name.split("[")[0]
+        if (link := self._links.get(base)) is None:
             return p
-        if p.start <= 0 or (p.range is not None and p.range[0] < 0):
+        low, high = p.range or (p.start, p.start)
+        if not (link.lower < p.start < link.upper and link.lower <= low <= high <= link.upper):
             raise InputError(
-                'a lognormal parameter is above zero. Start it there, or make it "normal".',
+                f"a {self._specs[base].random} parameter is {link.support}. Start it there, or "
+                'make it "normal".',
                 f"parameters.{quote(p.name)[1:-1]}",
             )
-        return replace(p, lower=max(p.lower, 0))
+        return replace(p, lower=max(p.lower, link.lower), upper=min(p.upper, link.upper))
 
     def _spread(self, p: Parameter) -> Parameter:
-        size = 1 if self._specs[p.name].random == "lognormal" else abs(p.start) or 1
+        size = (abs(p.start) or 1) if self._links[p.name].has_units else 1
         return replace(
             self._within(f"{p.name}_sd", _USUAL_SPREAD * size, 0, np.inf), is_spread=True
         )
@@ -169,7 +170,7 @@ class Variation:
             lower, upper = (x if np.isfinite(x) else None for x in (p.lower, p.upper))
             default = ParameterSpec(start=p.start, lower=lower, upper=upper, fixed=p.fixed)
             own = resolve(name, self._of_labels[name], default)
-            p = self._positive(
+            p = self._supported(
                 replace(
                     own,
                     is_spread=p.is_spread,

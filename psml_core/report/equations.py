@@ -1,6 +1,6 @@
 """A job's model and observations, typeset in the user's own names. Each line is MathML."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from string import Formatter
 
 from psml_core.data.dates import is_like_a_date
@@ -10,10 +10,12 @@ from psml_core.job.model import ModelSpec, ReactionSpec
 from psml_core.job.spec import Job, ObservationSpec
 from psml_core.model.builtins import template_of
 from psml_core.model.measurement import ERRORS
+from psml_core.report.chains import chain_name, own_step, step_text
 from psml_core.report.typesetting import (
     Piece,
     bracketed,
     expression,
+    has_draw,
     loosely_bracketed,
     markup,
     name,
@@ -28,6 +30,13 @@ from psml_core.report.typesetting import (
 # Words, and formulas. A browser breaks lines only in the words and between formulas.
 Line = list[tuple[bool, str]]
 _Pieces = list[Piece]
+
+_RANDOM_LAWS = {
+    "normal": "normal(mean {name}, sd {sd})",
+    "lognormal": "lognormal(median {name}, sd of the log {sd})",
+    "gamma": "gamma(mean {name}, sd {sd})",
+    "logitnormal": "logit-normal(median {name}, sd of the logit {sd})",
+}
 
 
 def _line(template: str, **formulas: Sequence[Piece]) -> Line:
@@ -57,6 +66,33 @@ def model_lines(job: Job) -> Iterator[Line]:
     spec = template.model
     for defined, formula in (spec.define | job.define).items():
         yield _equation(name(defined), expression(formula))
+    step = own_step(job)
+    if spec.dynamics == "map":
+        yield from _map_lines(spec, expression(step_text(step or 1)))
+    else:
+        yield from _continuous_lines(spec)
+        if step is not None:
+            yield _line(
+                f"The model is the {chain_name(job)} chain of these equations, with each gap cut "
+                "into the fewest equal steps of at most {step}",
+                step=expression(step_text(step)),
+            )
+    if spec.nonnegative:
+        yield _line("{states}: taken as 0 when below it", states=_names(spec.nonnegative))
+    yield from map(_event, template.completed(job).events or [])
+
+
+def _at(state: str, *time: Piece) -> Piece:
+    return row(name(state), bracketed(name("t"), *time))
+
+
+def _map_lines(spec: ModelSpec, step: _Pieces) -> Iterator[Line]:
+    for state in spec.states:
+        yield _equation(_at(state, "+", *step), expression((spec.next or {}).get(state, state)))
+    yield _line("All states move together, from their values at {t}", t=[name("t")])
+
+
+def _continuous_lines(spec: ModelSpec) -> Iterator[Line]:
     for number, reaction in enumerate(spec.reactions or (), 1):
         yield _reaction(number, reaction)
     for state in spec.states:
@@ -66,9 +102,6 @@ def model_lines(job: Job) -> Iterator[Line]:
         for other, entry in zip(spec.states[: spec.states.index(state) + 1], entries, strict=False):
             pair = separated(_change_of(_numbered("B", one)) for one in (state, other))
             yield _equation(row(name("cov"), bracketed(*pair)), _term(entry, name("t"))[1:])
-    if spec.nonnegative:
-        yield _line("{states}: taken as 0 when below it", states=_names(spec.nonnegative))
-    yield from map(_event, template.completed(job).events or [])
 
 
 def _names(names: Sequence[str]) -> _Pieces:
@@ -76,19 +109,36 @@ def _names(names: Sequence[str]) -> _Pieces:
 
 
 def _reaction(number: int, reaction: ReactionSpec) -> Line:
+    """One that only moves fixed numbers is an arrow. Any other says what becomes of each state."""
+    fixed = {state: by for state, by in reaction.change.items() if not isinstance(by, str)}
+
     def side(sign: int) -> Piece:
-        moved = [(s, sign * by) for s, by in reaction.change.items() if sign * by > 0]
+        moved = [(s, sign * by) for s, by in fixed.items() if sign * by > 0]
         return row(*[p for s, by in moved for p in _signed(by, name(s))][1:] or [words("∅")])
 
+    what: _Pieces = [side(-1), "→", side(1)]
+    if reaction.set or len(fixed) < len(reaction.change):
+        what = _assignments(reaction.change, reaction.set)
     return _line(
-        "{arrow} at the rate {rate}" + ", with noise {noise}" * bool(reaction.noise),
-        arrow=[side(-1), "→", side(1)],
+        "{what} at the rate {rate}" + ", with noise {noise}" * bool(reaction.noise),
+        what=what,
         rate=[_numbered("r", number), "=", *expression(reaction.rate)],
         noise=expression(reaction.noise),
     )
 
 
-def _signed(factor: float, *term: Piece) -> _Pieces:
+def _assignments(change: Mapping[str, str | float], set_to: Mapping[str, str | float]) -> _Pieces:
+    effects = [
+        row(name(state), "←", name(state), "+", *expression(x, as_factor=True))
+        for state, x in change.items()
+    ]
+    effects += [row(name(state), "←", *expression(x)) for state, x in set_to.items()]
+    return separated(effects)
+
+
+def _signed(factor: str | float, *term: Piece) -> _Pieces:
+    if isinstance(factor, str):
+        return ["+", *expression(factor, as_factor=True), thin_space(), *term]
     size = [*expression(abs(factor)), thin_space()] * (abs(factor) != 1)
     return ["−" if factor < 0 else "+", *size, *term]
 
@@ -104,8 +154,13 @@ def _by_reactions(state: str, spec: ModelSpec) -> Iterator[Piece]:
         if r.change.get(state)
     ]
     if spec.dynamics == "jump":
-        for n, by, _ in changes:
-            yield from _signed(by, _change_of(_numbered("N", n)))
+        for n, reaction in enumerate(spec.reactions or (), 1):
+            firing = _change_of(_numbered("N", n))
+            if by := reaction.change.get(state):
+                yield from _signed(by, firing)
+            if state in reaction.set:
+                jump = loosely_bracketed(*expression(reaction.set[state]), "−", name(state))
+                yield from ("+", *jump, thin_space(), firing)
         return
     if rates := [piece for n, by, _ in changes for piece in _signed(by, _numbered("r", n))]:
         drift = ["+", *loosely_bracketed(*rates[rates[0] == "+" :])] if len(changes) > 1 else rates
@@ -140,18 +195,13 @@ def _event(event: EventSpec) -> Line:
     when = "In each row with a {column}" if event.at is None else "At {times}"
     when += ", and every {every} from then on" * (event.every is not None)
     when += ", delayed by {lag}" * (event.lag is not None)
-    effects = [
-        row(name(state), "←", name(state), "+", *expression(x, as_factor=True))
-        for state, x in event.change.items()
-    ]
-    effects += [row(name(state), "←", *expression(x)) for state, x in event.set.items()]
     return _line(
         when + ": {effects}",
         column=[words(event.when or "")],
         times=[name("t"), "=", *separated(row(*_time(x)) for x in event.at or ())],
         every=expression(event.every),
         lag=expression(event.lag),
-        effects=separated(effects),
+        effects=_assignments(event.change, event.set),
     )
 
 
@@ -162,17 +212,18 @@ def observation_lines(job: Job, columns: list[str]) -> Iterator[Line]:
             yield [(False, column + " "), *_law(column, spec)]
     for state, initial in template_of(job).completed(job).initial.items():
         yield _start(state, initial)
+    for state, past in job.history.items():
+        yield _line("Before the start, {whole}", whole=[_at(state), "=", *expression(past)])
     for key, parameter in job.parameters.items():
         named = {"name": [name(key)], "sd": [name(f"{key}_sd")], "by": [words(parameter.by or "")]}
         if parameter.by is not None:
             yield _line("{name} has a value for each {by}", **named)
-        if parameter.random == "normal":
-            yield _line("Each series' {name} ~ normal(mean {name}, sd {sd})", **named)
-        elif parameter.random:
-            law = "lognormal(median {name}, sd of the log {sd})"
-            yield _line("Each series' {name} ~ " + law, **named)
+        if parameter.random:
+            yield _line("Each series' {name} ~ " + _RANDOM_LAWS[parameter.random], **named)
     for names in job.correlated:
-        yield _line("{names} are correlated", names=_names(names))
+        laws = {job.parameters[key].random for key in names if key in job.parameters}
+        copula = ", by a Gaussian copula" * bool(laws & {"gamma", "logitnormal"})
+        yield _line("{names} are correlated" + copula, names=_names(names))
     for key, formula in job.derived.items():
         yield _equation(name(key), expression(formula))
 
@@ -202,7 +253,8 @@ def _start(state: str, initial: str | float | InitialLaw) -> Line:
     if initial == STATIONARY:
         return _line("{state} starts from its stationary law", state=subject)
     if not isinstance(initial, InitialLaw):
-        return _line("{state} starts at {value}", state=subject, value=expression(initial))
+        how = "from a draw of" if has_draw(initial) else "at"
+        return _line("{state} starts " + how + " {value}", state=subject, value=expression(initial))
     law = "normal(mean {mean}, sd {sd})"
     if initial.mean is None:
         law = "lognormal(median {median}, sd of the log {log_sd})"

@@ -6,6 +6,7 @@ from itertools import islice
 from psml_core.errors import InputError, unknown
 from psml_core.job.spec import Job
 from psml_core.report import parameter_charts, time_charts
+from psml_core.report.chains import is_map
 from psml_core.report.charts import PALETTE, Chart
 from psml_core.report.time_charts import View
 from psml_core.results.fields import ResultFields
@@ -67,7 +68,7 @@ def charts_of(
 ) -> dict[str, Chart]:
     """A picture that takes several sheets has names such as "states" and "states-2"."""
     found, states, residuals = {}, result.states, result.residuals
-    view = View(job.data if job else None, _known(result, series))
+    view = View(job.data if job else None, _known(result, series), is_map(job))
     if result.study:
         found["study"] = parameter_charts.study_boxes(result.study, result)
     if result.fitted:
@@ -111,7 +112,8 @@ def comparison_charts(results: Mapping[str, ResultFields]) -> dict[str, Chart]:
             if (one.residuals.date or one.residuals.time) == (data.date or data.time)
         )
         curves = dict(islice(alike, len(PALETTE)))
-        found = _numbered("fitted", time_charts.fitted_curves(curves, data, View()))
+        view = View(is_map=any(one.method.scheme == "map" for _, one in drawn))
+        found = _numbered("fitted", time_charts.fitted_curves(curves, data, view))
     return found | {"estimates": parameter_charts.side_by_side(results)}
 
 

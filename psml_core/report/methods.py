@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from psml_core.job.spec import Job
 from psml_core.model.builtins import template_of
+from psml_core.report.chains import chain_name, is_map, own_step, step_text
+from psml_core.report.typesetting import calls
 from psml_core.results.catalogue import EXTENDED_KALMAN
 from psml_core.results.fields import ResultFields
 
@@ -47,6 +49,11 @@ _WITHOUT_PATHS = {
     "Monte Carlo error.",
 }
 
+_WITHOUT_PATHS_IN_STEPS = {
+    "ode": "The likelihood was computed by iterating the model.",
+    "summed": "The likelihood was computed by summing over the states, with no Monte Carlo error.",
+}
+
 
 class Methods(NamedTuple):
     paragraph: str
@@ -54,19 +61,52 @@ class Methods(NamedTuple):
 
 
 def methods_of(result: ResultFields, job: Job | None) -> Methods:
-    parts = (_task, _likelihood, _maximum, _uncertainty, _checks)
+    parts = (_task, _chain, _likelihood, _maximum, _uncertainty, _checks)
     paragraph = " ".join(sentence for part in parts for sentence in part(result, job))
     cited = paragraph.replace("(", "")
     return Methods(paragraph, [text for key, text in _REFERENCES.items() if key in cited])
 
 
+def _model(job: Job) -> str:
+    spec = template_of(job).model
+    if own_step(job) is not None:
+        return "a discrete-time model"
+    # What depends on its own past is not Markov.
+    has_delay = any(calls(formula, {"delay"}) for formula in _formulas(job))
+    if spec.dynamics == "jump":
+        return "a jump process with delays" if has_delay else "a Markov jump process"
+    is_noisy = spec.reactions or spec.diffusion or spec.covariance
+    return (
+        f"a model in {'stochastic ' * bool(is_noisy)}{'delay ' * has_delay}differential equations"
+    )
+
+
+def _formulas(job: Job) -> Iterator[str | float]:
+    """Yield all that the states' motion is written with."""
+    spec = template_of(job).model
+    yield from (spec.define | job.define).values()
+    yield from (spec.drift or {}).values()
+    for noise in [*(spec.diffusion or {}).values(), *(spec.covariance or ())]:
+        yield from noise if isinstance(noise, list) else [noise]
+    for reaction in spec.reactions or ():
+        yield from (reaction.rate, reaction.noise or 0)
+        yield from (*reaction.change.values(), *reaction.set.values())
+
+
+def _chain(_: ResultFields, job: Job | None) -> Iterator[str]:
+    if job is None or (step := own_step(job)) is None:
+        return
+    if is_map(job):
+        yield f"The model is a map with a time step of {step_text(step)}."
+    else:
+        yield (
+            f"The model is the {chain_name(job)} chain with time steps of at most "
+            f"{step_text(step)}."
+        )
+
+
 def _task(result: ResultFields, job: Job | None) -> Iterator[str]:
-    model = "the model"
-    if job is not None:
-        spec = template_of(job).model
-        is_noisy = spec.reactions or spec.diffusion or spec.covariance
-        kind = "stochastic differential equations" if is_noisy else "differential equations"
-        model = "a Markov jump process" if spec.dynamics == "jump" else f"a model in {kind}"
+    model = "the model" if job is None else _model(job)
     tool = f"with psml {result.version}, a program that builds on Sun, Lee & Hoeting (2015)"
     values = f"{sum(column.values for column in result.scored or ()):,} observations"
     if result.study:
@@ -81,15 +121,18 @@ def _task(result: ResultFields, job: Job | None) -> Iterator[str]:
         yield f"We fitted {model} to {values} by maximum likelihood, {tool}."
 
 
-def _likelihood(result: ResultFields, _: Job | None) -> Iterator[str]:
+def _likelihood(result: ResultFields, job: Job | None) -> Iterator[str]:
     method = result.method
+    has_own_steps = own_step(job) is not None or method.scheme == "map"
     steps = f"at least {method.substeps:,} Euler–Maruyama steps between observations"
-    if method.scheme != "euler":
+    if has_own_steps:
+        steps = "the model's own time steps"
+    elif method.scheme != "euler":
         steps = f"{method.steps:,} adaptively placed time steps in all"
     if result.kind in ("simulate", "study"):
         yield f"Simulations took {steps}."
     elif method.name in _WITHOUT_PATHS:
-        yield _WITHOUT_PATHS[method.name]
+        yield (_WITHOUT_PATHS | (_WITHOUT_PATHS_IN_STEPS if has_own_steps else {}))[method.name]
         if any(warning.code == EXTENDED_KALMAN.code for warning in result.warnings):
             yield "The model is not linear and normal, so the filter is extended and approximate."
     else:

@@ -97,7 +97,8 @@ def individuals(
     for name in next(iter(found.values())):
         rows = [tuple(dict(found[one][name]).values()) for one in labels]
         mean, low, high = map(floats, zip(*(rows if is_named else sorted(rows)), strict=True))
-        across = Axis(label(name), log=bool(0 < 50 * low.min() < high.max()))
+        # A skewed gamma's interval can reach down a hundred decades, which would hide the rest.
+        across = Axis(label(name), log=bool(0 < 50 * low.min() < high.max() < 1e12 * low.min()))
         panel = Panel(across, _rows_named(labels) if is_named else Axis("series, in order"))
         bars = (([a, b], [y, y]) for a, b, y in zip(low, high, places, strict=True))
         panel.pieces(bars, BLUE, "95% interval", "line" if is_named else "faint")

@@ -43,10 +43,14 @@ _ACROSS, _PANELS_IN_A_SHEET, _PANELS_BY_DEFAULT = 4, 16, 48
 
 @dataclass(frozen=True)
 class View:
-    """`data` names the time. With no `series` named, the first ones are drawn."""
+    """`data` names the time. With no `series` named, the first ones are drawn.
+
+    A map has no values between its steps, so its bands are drawn as separate bars.
+    """
 
     data: DataSpec | None = None
     series: Sequence[str] | None = None
+    is_map: bool = False
 
     def axis(self, table: Timed) -> Axis:
         name = label(self.data.time) if self.data and self.data.time else None
@@ -58,6 +62,7 @@ class _Rows:
     """A table's rows by series, and their places on the time axis."""
 
     table: Timed
+    is_map: bool = False
 
     @cached_property
     def x(self) -> Floats:
@@ -82,6 +87,10 @@ class _Rows:
         x, mean, low, high = x[kept], mean[kept], low[kept], high[kept]
         if len(x) == 1:
             panel.line(x.repeat(2), [*low, *high], colour)
+            panel.dots(x, mean, colour, name)
+        elif self.is_map:
+            bars = (([t, t], [a, b]) for t, a, b in zip(x, low, high, strict=True))
+            panel.pieces(bars, colour, kind="faint")
             panel.dots(x, mean, colour, name)
         else:
             panel.band(x, low, high, colour)
@@ -168,7 +177,7 @@ def fitted_curves(
     """By their names in the legend. Their columns are the first one's, or as many."""
     first, data = next(iter(tables.values())), _Data(residuals)
     sheets, columns = _Sheets(first, first.observations, view), list(first.observations)
-    curves = [(name, table.observations, _Rows(table)) for name, table in tables.items()]
+    curves = [(name, table.observations, _Rows(table, view.is_map)) for name, table in tables.items()]
     for panel, number, series in sheets:
         for (name, bands, rows), colour in zip(curves, PALETTE, strict=False):
             if (band := bands.get(columns[number])) is not None:
@@ -236,7 +245,7 @@ def population_check(table: Simulations, residuals: Residuals, view: View) -> Ch
 def hidden_states(table: States, view: View) -> list[Chart]:
     # Those that the data give exactly go last.
     names = sorted(table.smoothed, key=lambda n: table.smoothed[n].low == table.smoothed[n].high)
-    sheets, rows = _Sheets(table, names, view), _Rows(table)
+    sheets, rows = _Sheets(table, names, view), _Rows(table, view.is_map)
     for panel, number, series in sheets:
         for how, colour in (("filtered", ORANGE), ("smoothed", BLUE)):
             band, words = getattr(table, how)[names[number]], f"{how}: {_with_band(table)}"
@@ -254,8 +263,8 @@ def forecasts(
         if all(band != other for _, other in seen)
     ]
     titles = [name for name, _ in seen] + [f"{name} (state)" for name, _ in hidden]
-    sheets, rows, data = _Sheets(table, titles, view), _Rows(table), _Data(residuals)
-    past = states and _Rows(states)
+    sheets, rows, data = _Sheets(table, titles, view), _Rows(table, view.is_map), _Data(residuals)
+    past = states and _Rows(states, view.is_map)
     for panel, number, series in sheets:
         (name, band), ahead = (seen + hidden)[number], rows.of(series)
         if number < len(seen):

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from contextlib import suppress
 from xml.etree.ElementTree import Element, tostring
 
@@ -21,6 +21,14 @@ _LETTERS = {
 _SUBSCRIPTED = re.compile(rf"({'|'.join(_LETTERS)}|[^\W\d_])(?:_(\w+)|(\d+))")
 _SIGNS = {"-": "−", "<=": "≤", ">=": "≥", "==": "=", "!=": "≠", "&": "∧", "|": "∨", "!": "¬"}
 _FENCES = {"abs": "||", "floor": "⌊⌋", "ceil": "⌈⌉"}
+# Laws have capitals, as in print. That also tells a draw from a parameter such as gamma.
+_LAWS = {
+    law.lower(): law
+    for law in (
+        *("Normal", "Student", "Cauchy", "Lognormal", "Uniform", "Beta", "Gamma", "Exponential"),
+        *("Poisson", "Binomial", "NegBin"),
+    )
+}
 
 # A string stands for an operator.
 Piece = Element | str
@@ -89,10 +97,30 @@ def expression(formula: str | float | None, as_factor: bool = False) -> list[Pie
     """One that cannot be read is shown as it was written."""
     with suppress(InputError):
         term = _bare(term_of("" if formula is None else formula))
-        is_signed = "prefix" in (term.kind, term.signs and term.parts[0].kind)
-        is_loose = is_signed or any(sign not in "*/^" for sign in term.signs)
-        return loosely_bracketed(*_pieces(term)) if as_factor and is_loose else _pieces(term)
+        pieces = _pieces(term)
+        return loosely_bracketed(*pieces) if as_factor and _is_loose(term) else pieces
     return [words(str(formula))]
+
+
+def _is_loose(term: Term) -> bool:
+    """Whether it needs brackets as a factor, or after a minus."""
+    is_signed = "prefix" in (term.kind, term.signs and term.parts[0].kind)
+    return is_signed or any(sign not in "*/^" for sign in term.signs)
+
+
+def calls(formula: str | float, functions: Container[str]) -> bool:
+    """Whether one of these is called in it."""
+
+    def search(term: Term) -> bool:
+        return (term.kind == "call" and term.text in functions) or any(map(search, term.parts))
+
+    with suppress(InputError):
+        return search(term_of(formula))
+    return False
+
+
+def has_draw(formula: str | float) -> bool:
+    return calls(formula, _LAWS)
 
 
 def markup(pieces: Iterable[Piece]) -> str:
@@ -166,6 +194,8 @@ def _times(pieces: list[Piece], factors: list[Term]) -> list[Piece]:
         while first.kind == "chain":
             first = first.parts[0]
         is_word = first.kind == "name" and len(name(first.text).text or "") > 1
+        # X(t − lag) would be read as a product, if it stood among factors with no dots.
+        is_word |= first.kind == "call" and first.text == "delay"
         if pieces:
             pieces.append("⋅" if first.kind == "number" or is_word or after_word else thin_space())
         is_signed = factor.kind == "prefix" and pieces
@@ -184,7 +214,14 @@ def _number(text: str) -> Element:
 
 def _call(term: Term) -> Element:
     arguments = [_whole(part) for part in term.parts]
-    match term.text, arguments:
+    for i, keyword in enumerate(term.keywords):
+        if keyword:
+            arguments[i] = row(words(keyword), "=", arguments[i])
+    match "" if any(term.keywords) else term.text, arguments:
+        case "delay", [state, _] if term.parts[0].kind == "name":
+            lag = _bare(term.parts[1])
+            earlier = bracketed(*_pieces(lag)) if _is_loose(lag) else _whole(lag)
+            return row(state, bracketed(name("t"), "−", earlier))
         case "sqrt", [inner]:
             return node("msqrt", inner)
         case function, [inner] if function in _FENCES:
@@ -193,4 +230,4 @@ def _call(term: Term) -> Element:
             cases = [(first, row(words("if "), condition)), (second, words("otherwise"))]
             rows = [node("mtr", *(node("mtd", cell) for cell in case)) for case in cases]
             return row("{", node("mtable", *rows))
-    return row(_leaf("mi", term.text), bracketed(*separated(arguments)))
+    return row(_leaf("mi", _LAWS.get(term.text, term.text)), bracketed(*separated(arguments)))

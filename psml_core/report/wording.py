@@ -182,7 +182,9 @@ def facts(result: ResultFields) -> Iterator[tuple[str, str]]:
             yield "AIC, BIC", f"{result.aic:{form}}, {result.bic:{form}}"
     longest = f", steps of at most {method.max_step:.4g}" if method.max_step else ""
     steps = f"{method.substeps:,} substeps{longest}"
-    if method.scheme != "euler":
+    if method.scheme == "map":
+        steps = "the map's own steps"
+    elif method.scheme != "euler":
         steps = f"{method.steps:,} steps that follow the model"
     paths = f"{method.paths:,} path{'s' * (method.paths > 1)}, {steps}"
     how = paths if method.paths > 1 or method.name not in ("ode", "kalman") else steps

@@ -155,7 +155,7 @@ def test_every_series_can_be_drawn():
         ({"a": {"by": "arms"}}, 'Did you mean "arm"'),
         ({"a": {"by": "blank"}}, 'empty in every row of unit "1"'),
         ({"a": {"start": -1, "random": "lognormal"}}, "a lognormal parameter is above zero"),
-        ({"a": {"random": "gamma"}}, '"gamma" is not known'),
+        ({"a": {"random": "weibull"}}, '"weibull" is not known'),
         ({"a_sd": {"start": -1}}, "outside its bounds"),
         ({"a_sd": {"random": "normal"}}, "only a parameter of the model"),
         ({"a[x]": {"start": 1}}, "only a parameter that has `by`"),

@@ -59,12 +59,12 @@ class Effects:
         return np.concatenate([means, centres], axis=2), whole
 
     def _of_starts(self, series: Integers, cases: Floats) -> tuple[Floats, Floats]:
-        """Return their means and sds, where the random parameters are at their own means.
+        """Return their means and sds, where the random parameters have the population's values.
 
         An effect then stays the same start as the parameters change, so its nodes can stay too.
         """
         population = self._population
-        own = population.thetas(cases, population.means(cases))
+        own = population.typical(cases)
         named = {p.name: own[:, :, i] for i, p in enumerate(population.own)}
         law = self._initial.law_for_cases(named, series, cases.shape[1])
         means = np.nan_to_num(law.mean, posinf=0, neginf=0).reshape(*cases.shape[:2], -1)

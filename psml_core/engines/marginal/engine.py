@@ -1,6 +1,6 @@
 """The marginal likelihood of a population, by adaptive quadrature (Pinheiro & Bates 1995).
 
-A series' random parameters are b = mean + L u, for standard normal u. Its likelihood is the mean of
+A series' random effects are b = mean + L u, for standard normal u. Its likelihood is the mean of
 p(y | b) over u. A normal law is fitted to the posterior of u, the nodes of a rule are put under
 that law, and each is weighted by prior over fit. One node would be Laplace's approximation. The
 nodes serve a single mode; `posterior` looks more widely, and so can show that there is another.
@@ -14,6 +14,7 @@ import numpy as np
 from psml_core.arrays import Floats, Integers
 from psml_core.engines.base import Engine, Offer, Request, Traits
 from psml_core.engines.marginal.effects import Effects
+from psml_core.engines.marginal.gammas import Gammas
 from psml_core.engines.marginal.laplace import Quadratics, fit_quadratics, times
 from psml_core.engines.marginal.rules import even_normals, rule
 from psml_core.kernels.design import Design
@@ -76,6 +77,7 @@ class Marginal(Engine):
         self.places = self.population.places
         own = inner.traits_of(workspace.design, sampling)
         self.traits, self._effects = separable(own, self.data), Effects(self.data, own.effects)
+        self._gammas = Gammas(self.population)
         self._everyone = np.arange(len(self.places))
         self._conditional = inner.for_series(workspace.pooled, sampling, seed)
         self._fits: Quadratics | None = None
@@ -115,13 +117,17 @@ class Marginal(Engine):
         """Fit each series' posterior, unless that was last done here."""
         if not self._effects.size or np.array_equal(local, self._anchor):
             return
+        cases, before = self._gammas.widened(local[:, None]), None
 
         def loglik(series: Integers, effects: Floats) -> Floats:
-            thetas = self._effects.thetas(series, local[series, None], effects[:, None])
+            thetas = self._effects.thetas(series, cases[series], effects[:, None])
             return self._conditional.by_series(series, thetas, self._for_fits)[:, 0]
 
-        means, roots = (x[:, 0] for x in self._effects.proper_law(self._everyone, local[:, None]))
-        self._fits = fit_quadratics(loglik, means, roots, self._fits, self.traits.is_quick)
+        means, roots = self._effects.proper_law(self._everyone, cases)
+        if self._fits is not None:
+            fits = self._fits_for(self._everyone, cases, means, roots)
+            before = Quadratics(*(part[:, 0] for part in fits))
+        self._fits = fit_quadratics(loglik, means[:, 0], roots[:, 0], before, self.traits.is_quick)
         self._anchor = local
 
     def by_part(self, cases: Floats) -> Floats:
@@ -131,11 +137,13 @@ class Marginal(Engine):
         found, size = np.empty(cases.shape[:2]), max(_BLOCK // (len(nodes) * cases.shape[1]), 1)
         for first in range(0, len(cases), size):
             series = np.arange(first, min(first + size, len(cases)))
-            centre, spread = self._placed(series, cases[series])
-            points = centre[:, :, None] + nodes @ spread.mT
+            centre, spread, are_shared = self._placed(series, cases[series])
+            points, log_jacobian = centre[:, :, None] + nodes @ spread.mT, np.zeros(1)
+            if are_shared and self._gammas.columns:
+                points, log_jacobian = self._with_same_values(series, cases[series], points)
             reach = np.abs(centre[:, :1, None]) + _FARTHEST
             _, terms = self._logliks(series, cases[series], points.clip(-reach, reach))
-            terms = terms + log_weights
+            terms = terms + log_weights + log_jacobian
             terms += (_squares(nodes) - _squares(points)) / 2
             found[series] = log_sum(terms, 2) + _log_determinant(spread)
         return np.fmax(found - _IMPOSSIBLE * self.population.correlations(cases)[1] ** 2, -np.inf)
@@ -170,12 +178,12 @@ class Marginal(Engine):
             thetas[:, 0, :, : len(self.population.own)], weights, total - np.log(count)
         )
 
-    def _placed(self, series: Integers, cases: Floats) -> tuple[Floats, Floats]:
+    def _placed(self, series: Integers, cases: Floats) -> tuple[Floats, Floats, bool]:
         """Return the centre and the spread of each case's nodes, as standard normals.
 
-        If it can, every case keeps the first one's effects. Nodes that moved past a kink would
-        make ripples, which differences take for curvature. But effects that stay cannot follow an
-        sd that changes by much of itself, and they magnify any noise.
+        If it can, every case keeps the first one's effects, and the flag says so. Nodes that moved
+        past a kink would make ripples, which differences take for curvature. But effects that stay
+        cannot follow an sd that changes by much of itself, and they magnify any noise.
         """
         if self.traits.is_exact and self._fits is not None and cases.shape[1] > 1:
             means, roots = self._effects.law(series, cases)
@@ -183,18 +191,40 @@ class Marginal(Engine):
             shifts = np.concatenate(
                 [(means[:, :1] - means)[..., None], roots[:, :1] - roots], axis=3
             )
-            if (np.abs(shifts) < _NEAR * sds.min(axis=1)[:, None, :, None]).all():
+            is_near = (np.abs(shifts) < _NEAR * sds.min(axis=1)[:, None, :, None]).all()
+            if is_near and self._gammas.are_near(cases, _NEAR):
                 centre, spread = self._proposal(series, cases[:, :1])
                 shifts = np.linalg.solve(roots, shifts)
                 stretch = np.eye(sds.shape[2]) + shifts[..., 1:]
-                return shifts[..., 0] + times(stretch, centre), stretch @ spread
-        return self._proposal(series, cases)
+                return shifts[..., 0] + times(stretch, centre), stretch @ spread, True
+        return *self._proposal(series, cases), False
+
+    def _with_same_values(
+        self, series: Integers, cases: Floats, points: Floats
+    ) -> tuple[Floats, Floats]:
+        """Move nodes that share effects so that they share values; with the log Jacobian."""
+        means, roots = self._effects.law(series, cases)
+        effects = means[:, :1, None] + points[:, :1] @ roots[:, :1].mT
+        moves, log_jacobian = self._gammas.same_values(cases, effects)
+        return points + moves @ np.linalg.inv(roots).mT, log_jacobian
 
     def _proposal(self, series: Integers, cases: Floats) -> tuple[Floats, Floats]:
         means, roots = self._effects.law(series, cases)
         if self._fits is None:  # Nothing is random.
             return means, roots
-        return Quadratics(*(part[series, None] for part in self._fits)).proposal(means, roots)
+        return self._fits_for(series, cases, means, roots).proposal(means, roots)
+
+    def _fits_for(
+        self, series: Integers, cases: Floats, means: Floats, roots: Floats
+    ) -> Quadratics:
+        """Return the series' fitted quadratics, as functions of these cases' effects."""
+        assert self._fits is not None
+        fits = Quadratics(*(part[series, None] for part in self._fits))
+        anchor = self._anchor[series, None]
+        if not self._gammas.columns or np.array_equal(cases, anchor):
+            return fits
+        modes = fits.mode(*self._effects.law(series, anchor))
+        return self._gammas.carried(fits, anchor, modes, cases, means, roots)
 
     def _thetas(self, series: Integers, cases: Floats, points: Floats) -> Floats:
         means, roots = self._effects.law(series, cases)

@@ -53,6 +53,10 @@ class Quadratics(NamedTuple):
         spread = _inverse_root(precision)
         return times(spread, times(spread.mT, pull)), spread
 
+    def mode(self, means: Floats, roots: Floats) -> Floats:
+        """Return the effects at the mode of that posterior."""
+        return means + times(roots, self.proposal(means, roots)[0])
+
 
 def _inverse_root(precision: Floats) -> Floats:
     """Return an upper triangular root of the inverse.
