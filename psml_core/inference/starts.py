@@ -5,8 +5,6 @@ to exist (Boender & Rinnooy Kan 1987). Where starts are cheap they go on until t
 In any case they go on until the best has been found again, or the budget ends.
 """
 
-import math
-
 import numpy as np
 from pydantic import BaseModel
 
@@ -19,7 +17,7 @@ from psml_core.expressions.parser import TIME
 from psml_core.inference.settings import STEP_WORK
 from psml_core.kernels.noise import Seed, generator
 from psml_core.kernels.workspace import Sampling
-from psml_core.model.parameters import Parameter
+from psml_core.problem.first_start import first_start, spans_decades
 from psml_core.problem.problem import Problem
 
 FIRST_STARTS = 8
@@ -117,23 +115,21 @@ def start_number(problem: Problem, number: int, seed: Seed) -> list[Floats]:
     if number:
         rng = generator(seed)
         return [_scattered(problem, rng) for _ in range(_DRAWS)]
+    return [_own_start(problem)]
+
+
+def _own_start(problem: Problem) -> Floats:
     theta = problem.start
-    for i in problem.free:
-        if (p := problem.parameters[i]).range and _spans_decades(p) and p.start == sum(p.range) / 2:
-            theta[i] = math.sqrt(p.range[0]) * math.sqrt(p.range[1])
-    return [_with_shapes_kept(problem, theta)]
+    theta[problem.free] = [first_start(problem.parameters[i]) for i in problem.free]
+    return theta
 
 
 def _with_shapes_kept(problem: Problem, theta: Floats) -> Floats:
     """A gamma's sd follows its mean to a new start, unless it has a range of its own."""
     if problem.population is None:
         return theta
-    scaled = problem.population.with_shapes_of(problem.start, theta, problem.parameters)
+    scaled = problem.population.with_shapes_of(_own_start(problem), theta, problem.parameters)
     return np.where([p.range is None for p in problem.parameters], scaled, theta)
-
-
-def _spans_decades(p: Parameter) -> bool:
-    return p.range is not None and p.lower >= 0 and p.range[0] > 0
 
 
 def _scattered(problem: Problem, rng: np.random.Generator) -> Floats:
@@ -144,7 +140,7 @@ def _scattered(problem: Problem, rng: np.random.Generator) -> Floats:
     for i in problem.free:
         p, move = problem.parameters[i], rng.uniform(-1, 1)
         if p.range is not None:
-            if _spans_decades(p):
+            if spans_decades(p):
                 theta[i] = np.exp(rng.uniform(*np.log(p.range)))
             else:
                 theta[i] = rng.uniform(*p.range)

@@ -14,6 +14,7 @@ from psml_core.job.model import ParameterSpec
 from psml_core.job.spec import Job
 from psml_core.model.builtins import Template
 from psml_core.model.parameters import Parameter, resolve, with_default
+from psml_core.problem.first_start import first_start
 from psml_core.problem.links import LINKS
 from psml_core.problem.population import Population
 from psml_core.problem.timeline import Timeline
@@ -146,7 +147,10 @@ class Variation:
         return replace(p, lower=max(p.lower, link.lower), upper=min(p.upper, link.upper))
 
     def _spread(self, p: Parameter) -> Parameter:
-        size = (abs(p.start) or 1) if self._links[p.name].has_units else 1
+        link = self._links[p.name]
+        # A gamma's shape rests on this ratio, so it is taken at the first start that is tried.
+        first = first_start(p) if link.is_score else p.start
+        size = (abs(first) or 1) if link.has_units else 1
         return replace(
             self._within(f"{p.name}_sd", _USUAL_SPREAD * size, 0, np.inf), is_spread=True
         )

@@ -128,12 +128,15 @@ def _reaction(number: int, reaction: ReactionSpec) -> Line:
 
 
 def _assignments(change: Mapping[str, str | float], set_to: Mapping[str, str | float]) -> _Pieces:
-    effects = [
-        row(name(state), "←", name(state), "+", *expression(x, as_factor=True))
-        for state, x in change.items()
-    ]
+    effects = [row(name(state), "←", name(state), *_added(x)) for state, x in change.items()]
     effects += [row(name(state), "←", *expression(x)) for state, x in set_to.items()]
     return separated(effects)
+
+
+def _added(amount: str | float) -> _Pieces:
+    if not isinstance(amount, str) and amount < 0:
+        return ["−", *expression(-amount)]
+    return ["+", *expression(amount, as_factor=True)]
 
 
 def _signed(factor: str | float, *term: Piece) -> _Pieces:

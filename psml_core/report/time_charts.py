@@ -177,7 +177,9 @@ def fitted_curves(
     """By their names in the legend. Their columns are the first one's, or as many."""
     first, data = next(iter(tables.values())), _Data(residuals)
     sheets, columns = _Sheets(first, first.observations, view), list(first.observations)
-    curves = [(name, table.observations, _Rows(table, view.is_map)) for name, table in tables.items()]
+    curves = [
+        (name, table.observations, _Rows(table, view.is_map)) for name, table in tables.items()
+    ]
     for panel, number, series in sheets:
         for (name, bands, rows), colour in zip(curves, PALETTE, strict=False):
             if (band := bands.get(columns[number])) is not None:

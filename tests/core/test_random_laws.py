@@ -78,7 +78,7 @@ def test_a_gamma_rate_gives_the_negative_binomial(mean, sd):
         (4, 2, {"start": 1}),
         (4, 16, {"start": 1}),
         (1e6, 7e5, {"start": 3e5}),
-        (4, 3, {"range": [1e-3, 1e4]}),
+        (4, 3, {"range": [1e-3, 1e7]}),
     ],
 )
 def test_a_gamma_is_fitted(mean, sd, given):
@@ -165,6 +165,56 @@ def test_a_diffusion_with_a_gamma_mean(method, within):
     result = psml_core.loglik(OU, frame_of(x, column="X"), method=method, **job)
     expected = np.log(integrate.quad_vec(joint, 0, 30)[0]).sum()
     assert result.loglik == pytest.approx(expected, abs=within)
+
+
+def over_gamma(loglik, mean, sd):
+    """The log-likelihood, over a fine grid of values. `loglik` gives grid by series by rows."""
+    x = np.linspace(1e-9, 4, 4001)
+    each = np.exp(loglik(x[:, None, None]).sum(axis=2)) * gamma(mean, sd).pdf(x)[:, None]
+    return np.log(integrate.simpson(each, x=x, axis=0)).sum()
+
+
+def test_deaths_at_a_gamma_rate():
+    rng, x = np.random.default_rng(0), [np.full(8, 20)]
+    rates = gamma(0.4, 0.25).rvs(8, rng)
+    for _ in range(2):
+        x.append(rng.binomial(x[-1], np.exp(-rates)))
+    x, reactions = np.transpose(x), [{"rate": "k*X", "change": {"X": -1}}]
+    model = {"states": ["X"], "parameters": ["k"], "dynamics": "jump", "reactions": reactions}
+    result = psml_core.fit(
+        model, frame_of(x, column="X"), parameters=law(0.2, 0.1, name="k"), **SERIES
+    )
+
+    def survivors(k):
+        return stats.binom.logpmf(x[:, 1:], x[:, :-1], np.exp(-k))
+
+    assert_is_the_maximum(result, lambda *p: over_gamma(survivors, *p), {"k": 0.4, "k_sd": 0.25})
+
+
+def test_a_gamma_lag_whose_likelihood_has_kinks():
+    times, rng = np.array([0.5, 1, 2, 3]), np.random.default_rng(0)
+
+    def curve(lag):
+        since = np.maximum(times - lag, 0)
+        return 10 * (np.exp(-0.5 * since) - np.exp(-since))
+
+    y = rng.normal(curve(gamma(0.5, 0.2).rvs((12, 1), rng)), 0.2)
+    result = psml_core.fit(
+        {"states": ["A", "C"], "drift": {"A": "-A", "C": "A - C/2"}},
+        frame_of(y, times),
+        start=0,
+        initial={"A": 0, "C": 0},
+        events=[{"at": [0], "lag": "lag", "change": {"A": 5}}],
+        observe={"y": {"of": "C", "error": "normal", "sd": 0.2}},
+        parameters=law(0.4, 0.1, name="lag"),
+        method={"starts": 1},
+        **SERIES,
+    )
+    assert_is_the_maximum(
+        result,
+        lambda *p: over_gamma(lambda lag: stats.norm.logpdf(y, curve(lag), 0.2), *p),
+        {"lag": 0.5, "lag_sd": 0.2},
+    )
 
 
 @pytest.mark.parametrize(
