@@ -49,6 +49,8 @@ class Traits:
     needs_grid: bool = False
     # Its cost grows with the rates, and where that would be too much it gives a lower bound.
     may_truncate: bool = False
+    # It is a quadrature of its own, which a higher `Sampling.order` makes finer.
+    has_nodes: bool = False
     # How many normal variables of each series the marginal integrates over. An inner engine counts
     # the random starts that it leaves to it, and takes a standard normal for each after theta.
     effects: int = 0

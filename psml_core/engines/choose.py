@@ -10,6 +10,7 @@ from psml_core.engines.master_equation.engine import MasterEquation
 from psml_core.engines.ode.engine import Ode
 from psml_core.engines.particles.engine import ParticleFilter
 from psml_core.engines.particles.state_filter import StateFilter
+from psml_core.engines.point_mass.engine import PointMass
 from psml_core.engines.states import StateSource
 from psml_core.job.spec import MethodSpec
 from psml_core.kernels.noise import Seed
@@ -17,7 +18,7 @@ from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.results.verdict import sentence
 
 # In the order in which they are asked. The last serves every problem.
-ENGINES: list[type[Engine]] = [Ode, Kalman, MasterEquation, ParticleFilter]
+ENGINES: list[type[Engine]] = [Ode, Kalman, MasterEquation, PointMass, ParticleFilter]
 
 
 def choose(

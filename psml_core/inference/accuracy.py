@@ -156,6 +156,8 @@ def repeat(
 
 def checking_order(sampling: Sampling, traits: Traits) -> int:
     """Return a finer rule's order. Near orders can agree by chance, so a quick engine skips one."""
+    if traits.has_nodes:
+        return sampling.order * 3 // 2
     size = traits.effects
     skips = traits.is_quick and (size == 1 or sampling.order < ORDERS[3])
     return finer(sampling.order, size, 1 + skips) if size else sampling.order

@@ -115,7 +115,7 @@ def feasible_start(
     """
     traits = traits_of(workspace, sampling)
     paths = 1 if traits.is_exact else ROUGH_PATHS
-    sampling = replace(sampling, paths=paths, is_rough=traits.is_quick)
+    sampling = replace(sampling, paths=paths, is_rough=traits.is_quick or traits.has_nodes)
     sampling = _roughly_laid(workspace, method, sampling, thetas[0])
     ladder = [sampling] if traits.is_exact else [sampling, replace(sampling, paths=8 * paths)]
     if sampling.is_rough:  # A state that a rough solver lets slip below zero can run away.

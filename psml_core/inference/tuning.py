@@ -88,7 +88,10 @@ def improved(
         )
     if accuracy.rule_error > RULE_AIM * goal.euler_bias / LOGLIK_GOAL.euler_bias:
         orders = sampling.order, checking_order(sampling, traits)
-        fewer, more = (len(rule(traits.effects, order)[0]) for order in orders)
+        fewer, more = (
+            order**2 if traits.has_nodes else len(rule(traits.effects, order)[0])
+            for order in orders
+        )
         if more / fewer <= affordable:
             sampling, affordable = replace(sampling, order=orders[1]), affordable * fewer / more
     while more_paths * more_steps > 1:

@@ -183,6 +183,7 @@ class Design:
 
     def _scheme(self, stepping: Stepping, equations: Equations, is_plain: bool) -> Scheme:
         model, doublings = self._problem.model, stepping.doublings
+        is_plain &= not equations.has_exact_columns  # To meet those takes the covariance's root.
         if model.is_map:
             return Map(equations, is_plain)
         tabulation = None if doublings is None else self.tabulation(doublings)

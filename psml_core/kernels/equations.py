@@ -100,6 +100,10 @@ class Equations:
 
         self.order = self._observed_first()
 
+    @property
+    def has_exact_columns(self) -> bool:
+        return any(column.observation.error.is_exact for column in self.columns)
+
     def read_step(self, buffer: Buffer) -> dict[str, Expr]:
         """Return the parameters, and a row of `Grid.steps`, by name."""
         return self.parameters | dict(zip(self._step_names, buffer.row(), strict=False))

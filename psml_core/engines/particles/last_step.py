@@ -5,24 +5,41 @@ steer what is left of it by their Gaussian stand-in, and weigh by their true den
 """
 
 import math
+from dataclasses import replace
 
-from psml_core.codegen.expr import ZERO, Expr, sqrt, where
-from psml_core.codegen.matrix import Matrix, Vector, add, cholesky, diagonal, dot, gram, plus, times
+from psml_core.codegen.expr import ZERO, Expr, log, sqrt, where
+from psml_core.codegen.matrix import (
+    Matrix,
+    Vector,
+    add,
+    cholesky,
+    diagonal,
+    dot,
+    gram,
+    plus,
+    product,
+    times,
+)
 from psml_core.kernels.conditioning import conditioned, exposure
-from psml_core.kernels.equations import Equations
+from psml_core.kernels.equations import Column, Equations
+from psml_core.kernels.steps.base import Step
 from psml_core.model.measurement.base import DirectError, NoisyError
 
 _SMALLEST_ERROR = 1e-11
 
 
 def last_step(
-    equations: Equations, mean: Vector, loading: Matrix, normals: Vector, baselines: Vector
+    equations: Equations,
+    columns: list[Column],
+    mean: Vector,
+    loading: Matrix,
+    normals: Vector,
+    baselines: Vector,
 ) -> tuple[Vector, Expr, Vector]:
-    """Take a step whose law before the observation is mean + loading ε.
+    """Take a step whose law before these `columns` are seen is mean + loading ε.
 
     Returns the state, and its weight as a logarithm and further factors.
     """
-    columns = equations.columns
     targets = [
         equations.target(column, baseline, mean, [ZERO] * equations.size, is_last=True)
         for column, baseline in zip(columns, baselines, strict=True)
@@ -71,3 +88,24 @@ def last_step(
             seen = column.value + baselines[c]
             state[observation.state] = where(column.is_measured, seen, state[observation.state])
     return state, log_weight, factors
+
+
+def onto_exact(step: Step, normals: Vector, baselines: Vector) -> tuple[Vector, Expr]:
+    """Return the end of any Gaussian step, and its log weight. A gap's last meets exact values."""
+    equations = step.equations
+    is_last = where(equations.length > 0, equations.remaining, 2) < 1 + 1e-9
+    exact = [
+        replace(column, present=where(column.is_measured, where(is_last, 1, 0), 0) > 0, side=ZERO)
+        for column in equations.columns
+        if column.observation.error.is_exact
+    ]
+    end, log_weight, factors = last_step(
+        equations, exact, *step.onto_row, normals, baselines[: len(exact)]
+    )
+    log_weight += log(product(factors))
+    if not (step.scheme.tabulation and equations.model.square_root):
+        return end, log_weight
+    # A square-root state's own law is not the normal one by which it meets a row.
+    pairs = zip(end, step.end(normals), strict=True)
+    log_weight += step.log_ratio(end)
+    return [where(is_last, x, free) for x, free in pairs], where(is_last, log_weight, 0)

@@ -44,7 +44,9 @@ def propagation(scheme: Scheme, sampler: Sampler, looks_ahead: bool) -> Routine:
         earlier = guide.at_start.log_at(start)
         log_weight, scale = log_weight + log_mass - earlier, scale * tilt
         log_weight = where(abs(earlier) + abs(log_mass) > _CANCELS, -math.inf, log_weight)
-    end, last_weight, factors = last_step(equations, mean, loading, normals, baselines)
+    end, last_weight, factors = last_step(
+        equations, equations.columns, mean, loading, normals, baselines
+    )
     # A few factors share each logarithm; more might overflow.
     factors = [scale, *factors]
     log_weight += step.log_ratio(end)

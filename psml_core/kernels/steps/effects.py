@@ -7,19 +7,31 @@ the rest of the step, so that the integral of a state which jumps is right to se
 
 from collections.abc import Iterator
 
+from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.expr import (
     ZERO,
     Expr,
     apply,
     either,
     finite_or_zero,
+    lift,
     maximum,
     substitute,
     symbol,
     symbols,
     where,
 )
-from psml_core.codegen.matrix import Matrix, Vector, add, diagonal, gram, minus, plus, scaled
+from psml_core.codegen.matrix import (
+    Matrix,
+    Vector,
+    add,
+    diagonal,
+    gram,
+    minus,
+    multiply,
+    plus,
+    scaled,
+)
 from psml_core.expressions.draws import afresh, count_normals, drawn, summed
 from psml_core.expressions.variates import normal_cdf
 from psml_core.model.model import Change, Model
@@ -98,17 +110,23 @@ class Effects:
 
     def covariance(self, means: Vector) -> Matrix:
         """Return roughly the moves' covariance, for a unit of time."""
-        found, felt = diagonal([ZERO] * len(self._drift)), self._felt(means)
+        states, felt = self._model.states, self._felt(means, power=2)
+        found, slopes = diagonal([ZERO] * len(states)), jacobian(self._drift, states)
         for k, effect in self._effects.items():
-            moves, loadings = effect.moments(self._model.states)
-            square = gram([[move, *row] for move, row in zip(moves, loadings, strict=True)])
-            found = add(found, [scaled(finite_or_zero(felt[k] / _LENGTH), row) for row in square])
+            moves, loadings = effect.moments(states)
+            shocks = [[move, *row] for move, row in zip(moves, loadings, strict=True)]
+            if self._is_timed:  # The drift carries a shock on, for a uniform share of the step.
+                carried = [scaled(_LENGTH / 2, row) for row in multiply(slopes, shocks)]
+                pairs = zip(add(shocks, carried), carried, strict=True)
+                shocks = [mean + scaled(lift(3**-0.5), spread) for mean, spread in pairs]
+            rate = finite_or_zero(felt[k] / _LENGTH)
+            found = add(found, [scaled(rate, row) for row in gram(shocks)])
         return found
 
-    def _felt(self, means: Vector) -> Vector:
-        """A second firing of what only sets states afresh moves them no further."""
+    def _felt(self, means: Vector, power: int = 1) -> Vector:
+        """Where an effect only sets states afresh, a firing undoes the moments of earlier ones."""
         return [
-            -apply("expm1", -mean)
+            -apply("expm1", -power * mean) / power
             if k in self._effects and _firings(self._effects[k]) == 1
             else mean
             for k, mean in enumerate(means)

@@ -2,7 +2,7 @@
 
 from psml_core.codegen.expr import Expr
 from psml_core.codegen.matrix import Vector
-from psml_core.errors import quote
+from psml_core.engines.particles.last_step import onto_exact
 from psml_core.kernels.conditioning import Proposal
 from psml_core.kernels.steps.base import Step
 from psml_core.model.parameters import Parameter
@@ -46,16 +46,18 @@ class Sampler:
 
 
 class ForwardSampler(Sampler):
-    """It draws every step alike, and then weighs each path by the row's probability."""
+    """It draws every step alike, and then weighs each path by the row's probability.
+
+    No path would meet an exact value by chance, so a gap's last step is made to.
+    """
 
     def move(self, step: Step, normals: Vector, baselines: Vector) -> tuple[Vector, Expr]:
         """Return the step's end, and its log weight."""
+        if step.equations.model.has_gaussian_steps and step.equations.has_exact_columns:
+            return onto_exact(step, normals, baselines)
         return step.forward(normals, baselines)
 
     def obstacle(self, problem: Problem) -> str | None:
-        exact = [quote(o.column) for o in problem.observations if o.error.is_exact]
-        if exact and problem.model.has_gaussian_steps:
-            return f"its paths would never meet the exact column {exact[0]}"
         return None
 
     def pilots(self, problem: Problem, has_hidden_states: bool) -> list[tuple[bool, float]]:

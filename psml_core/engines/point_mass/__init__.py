@@ -1,0 +1,1 @@
+"""The likelihood of a chain with one hidden state, by quadrature on a moving grid."""
