@@ -11,7 +11,7 @@ from psml_core.job.events import EventSpec
 from psml_core.job.initial import InitialSpec
 from psml_core.job.model import ModelSpec, ParameterSpec
 from psml_core.job.schema import Spec, Text
-from psml_core.job.spec import Job
+from psml_core.job.spec import Job, ObservationSpec
 from psml_core.model.parameters import resolve_parameters, with_default
 
 
@@ -62,6 +62,8 @@ class Builtin(Template):
     summary: str
     # What a lone column most likely measures, where that is not the first state.
     seen: str | None = None
+    # How that column is observed, where the model says so itself.
+    observation: ObservationSpec | None = None
     # Whether that is the logarithm of what people record.
     is_log: bool = False
     # The parameter that is near that column's mean.

@@ -44,7 +44,10 @@ def test_the_readmes_commands(shell, tmp_path):
     assert re.search(r">0\.6\d+</td>", (tmp_path / "tbill-cir.html").read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/jumps.md", "docs/populations.md"])
+@pytest.mark.parametrize(
+    "page",
+    ["README.md", *(f"docs/{name}.md" for name in ("jumps", "populations", "discrete", "delays"))],
+)
 def test_a_pages_python(shell, tmp_path, monkeypatch, page):
     monkeypatch.chdir(tmp_path)
     [example] = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)

@@ -112,9 +112,10 @@ class Effects:
         """Return roughly the moves' covariance, for a unit of time."""
         states, felt = self._model.states, self._felt(means, power=2)
         found, slopes = diagonal([ZERO] * len(states)), jacobian(self._drift, states)
+        middle = plus(list(map(symbol, states)), scaled(lift(0.5), self.drift(self._felt(means))))
         for k, effect in self._effects.items():
             moves, loadings = effect.moments(states)
-            shocks = [[move, *row] for move, row in zip(moves, loadings, strict=True)]
+            shocks = [self._at([x, *row], middle) for x, row in zip(moves, loadings, strict=True)]
             if self._is_timed:  # The drift carries a shock on, for a uniform share of the step.
                 carried = [scaled(_LENGTH / 2, row) for row in multiply(slopes, shocks)]
                 pairs = zip(add(shocks, carried), carried, strict=True)
