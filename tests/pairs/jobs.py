@@ -9,7 +9,8 @@ import io
 import numpy as np
 import pandas as pd
 
-from tests.pairs.features import JUMPS, ODES
+from tests.pairs.features import EFFECTS, JUMPS, MAPS, ODES
+from tests.pairs.maps import as_map
 from tests.reference.answers import simulated_cells
 from tests.reference.beliefs import OutOfReachError
 from tests.reference.errors import Column
@@ -21,6 +22,24 @@ _WANTED = "?"
 _UNITS = {"zone": "hours", "summer time": "days", "year-month": "months"}
 # About the value of t at the first row.
 _ORIGINS = {"years as numbers": 1950, "years": 2018.75}
+# Each has a mean of about m. An exact column needs a smooth density, or a count.
+_SMOOTH_LAWS = (
+    "normal({m}, {m}/4)",
+    "normal(sd=-{m}/5, mean={m})",
+    "lognormal(log({m}), 0.3)",
+    "student(8, {m}, {m}/6)",
+    "{m}*2.5*beta(3, 4)",
+    "gamma(shape=6, rate=6/({m}))",
+    "gamma(scale={m}/5, shape=5)",
+    "gamma(mean={m}, sd={m}/3)",
+)
+_COUNT_LAWS = ("poisson({m})", "binomial(1.63*{m}, 0.6)", "negbin(mean={m}, size=7)")
+_OTHER_LAWS = (
+    "uniform({m}/2, 1.5*{m})",
+    "({m}/2 + exponential(rate=2/({m})))",
+    "({m}/2 + exponential(mean={m}/2))",
+    "min(abs(cauchy({m}, {m}/8)), 2*{m})",
+)
 
 
 def as_csv(rows):
@@ -42,10 +61,14 @@ class _Draft:
         self._features, self._rng, self._parameters = features, rng, {}
         self._is_fixed = features.kind == "forecast" or rng.random() < 0.3
         # Some clocks have rows only at whole units.
-        self._is_whole = features.clock in ("year-month", "summer time")
+        self._is_whole = features.clock in ("year-month", "summer time") or features.is_on_steps
         self._has_second = features.dynamics.startswith("two")
         self._labels = ["a", "b", "c"][: 1 if features.series == "one" else rng.integers(2, 4)]
-        self._day = int(rng.choice([1, 15, 31]))
+        self._day = int(rng.choice([1, 15, 31])) if not features.steps else 1
+        steps = [1, 1, 0.5, "1/3"] if features.is_on_steps else [0.25, "1/2", 0.7, 1]
+        self._step, self._definitions = steps[rng.integers(4)], {}
+        origin = _ORIGINS.get(features.clock)
+        self._time = f"(t - {origin})" if origin else "t"
         self._events_in_utc = rng.random() < 0.5
 
     def job(self):
@@ -53,6 +76,7 @@ class _Draft:
         job = {"kind": features.kind, "seed": int(self._rng.integers(2**31))}
         job |= {"model": self._model(), "initial": self._initial(), "observe": self._observe()}
         job |= {"events": self._events(), "parameters": self._parameters}
+        job |= self._history() | self._steps(job["model"])
         rows = {label: self._rows(label) for label in self._labels}
         job |= self._tables(rows)
         if features.kind == "simulate":
@@ -74,6 +98,52 @@ class _Draft:
         key = "fixed" if self._is_fixed else "start"
         self._parameters.setdefault(name, {key: self._uniform(low, high), "lower": 0})
         return name
+
+    def _span(self, name, low, high):
+        """A parameter that is a length of time. In a map it is fixed at whole steps."""
+        if not self._features.is_on_steps:
+            return self._parameter(name, low, high)
+        self._parameters.setdefault(name, {"fixed": int(self._rng.integers(1, high + 1))})
+        return name
+
+    def _between(self, time):
+        """An event's time, which is between two rows if the model allows it."""
+        return float(np.floor(time)) if self._features.is_on_steps else time
+
+    def _draw(self, mean, is_seen=False):
+        """`is_seen` says that a column may give the draw away."""
+        is_direct = is_seen and self._features.error in ("exact", "rounded")
+        laws = _SMOOTH_LAWS if is_direct else _SMOOTH_LAWS + _COUNT_LAWS + _OTHER_LAWS
+        if self._features.dynamics in JUMPS and (is_direct or self._features.steps == "map"):
+            laws = _COUNT_LAWS
+        return laws[self._rng.integers(len(laws))].format(m=mean)
+
+    def _delayed(self):
+        features = self._features
+        if features.steps == "map" or features.twin == "euler map":
+            return f"delay(X, {self._span('tau', 1, 2)})"
+        self._parameters[self._parameter("tau", 0.6, 1.9)] |= {"lower": 0.5, "upper": 2}
+        return "delay(X, tau)"
+
+    def _history(self):
+        formulas = {
+            "history": lambda: f"{self._parameter('h', 12, 18)} + 2*{self._time}",
+            "history table": lambda: "earlier",
+            "history column": lambda: "2*past",
+        }
+        formula = formulas.get(self._features.delay)
+        return {"history": {"X": formula()}} if formula else {}
+
+    def _steps(self, model):
+        """The finished model, and the job's own step."""
+        steps, step = self._features.steps, self._step
+        model = model | ({"define": self._definitions} if self._definitions else {})
+        if steps == "map":
+            model = model if "next" in model else as_map(model, step)
+            return {"model": model if step == 1 else model | {"step": step}}
+        if steps == "job's":
+            return {"model": model | ({"step": 0.1} if step == 1 else {}), "step": step}
+        return {"model": model | {"step": step} if steps else model}
 
     def _written(self, time, is_row=False, in_full=False):
         """A time, counted from the first row, as this job's clock writes it."""
@@ -99,8 +169,7 @@ class _Draft:
         return f"{moment:%Y-%m}" if is_short else f"{moment:%Y-%m-%d}"
 
     def _inflow(self):
-        features, origin = self._features, _ORIGINS.get(self._features.clock)
-        time = f"(t - {origin})" if origin else "t"
+        features, time = self._features, self._time
         terms = {
             "season": lambda: f"(1 + 0.8*sin(2*pi*{time}/{self._parameter('P', 0.7, 4)}))",
             "switch": lambda: f"ifelse({time} > {self._parameter('tc', 1, 4)}, 1.5, 0.3)",
@@ -108,6 +177,10 @@ class _Draft:
             "staircase": lambda: f"{self._parameter('q', 0.7, 0.95)}^floor({time}/2)",
         }
         factors = [self._parameter("a", 2, 4), *["c"] * bool(features.covariate)]
+        if features.delay not in (None, "observed", "in an event"):
+            # A linear model stays so, and no other's rate falls below zero.
+            feedback = "(1.6 - {}/16)" if "linear" in features.dynamics else "2/(1 + ({}/9)^2)"
+            factors.append(feedback.format(self._delayed()))
         return "*".join(factors + ([terms[features.term]()] if features.term else []))
 
     def _model(self):
@@ -115,7 +188,11 @@ class _Draft:
         dynamics = features.dynamics
         self._parameter("k", 0.25, 0.4)
         model = {"states": ["X", "Z"] if self._has_second else ["X"]}
-        if dynamics in (*JUMPS, "reactions"):
+        if dynamics in EFFECTS:
+            model |= self._jumps_of_any_size(inflow)
+        elif dynamics in MAPS:
+            model |= {"dynamics": "map", "next": {"X": self._next(inflow)}}
+        elif dynamics in (*JUMPS, "reactions"):
             path = [{"Z": 1}, {"Z": -1, "X": 1}] if self._has_second else [{"X": 1}]
             rates = [inflow, f"{self._parameter('m', 0.6, 1)}*Z"] if self._has_second else [inflow]
             pairs = zip([*rates, "k*X"], [*path, {"X": -1}], strict=True)
@@ -127,7 +204,8 @@ class _Draft:
             )
             if features.floor == "empties":
                 outflow += f" - {self._parameter('w', 2.5, 4.5)}"
-            source = f"{self._parameter('m', 0.6, 3)}*Z" if self._has_second else inflow
+            fastest = 1 if features.steps else 3  # A chain must be stable.
+            source = f"{self._parameter('m', 0.6, fastest)}*Z" if self._has_second else inflow
             model["drift"] = {"X": f"{source} - {outflow}"}
             model["drift"] |= {"Z": f"{inflow} - m*Z"} if self._has_second else {}
             if "ode" not in dynamics:
@@ -138,6 +216,26 @@ class _Draft:
         model["covariates"] = ["c"] if features.covariate else []
         return model | {"nonnegative": model["states"] if features.floor else []}
 
+    def _jumps_of_any_size(self, inflow):
+        dynamics, drift = self._features.dynamics, f"{inflow} - k*X"
+        rate, size = self._parameter("m", 0.4, 0.7), self._parameter("b", 1.5, 2.5)
+        if dynamics == "shots":
+            reactions = [{"rate": rate, "change": {"X": self._draw(size)}}]
+        elif dynamics == "resets":
+            reactions = [{"rate": f"{rate}*abs(X)/10", "set": {"X": self._draw(f"3*{size}")}}]
+        else:
+            burst = {"rate": f"{rate}*Z", "change": {"Z": -1, "X": self._draw(size)}}
+            reactions, drift = [{"rate": f"{inflow}/3", "change": {"Z": 1}}, burst], "1 - k*X"
+        return {"dynamics": "jump", "reactions": reactions, "drift": {"X": drift}}
+
+    def _next(self, inflow):
+        step = f"({self._step})"
+        if self._features.dynamics == "multiplied":
+            noise = f"normal(0, {self._parameter('s', 0.15, 0.25)}*sqrt({step}))"
+            return f"(X + {step}*{inflow})*exp({noise} - {step}*k)"
+        drawn = self._draw(self._parameter("b", 3, 4), is_seen=True)
+        return f"X + {step}*({inflow} - k*X - b) + sqrt({step})*{drawn} - b*(sqrt({step}) - {step})"
+
     def _initial(self):
         starts = {
             "number": lambda: int(self._rng.integers(4, 12)),
@@ -146,6 +244,7 @@ class _Draft:
             "normal": lambda: {"mean": self._parameter("x0", 7, 11), "sd": 1.2},
             "lognormal": lambda: {"median": self._parameter("x0", 6, 10), "log_sd": 0.2},
             "stationary": lambda: "stationary",
+            "drawn": lambda: self._draw(self._parameter("x0", 6, 10), is_seen=True),
         }
         second = "stationary" if self._features.initial == "stationary" else 2
         return {"X": starts[self._features.initial]()} | ({"Z": second} if self._has_second else {})
@@ -161,6 +260,11 @@ class _Draft:
             "normal in cells": lambda: {"error": "normal", "sd": 0.8, "resolution": 0.5},
             "student": lambda: {"sd": self._parameter("e", 0.6, 1.5), "df": 6},
             "lognormal": lambda: {"sd": self._parameter("e", 0.15, 0.3)},
+            "spread": lambda: {
+                "of": 0 if self._rng.random() < 0.5 else self._parameter("mu", 1, 3),
+                "error": "normal",
+                "sd": f"{self._parameter('e', 0.2, 0.5)}*exp(X/6)",
+            },
             "poisson": dict,
             "negbin": lambda: {"size": self._parameter("e", 4, 20)},
             "binomial": lambda: (
@@ -173,6 +277,8 @@ class _Draft:
         found = {"y": y | errors[features.error]()}
         if features.cells == "two columns":
             found["z"] = {"of": "X + Z" if self._has_second else "X/2", "error": "normal", "sd": 1}
+        if features.delay == "observed":
+            found["z"] = {"of": self._delayed(), "error": "normal", "sd": 1}
         return found
 
     def _events(self):
@@ -182,25 +288,38 @@ class _Draft:
             "dose": lambda: [dose],
             "dose table": lambda: [dose],
             "set": lambda: [
-                {"at": [time(1), time(2.75)], "set": {"X": self._parameter("u", 3, 8)}}
+                {
+                    "at": [time(1), time(self._between(2.75))],
+                    "set": {"X": self._parameter("u", 3, 8)},
+                }
             ],
             "every": lambda: [
                 {
-                    "at": [time(first + float(self._rng.choice([0, 0, 0.25])))],
+                    "at": [time(self._between(first + float(self._rng.choice([0, 0, 0.25]))))],
                     "every": int(self._rng.integers(1, 3)),
                     "change": {"X": "-0.173*X"},
                 }
             ],
-            "lag": lambda: [dose | {"lag": self._parameter("delay", 0.1, 1.3)}],
+            "lag": lambda: [dose | {"lag": self._span("delay", 0.1, 1.3)}],
             "estimated time": lambda: [
-                {"at": [f"{origin} + {self._parameter('te', 0.3, 3.5)}"], "change": {"X": 5}}
+                {"at": [f"{origin} + {self._span('te', 0.3, 3.5)}"], "change": {"X": 5}}
             ],
             "together": lambda: [
                 {"at": [time(first)], "change": {"X": "0.373*X"}},
-                {"at": [time(first), time(3.5)], "set": {"X": 4}},
+                {"at": [time(first), time(self._between(3.5))], "set": {"X": 4}},
             ],
+            "drawn dose": lambda: [{"when": "dose", "change": {"X": self._draw("dose")}}],
+            "shared draw": lambda: [self._shared_draw([time(first), time(self._between(3.5))])],
         }
-        return events.get(self._features.event, list)()
+        found = events.get(self._features.event, list)()
+        if self._features.delay == "in an event":
+            found.append({"at": [time(1), time(3)], "change": {"X": f"0.373*{self._delayed()}"}})
+        return found
+
+    def _shared_draw(self, times):
+        self._definitions["gift"] = self._draw(self._parameter("u", 3, 5))
+        second = {"change": {"Z": "abs(gift)"}} if self._has_second else {}
+        return {"at": times, "set": {"X": "gift + abs(gift)"}} | second
 
     def _rows(self, label):
         features, rng = self._features, self._rng
@@ -213,7 +332,8 @@ class _Draft:
             times = np.sort(np.append(times, times[1:3]))
         levels = {time: self._uniform(0.6, 1.4) for time in times}
         rows = [{"id": label, "t": self._written(float(time), is_row=True)} for time in times]
-        for column in ("y", "z") if features.cells == "two columns" else ("y",):
+        has_second = features.cells == "two columns" or features.delay == "observed"
+        for column in ("y", "z") if has_second else ("y",):
             is_full = features.cells in ("full", "repeated times")
             for number, row in enumerate(rows):
                 row[column] = _WANTED if is_full or number == 2 or rng.random() < 0.6 else ""
@@ -222,7 +342,7 @@ class _Draft:
         if features.covariate in ("held", "linear"):
             for row, time in zip(rows, times, strict=True):
                 row["c"] = levels[time]
-        if features.event in ("dose", "lag"):
+        if features.event in ("dose", "lag", "drawn dose"):
             for number in rng.choice(4, 2, replace=False):
                 rows[number]["dose"] = int(rng.integers(2, 7))
         begins = -1 - (features.start == "column") * int(rng.integers(2))
@@ -230,6 +350,8 @@ class _Draft:
         if features.start and "c" in rows[0]:  # The covariate must cover the start.
             empty = dict.fromkeys(rows[0], "") | {"id": label, "c": 1}
             rows.insert(0, empty | {"t": self._written(begins, is_row=True)})
+        if features.delay == "history column":
+            rows = [row | {"past": int(rng.integers(1, 10))} for row in rows]
         return [row | own for row in rows]
 
     def _tables(self, rows):
@@ -257,7 +379,12 @@ class _Draft:
             if features.event == "dose table":
                 table += [
                     own | {"t": self._written(t, in_full=True), "dose": int(rng.integers(2, 7))}
-                    for t in (1, 2.5, 2.5)
+                    for t in (1, self._between(2.5), self._between(2.5))
+                ]
+            if features.delay == "history table":
+                table += [
+                    own | {"t": self._written(t, in_full=True), "earlier": self._uniform(2, 18)}
+                    for t in (-5, -3, -2.25, -1, -0.5, 0)
                 ]
         if not table:
             return {"data": data}
@@ -271,10 +398,16 @@ class _Draft:
         if features.by:
             parameters["k"]["by"] = "arm"
             parameters["k[treated]"] = {key: self._uniform(0.4, 0.6)}
+        if features.by and "upper" in parameters.get("tau", {}):
+            parameters["tau"]["by"] = "arm"
+            parameters["tau[treated]"] = {key: self._uniform(0.6, 1.9)}
         if features.random:
-            name, law, sd = (
-                ("k", "lognormal", 0.2) if features.random == "rate" else ("a", "normal", 0.35)
-            )
+            name, law, sd = {
+                "rate": ("k", "lognormal", 0.2),
+                "inflow": ("a", "normal", 0.35),
+                "gamma": ("k", "gamma", 0.07),
+                "logitnormal": ("k", "logitnormal", 0.3),
+            }[features.random]
             parameters[name]["random"] = law
             parameters[f"{name}_sd"] = {key: sd}
 
@@ -310,6 +443,7 @@ class _Draft:
         Paths and grids cost more, so they get few series; or many, of which few have values.
         """
         features, is_cheap = self._features, self._features.dynamics in (*ODES, "two linear")
+        is_cheap &= not (features.needs_paths and features.has_chance)
         is_sparse = features.kind == "loglik" and not (is_cheap or features.random)
         copies = (_MANY if is_cheap or is_sparse else _SEVERAL) // len(rows)
         every_row = [

@@ -74,7 +74,7 @@ def try_case(case, run=psml_core.run):
 
 
 def _trial(run, jobs, case, same_times):
-    """`jobs` together stand for the case's. A grid is refined before it may find fault."""
+    """`jobs` together stand for the case's. A grid or a swarm is refined before it finds fault."""
     try:
         results = list(map(run, jobs))
     except TooSlowError:
@@ -85,7 +85,7 @@ def _trial(run, jobs, case, same_times):
             return Trial(REFUSED, str(error))
         return Trial(TRACEBACK, traceback.format_exc())
     miss = next(_misses(results, case.expected, same_times), "")
-    if miss and case.expected.width:
+    if miss and (case.expected.width or case.expected.noise):
         with np.errstate(all="ignore"), suppress(OutOfReachError):
             miss = next(_misses(results, finer_answer(case.job), same_times), "")
     warnings = [warning for result in results for warning in result.warnings]

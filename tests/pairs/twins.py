@@ -6,10 +6,13 @@ from copy import deepcopy
 import pandas as pd
 
 from tests.pairs.jobs import as_csv
+from tests.pairs.maps import as_map
 from tests.reference.clock import is_date
+from tests.reference.formulas import value
 from tests.reference.series import cells_of, read_series
 
 _TABLES = ("data", "covariates")
+_DELAY, _DELAYING = r"delay\(X, tau\)", ("model", "events", "observe")
 
 
 def twin_of(job, name):
@@ -37,6 +40,21 @@ def _rewrite_rates(job, rewrite, rewrite_noise=None):
     for key, function in (("drift", rewrite), ("diffusion", rewrite_noise or rewrite)):
         if key in model:
             model[key] = {state: function(str(x)) for state, x in model[key].items()}
+
+
+def _rewrite_formulas(job, keys, pattern, replacement):
+    def rewritten(part):
+        if isinstance(part, dict):
+            return {key: rewritten(x) for key, x in part.items()}
+        if isinstance(part, list):
+            return [rewritten(x) for x in part]
+        return re.sub(pattern, replacement, part) if isinstance(part, str) else part
+
+    job |= {key: rewritten(job[key]) for key in keys if key in job}
+
+
+def _step_of(job):
+    return job.get("step", job["model"].get("step", 1))
 
 
 def _listed(job):
@@ -76,13 +94,13 @@ def _in_a_smaller_unit(job):
         return float(time) * factor if re.fullmatch(r"[-\d.]+", str(time)) else f"({time})*{factor}"
 
     _rewrite_times(job, longer)
-    _rewrite_rates(
-        job,
-        lambda rate: re.sub(r"\bt\b", f"(t/{factor})", f"({rate})/{factor}"),
-        lambda noise: f"({noise})/sqrt({factor})",
-    )
+    _rewrite_rates(job, lambda x: f"({x})/{factor}", lambda x: f"({x})/sqrt({factor})")
+    _rewrite_formulas(job, ("model", "history"), r"\bt\b", f"(t/{factor})")
+    _rewrite_formulas(job, _DELAYING, _DELAY, f"delay(X, tau*{factor})")
+    if "next" in job["model"]:
+        job["model"].setdefault("step", 1)
     job["data"] |= {"time_unit": unit} if unit else {}
-    for part in [*job["events"], job.get("forecast", {})]:
+    for part in [*job["events"], job.get("forecast", {}), job["model"], job]:
         part |= {
             key: longer(part[key]) for key in ("every", "lag", "horizon", "step") if key in part
         }
@@ -104,8 +122,32 @@ def _with_a_clock_state(job):
     if pulse := re.search(cycle, str(model)):
         job["initial"]["clock"] = pulse[0]
         job["events"].append({"at": [float(pulse[2] or 0) - 3], "every": 3, "set": {"clock": 0}})
-    _rewrite_rates(job, lambda rate: re.sub(rf"{cycle}|\bt\b", "clock", rate))
-    model["drift"] = model.get("drift", {}) | {"clock": 1}
+    _rewrite_formulas(job, ["model"], rf"{cycle}|\bt\b", "clock")
+    key, move = ("next", f"clock + {_step_of(job)}") if "next" in model else ("drift", 1)
+    job["model"][key] = job["model"].get(key, {}) | {"clock": move}
+
+
+def _with_a_written_law(job):
+    law = job["initial"]["X"]
+    written = "normal({mean}, {sd})" if "mean" in law else "lognormal(log({median}), {log_sd})"
+    job["initial"]["X"] = written.format(**law)
+
+
+def _as_its_euler_map(job):
+    job["model"] = as_map(job["model"], _step_of(job))
+
+
+def _with_extra_states(job):
+    """X1 is X a step ago, X2 is X two steps ago, and so on."""
+    step, history = _step_of(job), job.pop("history", job["initial"])["X"]
+    count = round(job["parameters"].pop("tau")["fixed"] / value(step))
+    _rewrite_formulas(job, _DELAYING, _DELAY, f"X{count}")
+    model = job["model"]
+    model["parameters"] = [name for name in model["parameters"] if name != "tau"]
+    for n in range(1, count + 1):
+        model["states"].append(f"X{n}")
+        model["next"][f"X{n}"] = f"X{n - 1 or ''}"
+        job["initial"][f"X{n}"] = re.sub(r"\bt\b", f"(t - {n}*({step}))", str(history))
 
 
 def _one_by_one(job):
@@ -132,7 +174,7 @@ def _spelt_otherwise(job):
             return [spelt(x) for x in part]
         return part if isinstance(part, str | bool) else f"({2 * part})/2"
 
-    for key in ("model", "initial", "observe", "events", "parameters", "forecast"):
+    for key in ("model", "initial", "observe", "events", "parameters", "forecast", "step"):
         if key in job:
             job[key] = spelt(job[key])
     for table in filter(None, map(job.get, _TABLES)):
@@ -148,4 +190,7 @@ _TWINS = {
     "clock state": _with_a_clock_state,
     "apart": _one_by_one,
     "spelling": _spelt_otherwise,
+    "written law": _with_a_written_law,
+    "euler map": _as_its_euler_map,
+    "extra states": _with_extra_states,
 }

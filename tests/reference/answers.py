@@ -1,6 +1,8 @@
 """What a job should give: its log-likelihood, or draws of its states and columns at each row."""
 
+from collections import Counter
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -8,10 +10,13 @@ import numpy as np
 from tests.reference.beliefs import Cloud, Gaussian, Lattice, OutOfReachError
 from tests.reference.dynamics import Dynamics
 from tests.reference.errors import Column
-from tests.reference.formulas import names_in, value
+from tests.reference.formulas import has_draw, names_in
 from tests.reference.series import SAME_TIME, read_series
+from tests.reference.swarm import Swarm
 
 _DRAWS = 4000
+# A swarm grows, by at most this factor, until a series' log-likelihood has this sd.
+_MOST_GROWTH, _NOISE = 12, 0.012
 
 
 @dataclass
@@ -19,17 +24,26 @@ class Answer:
     """`draws` is (series, row) → name → values, or None for a column that has none there.
 
     `error` bounds the reference's own error in `loglik`, and `width` that in a drawn state.
+    `noise` is the sd of `loglik`, where that comes from paths.
     """
 
     loglik: float = 0.0
     error: float = 0.0
     width: float = 0.0
+    noise: float = 0.0
     times: dict = field(default_factory=dict)
     draws: dict = field(default_factory=dict)
 
 
 def answer(job):
-    """The error is what half as fine a lattice, and half as many nodes, would change."""
+    """The error is what half as fine a lattice, and half as many nodes, would change.
+
+    With paths, it is twice their noise.
+    """
+    if Dynamics(read_series(job)[0]).needs_paths:
+        found = _answer(job, fineness=2)
+        found.error = 2 * found.noise * (job["kind"] == "loglik")
+        return found
     # An increment squares a lattice's size, and draws need no fine one.
     is_costly = job["kind"] != "loglik" and any(x.get("increment") for x in job["observe"].values())
     found = _answer(job, fineness=1 if is_costly and Dynamics(read_series(job)[0]).is_noisy else 2)
@@ -45,7 +59,7 @@ def finer_answer(job):
 
 
 def _answer(job, fineness):
-    everyone, found, known = read_series(job), Answer(), {}
+    everyone, found, known, noises = read_series(job), Answer(), {}, Counter()
     columns = _columns(job, everyone)
     for series in everyone:
         # Series that differ only in their label have one answer.
@@ -53,11 +67,18 @@ def _answer(job, fineness):
             [{**row.cells, job["data"].get("series"): ""} for row in series.rows + series.table]
         )
         if key not in known:
-            known[key] = _of_series(series, columns, fineness)
-        loglik, found.width, rows = known[key]
+            rng = np.random.default_rng(len(known))
+            _, _, noise, _ = known[key] = _of_series(series, columns, fineness, rng)
+            if (growth := (noise / _NOISE) ** 2) > 2 * _MOST_GROWTH:
+                raise OutOfReachError("too few paths come near the data")
+            if growth > 1.3:
+                known[key] = _of_series(series, columns, fineness * min(growth, _MOST_GROWTH), rng)
+        loglik, found.width, noise, rows = known[key]
         found.loglik += loglik
+        noises[key] += noise
         for number, (time, draws) in enumerate(rows):
             found.times[series.label, number], found.draws[series.label, number] = time, draws
+    found.noise = float(np.linalg.norm(list(noises.values())))
     return found
 
 
@@ -69,10 +90,10 @@ def _columns(job, everyone):
     ]
 
 
-def _of_series(series, columns, fineness):
-    kind, rng = series.job["kind"], np.random.default_rng(0)
+def _of_series(series, columns, fineness, rng):
+    kind = series.job["kind"]
     series, past = series.with_forecast_rows() if kind == "forecast" else (series, 0)
-    walk, loglik, rows = Walk(series, columns, fineness), 0.0, []
+    walk, loglik, rows = Walk(series, columns, fineness, rng), 0.0, []
     for number, row in enumerate(walk):
         if kind == "loglik" or number < past:
             for column in columns:
@@ -80,7 +101,7 @@ def _of_series(series, columns, fineness):
                     loglik += np.log(walk.weigh(column, column.number(cell)))
         else:
             rows.append((row.time, walk.draws(row, _DRAWS, rng, is_cut=kind == "simulate")))
-    return loglik, walk.belief.width, rows
+    return loglik, walk.belief.width, getattr(walk.belief, "noise", 0.0), rows
 
 
 def simulated_cells(job, rng, digits=3):
@@ -88,7 +109,7 @@ def simulated_cells(job, rng, digits=3):
     everyone, found = read_series(job), {}
     columns = [Column(name, spec) for name, spec in job["observe"].items()]
     for series in everyone:
-        walk = Walk(series, columns, fineness=0.6, reads_first_row=False)
+        walk = Walk(series, columns, 0.6, rng, reads_first_row=False)
         for row in walk:
             found.setdefault(series.label, []).append(cells := {})
             for column in (c for c in columns if row.cells[c.name]):
@@ -106,7 +127,7 @@ def simulated_cells(job, rng, digits=3):
 class Walk:
     """Yields a series' rows, with `belief` at each before that instant's events."""
 
-    def __init__(self, series, columns, fineness, reads_first_row=True):
+    def __init__(self, series, columns, fineness, rng, reads_first_row=True):
         self._series, self._columns, self.time = series, columns, series.start
         self._dynamics = dynamics = Dynamics(series)
         self._initial = dict(series.job["initial"])
@@ -121,11 +142,12 @@ class Walk:
         inputs = {name: float(first.cells[name]) for name in read} | {"t": series.start}
         inputs |= series.covariates(series.start)
         initial = [self._initial[state] for state in dynamics.states]
-        self.belief = self._kind_of_belief()(dynamics, initial, inputs, fineness)
+        kind = partial(Swarm, rng=rng) if dynamics.needs_paths else self._kind_of_belief()
+        self.belief = kind(dynamics, initial, inputs, fineness)
 
     def _is_drawn(self, column):
         start = self._series.job["initial"][column.spec["of"]]
-        return isinstance(start, dict) or start == "stationary"
+        return isinstance(start, dict) or start == "stationary" or has_draw(str(start))
 
     def _kind_of_belief(self):
         dynamics = self._dynamics
@@ -138,7 +160,7 @@ class Walk:
         raise OutOfReachError("a grid serves one noisy state")
 
     def _is_linear_and_normal(self):
-        dynamics, series = self._dynamics, self._series
+        dynamics = self._dynamics
         if dynamics.reactions or dynamics.nonnegative:
             return False
         if any(isinstance(x, dict) and "median" in x for x in self._initial.values()):
@@ -148,13 +170,7 @@ class Walk:
             reads_states = names_in(c.spec.get("sd")) & {"expected", *dynamics.states}
             if c.error not in ("exact", "normal") or c.resolution or has_limits or reads_states:
                 return False
-        line = np.outer([1, 4, 7], 1 + np.arange(len(dynamics.states)))
-        points = [dynamics.named(series.start, series.parameters, x) for x in line]
-        means = [
-            dynamics.drift(p) + [value(c.spec["of"], p) for c in self._columns] for p in points
-        ]
-        variances = [dynamics.variances(point) for point in points]
-        return np.allclose(np.diff(means, 2, axis=0), 0) and not np.ptp(variances, axis=0).any()
+        return dynamics.is_linear([c.spec["of"] for c in self._columns])
 
     def __iter__(self):
         series, waiting = self._series, list(self._series.happenings)
@@ -162,9 +178,7 @@ class Walk:
         for column in counting:
             self.belief.remember(column)
         for row in series.rows:
-            inside = [
-                t for t in series.breakpoints if self.time + SAME_TIME < t < row.time - SAME_TIME
-            ]
+            inside = self._dynamics.stops(self.time, row.time)
             for start, end in pairwise([self.time, *inside, row.time]):
                 if end - start > SAME_TIME:
                     if due := [h for h in waiting if h.time < start + SAME_TIME]:

@@ -17,7 +17,7 @@ from tests.reference.series import SAME_TIME
 
 # A solver sees any pulse that lasts longer than this.
 _LONGEST_STEP = 0.05
-_STATIONARY = "stationary"
+STATIONARY = "stationary"
 
 
 class OutOfReachError(Exception):
@@ -42,11 +42,11 @@ def _stacked(columns, size):
     return np.column_stack([np.broadcast_to(column, size) for column in columns]).astype(float)
 
 
-def _picked(parameters, cases):
+def picked(parameters, cases):
     return {name: x[cases] if np.ndim(x) else x for name, x in parameters.items()}
 
 
-def _law(spec, names):
+def law_of(spec, names):
     """A frozen normal or lognormal law."""
     if "mean" in spec:
         return stats.norm(value(spec["mean"], names), value(spec["sd"], names))
@@ -72,16 +72,16 @@ class Cloud:
         nodes, masses = normal_nodes(count) if laws else (np.zeros(1), np.ones(1))
         cases, places = np.transpose(list(product(range(len(weights)), range(len(nodes)))))
         self._parameters, self._weights = (
-            _picked(parameters, cases),
+            picked(parameters, cases),
             weights[cases] * masses[places],
         )
         names, chances = inputs | self._parameters, stats.norm.cdf(nodes[places])
-        if _STATIONARY in initial:
-            steady = (_steady_state(dynamics, inputs["t"], _picked(parameters, c)) for c in cases)
+        if STATIONARY in initial:
+            steady = (_steady_state(dynamics, inputs["t"], picked(parameters, c)) for c in cases)
             self._x = np.array(list(steady))
         else:
             starts = [
-                _law(x, names).ppf(chances) if isinstance(x, dict) else value(x, names)
+                law_of(x, names).ppf(chances) if isinstance(x, dict) else value(x, names)
                 for x in initial
             ]
             self._x = _stacked(starts, len(cases))
@@ -121,7 +121,7 @@ class Cloud:
         shares = rng.uniform(-0.5, 0.5, (size, 1))
         others = (cases + np.sign(shares[:, 0]).astype(int)).clip(0, len(self._x) - 1)
         between = (x[cases] + abs(shares) * (x[others] - x[cases]) for x in (self._x, self._before))
-        return [self._dynamics.named(time, _picked(self._parameters, cases), x.T) for x in between]
+        return [self._dynamics.named(time, picked(self._parameters, cases), x.T) for x in between]
 
 
 class Gaussian:
@@ -136,9 +136,9 @@ class Gaussian:
         self._dynamics, self._size = dynamics, len(initial)
         self._parameters, self._weights = dynamics.parameters(1 + round(40 * fineness))
         nodes, names = len(self._weights), inputs | self._parameters
-        means = [_law(x, names).mean() if isinstance(x, dict) else x for x in initial]
-        variances = [_law(x, names).var() if isinstance(x, dict) else 0 for x in initial]
-        if _STATIONARY in initial:
+        means = [law_of(x, names).mean() if isinstance(x, dict) else x for x in initial]
+        variances = [law_of(x, names).var() if isinstance(x, dict) else 0 for x in initial]
+        if STATIONARY in initial:
             offset, slopes, noise = self._linear_system(inputs["t"])
             mean = np.linalg.solve(slopes, -offset[:, :, None])[:, :, 0]
             covariance = np.array(list(map(linalg.solve_continuous_lyapunov, slopes, -noise)))
@@ -237,7 +237,7 @@ class Gaussian:
         values, vectors = np.linalg.eigh(self._covariance)
         shocks = np.sqrt(values.clip(0))[cases] * rng.standard_normal((size, 2 * self._size))
         x = self._mean[cases] + np.einsum("nij,nj->ni", vectors[cases], shocks)
-        parameters = _picked(self._parameters, cases)
+        parameters = picked(self._parameters, cases)
         return [self._dynamics.named(time, parameters, half) for half in np.split(x.T, 2)]
 
 
@@ -266,14 +266,14 @@ class Lattice:
 
     @property
     def _parameters(self):
-        return _picked(self._all_parameters, self._nodes[:, None])
+        return picked(self._all_parameters, self._nodes[:, None])
 
     def _named(self, time, x=None):
         return self._dynamics.named(time, self._parameters, self._x if x is None else x)
 
     def _first_mass(self, initial, inputs):
         names, mass, step = inputs | self._parameters, 1.0, self.width or 1.0
-        if _STATIONARY in initial:  # In one dimension, the flows between neighbours balance.
+        if STATIONARY in initial:  # In one dimension, the flows between neighbours balance.
             (_, up), (_, down) = self._rates(inputs["t"], self._parameters)
             ratios = np.maximum(up[..., :-1], 1e-9) / np.maximum(down[..., 1:], 1e-9)
             logs = np.cumsum(np.log(np.insert(ratios, 0, 1.0, axis=-1)), axis=-1)
@@ -281,7 +281,7 @@ class Lattice:
             return mass / mass.sum(axis=-1, keepdims=True)
         for x, spec in zip(self._x, initial, strict=True):
             if isinstance(spec, dict):
-                law, is_lowest = _law(spec, names), x == self._axis[0]
+                law, is_lowest = law_of(spec, names), x == self._axis[0]
                 mass = mass * (law.cdf(x + step / 2) - law.cdf(x - step / 2) * ~is_lowest)
             else:
                 start = value(spec, names) if self.width else np.round(value(spec, names))
@@ -365,5 +365,5 @@ class Lattice:
         chosen = rng.choice(self._mass.size, size, p=self._mass.ravel() / self._mass.sum())
         cases, points = np.unravel_index(chosen, self._mass.shape)
         before = np.broadcast_to(self._before, (len(self._x), *self._mass.shape))[:, cases, points]
-        parameters = _picked(self._all_parameters, self._nodes[cases])
+        parameters = picked(self._all_parameters, self._nodes[cases])
         return [self._dynamics.named(time, parameters, x) for x in (self._x[:, points], before)]

@@ -76,17 +76,35 @@ class Series:
     @cached_property
     def _curves(self):
         """By column: its times, its values, and whether it is interpolated."""
-        model, found = self.job["model"], {}
-        for name in model.get("covariates", []):
-            is_own = name in self.rows[0].cells
-            rows, spec = (self.rows, "data") if is_own else (self.table, "covariates")
-            knots = [(row.time, float(row.cells[name])) for row in rows if row.cells.get(name)]
-            found[name] = *np.transpose(knots), self.job[spec].get("interpolation") == "linear"
-        return found
+        return {name: self._curve(name) for name in self.job["model"].get("covariates", [])}
 
-    def covariates(self, time):
+    @cached_property
+    def _past_curves(self):
+        """Those that `history` reads. A column of the data keeps its first value."""
+        read = set().union(*map(names_in, self.job.get("history", {}).values()))
+        first, ever = self.rows[0].cells, [-np.inf, np.inf]
+        found = {
+            name: (ever, [float(first[name])] * 2, False) for name in read & set(first) - {"t"}
+        }
+        columns = set(self.table[0].cells) - {"t"} if self.table else set()
+        return found | {name: self._curve(name) for name in read & columns}
+
+    def _curve(self, name):
+        is_own = name in self.rows[0].cells
+        rows, spec = (self.rows, "data") if is_own else (self.table, "covariates")
+        knots = [(row.time, float(row.cells[name])) for row in rows if row.cells.get(name)]
+        return *np.transpose(knots), self.job[spec].get("interpolation") == "linear"
+
+    def history(self, state, time, parameters):
+        """None where the job gives none."""
+        names = {"t": time} | parameters | self.covariates(time, self._past_curves)
+        return value(self.job.get("history", {}).get(state), names)
+
+    def covariates(self, time, curves=None):
         found = {}
-        for name, (times, values, is_linear) in self._curves.items():
+        for name, (times, values, is_linear) in (
+            self._curves if curves is None else curves
+        ).items():
             held = values[np.searchsorted(times, time + SAME_TIME) - 1]
             found[name] = np.interp(time, times, values) if is_linear else held
             if time > times[-1] + SAME_TIME:
@@ -120,6 +138,12 @@ class Series:
         """Where a solver must stop, besides the rows."""
         knots = (time for times, _, _ in self._curves.values() for time in times)
         return sorted({*knots, *(happening.time for happening in self.happenings)})
+
+    @cached_property
+    def past_breakpoints(self):
+        """Where a delayed state may jump."""
+        knots = (time for times, _, _ in self._past_curves.values() for time in times)
+        return [self.start, *knots, *(happening.time for happening in self.happenings)]
 
     def with_forecast_rows(self):
         """This series up to its horizon, and how many of its rows are the past."""
