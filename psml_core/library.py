@@ -91,11 +91,13 @@ def forecast(
     covariates: "DataFrame | Mapping[str, Any] | None" = None,
     level: float = 0.95,
     replicates: int | None = None,
+    model_step: float | str | None = None,
     **options: Unpack[_Running],
 ) -> Result:
     """Fit, and then forecast. With `replicates`, a bootstrap adds the parameters' uncertainty.
 
     `covariates` is their table, as for a fit; or, if it holds only numbers, their future values.
+    `step` is the time between the forecast's rows, so the job's own step is `model_step` here.
     """
     are_values = isinstance(covariates, Mapping) and all(
         isinstance(x, Real) for x in covariates.values()
@@ -104,7 +106,14 @@ def forecast(
     settings = given(horizon=horizon, step=step, covariates=values, level=level)
     resampling = None if replicates is None else {"replicates": replicates, "level": level}
     return _run(
-        "forecast", model, data, options, forecast=settings, bootstrap=resampling, covariates=table
+        "forecast",
+        model,
+        data,
+        options,
+        forecast=settings,
+        bootstrap=resampling,
+        covariates=table,
+        step=model_step,
     )
 
 

@@ -26,7 +26,12 @@ class FieldsButCovariates(TypedDict, total=False):
     time_unit: str
     date_format: str
     interpolation: str | Mapping[str, str]
+    where: str
+    columns: Mapping[str, float | str]
+    pivot: str
+    nonmem: Mapping[str, Any]
     dynamics: str
+    history: Mapping[str, float | str]
     define: Mapping[str, float | str]
     events: Sequence[Mapping[str, Any]]
     observe: Mapping[str, Mapping[str, Any]]
@@ -42,10 +47,25 @@ class FieldsButCovariates(TypedDict, total=False):
 
 
 class Fields(FieldsButCovariates, total=False):
+    """With those two whose names a forecast has its own use for."""
+
     covariates: "DataFrame | Mapping[str, Any]"
+    step: float | str
 
 
-_DATA_FIELDS = ("time", "dt", "series", "start", "time_unit", "date_format", "interpolation")
+_DATA_FIELDS = (
+    "time",
+    "dt",
+    "series",
+    "start",
+    "time_unit",
+    "date_format",
+    "interpolation",
+    "where",
+    "columns",
+    "pivot",
+    "nonmem",
+)
 
 
 def load_job(job: AnyJob) -> tuple[Job, Path]:

@@ -158,10 +158,8 @@ class Flow:
             self._add("step", self._along_chain(design.scheme(stepping, equations)))
             return
         if self._model.changes:
-            self._add(
-                "events",
-                self._moved(equations.after_events(self.x), equations.event_slopes(self.x)),
-            )
+            slopes = equations.event_slopes(self.x) if has_covariance else []
+            self._add("events", self._moved(equations.after_events(self.x), slopes))
         if self.method == EXACT:
             self._add_exact_step()
         else:
@@ -330,7 +328,7 @@ class Flow:
         terms = scaled(_OF_TERMS * size, substitute(_uncancelled(rates[: len(self.x)]), at_start))
         for part in starmap(range, pairwise([0, self.extended, self._packed, self._entries])):
             least = _OF_LARGEST_PEAK * total([peaks[i] for i in part])
-            for i in part:
+            for i in (i for i in part if not misses[i].equals(0)):
                 allowance = _OF_OWN_PEAK * tolerance * peaks[i] + least
                 if i < len(terms):
                     strict = where(sizes[i] < peaks[i], minimum(terms[i], allowance), allowance)

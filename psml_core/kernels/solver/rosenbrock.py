@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from psml_core.codegen.derivative import jacobian
-from psml_core.codegen.expr import ONE, Expr, finite_or_zero, lift, minimum, substitute, total
+from psml_core.codegen.expr import ONE, ZERO, Expr, finite_or_zero, lift, minimum, substitute, total
 from psml_core.codegen.matrix import Matrix, Vector, dot, identity, minus, plus, scaled, subtract
 
 _GAMMA = 0.25
@@ -61,6 +61,15 @@ def rodas4(
 
     `place(c)` is the value of SHARE at the share c of this step, which is `length` long.
     """
+    if still := {key: x for key, x, rate in zip(keys, y, rates, strict=True) if rate.equals(0)}:
+        # The linear algebra grows with the cube of the entries, and a delay's past adds many.
+        moving = [i for i, key in enumerate(keys) if key not in still]
+        own = substitute([rates[i] for i in moving], still)
+        part = rodas4(own, [keys[i] for i in moving], [y[i] for i in moving], place, length)
+        end, errors = list(y), [ZERO] * len(y)
+        for i, x, error in zip(moving, part.end, part.errors, strict=True):
+            end[i], errors[i] = x, error
+        return Attempt(end, errors, part.least_pivot)
 
     def at(formulas: Vector, point: Vector, time: float) -> Vector:
         return substitute(formulas, dict(zip(keys, point, strict=True)) | {SHARE: place(time)})

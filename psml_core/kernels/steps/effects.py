@@ -53,22 +53,26 @@ class Effects:
         moved = {state for effect in self._effects.values() for state in effect.states}
         self._is_timed = is_timed and not moved.isdisjoint(symbols(self._drift))
         self.noises = sum(
-            _firings(effect) * count_normals(effect.formulas) + self._is_timed
+            self._firings(effect) * (count_normals(effect.formulas) + self._is_timed)
             for effect in self._effects.values()
         )
+
+    def _firings(self, effect: Change) -> int:
+        return 1 + self._is_timed if _is_afresh(effect) else _MOST_FIRINGS
 
     def after(self, end: Vector, counts: Vector, normals: Iterator[Expr]) -> Vector:
         """Return the states after the effects, from those at the `end` of the step without them."""
         for k, effect in self._effects.items():
-            before, most = end, _firings(effect)
+            most, time_left = self._firings(effect), _LENGTH
             for done in range(most):
-                once, left = effect.rewritten(afresh), counts[k] - done
+                once, left, before = effect.rewritten(afresh), counts[k] - done, end
                 if done + 1 == most:
                     once = once._replace(added={s: summed(x, left) for s, x in once.added.items()})
                 end = self._fired(once, end, left > 0, normals)
-            if self._is_timed:
-                share = where(counts[k] > 0, _LENGTH * normal_cdf(next(normals)), 0)
-                end = plus(end, scaled(share, self._drift_change(before, end)))
+                if self._is_timed:  # The first of so many uniform times.
+                    share = apply("pow", normal_cdf(next(normals)), 1 / left)
+                    time_left = either(left > 0, time_left * share, 0)
+                    end = plus(end, scaled(time_left, self._drift_change(before, end)))
         return end
 
     def _fired(self, effect: Change, x: Vector, fires: Expr, normals: Iterator[Expr]) -> Vector:
@@ -128,12 +132,12 @@ class Effects:
         """Where an effect only sets states afresh, a firing undoes the moments of earlier ones."""
         return [
             -apply("expm1", -power * mean) / power
-            if k in self._effects and _firings(self._effects[k]) == 1
+            if k in self._effects and _is_afresh(self._effects[k])
             else mean
             for k, mean in enumerate(means)
         ]
 
 
-def _firings(effect: Change) -> int:
-    is_afresh = not effect.added and symbols(effect.formulas).isdisjoint(effect.states)
-    return 1 if is_afresh else _MOST_FIRINGS
+def _is_afresh(effect: Change) -> bool:
+    """Whether a second firing leaves no trace of the first."""
+    return not effect.added and symbols(effect.formulas).isdisjoint(effect.states)
