@@ -13,7 +13,7 @@ jax.config.update("jax_enable_x64", True)
 
 import numpy as np  # noqa: E402
 import pypomp  # noqa: E402
-from pypomp.models import UKMeasles, dacca  # noqa: E402
+from pypomp.models import UKMeasles, dacca, spx  # noqa: E402
 
 PATHS = 1000
 # The usual recipe: the walk's sd, and that of what only sets initial states.
@@ -32,6 +32,8 @@ class Study:
         self.names = CHOLERA_NAMES if name == "cholera" else {}
         if name == "cholera":
             self.model = dacca()
+        elif name == "heston":
+            self.model = spx()
         else:
             theta = UKMeasles.AK_mles()["London"].to_dict() | {"mu": 0.02, "alpha": 0.976}
             self.model = UKMeasles.pomp("London", pypomp.PompParameters(theta), "001", clean=True)
