@@ -5,6 +5,9 @@ UNPACKED_BYTES = 128 * 2**20
 ROWS = 1_000_000
 COLUMNS = 1_000
 CELLS = 10_000_000
+# The entries of a table's `columns`, and the labels of its `pivot` or its DVID.
+MADE_COLUMNS = 100
+PIVOT_LABELS = 200
 
 STATES = 32
 PARAMETERS = 100
@@ -25,6 +28,8 @@ DEFINITIONS = 200
 DEFINED_OPERATIONS = 20_000
 EVENTS = 50
 EVENT_TIMES = 1_000
+# Those that a steady-state dose reaches. Its formula grows with their cube.
+STEADY_STATES = 6
 # Of one event at one instant.
 COINCIDENT_EVENTS = 16
 # Over all series: the times that events happen, and the rows of the covariate table.

@@ -13,6 +13,7 @@ from psml_api.helpers.lanes import weigh
 from psml_api.views import JobStatus
 from psml_core.errors import InputError, quote, suggest
 from psml_core.job.data import DataSpec
+from psml_core.job.events import default_events
 from psml_core.job.files import File, parse_json
 from psml_core.job.schema import validate
 from psml_core.job.spec import Job
@@ -99,7 +100,9 @@ def is_of_this_release(job: JobRecord) -> bool:
 def with_saved_model(database: Database, user_id: int, job: Job) -> Job:
     if not isinstance(job.model, str) or job.model in BUILTINS:
         return job
-    return named_model(database, user_id, job.model).written_into(job)
+    saved = named_model(database, user_id, job.model)
+    events = default_events(saved.events, job.data)
+    return saved.model_copy(update={"events": events}).written_into(job)
 
 
 def named_model(database: Database, user_id: int, name: str) -> Template:

@@ -7,16 +7,19 @@ from pathlib import Path
 from psml_core.data.reading import read_table
 from psml_core.job.data import DataSpec
 from psml_core.job.files import File, read_file
-from psml_core.job.texts import toml_pair
+from psml_core.job.texts import toml_pair, toml_value
 from psml_core.model.builtins import Builtin, find_builtin
 from psml_core.plan.guess import Part, guess_job
 
 _MADE_UP = "  # CHECK: a placeholder."
+_ONE_DOSE = "One dose, at the start: see [initial]."
+_DOSE_ROWS = "This is a NONMEM data set, whose rows give the doses."
 _ABOUT_DATA = {
     "time": "  # A guess. Rates are per unit of this time.",
     "time_unit": '  # A guess: "years", "months", "weeks", "days" or "hours".',
     "dt": '  # CHECK: the time between rows. Or name a column, as time = "COLUMN".',
     "series": "  # A guess.",
+    "nonmem": "  # CHECK: the states that CMT numbers. Without CMT, doses go to the first.",
 }
 
 
@@ -32,10 +35,11 @@ def job_template(model: str, data: Path, folder: Path) -> tuple[str, str | None]
         'kind = "fit"  # Or "profile", "bootstrap", "forecast", "loglik", "simulate" or "study".',
         f"{toml_pair('model', model)}  # `psml models {model}` shows its equations.",
         "seed = 1",
-        *["events = []  # One dose, at the start: see [initial]."] * ("events" in job),
+        *[f"events = []  # {_DOSE_ROWS if 'nonmem' in job['data'] else _ONE_DOSE}"]
+        * ("events" in job),
         "",
         "[data]",
-        f"# {toml_pair('columns', [column for column in columns if column])}",
+        f"# Its columns are {toml_value([column for column in columns if column])}.",
         toml_pair("path", _relative(data, folder)),
         *(toml_pair(key, value) + _ABOUT_DATA[key] for key, value in job["data"].items()),
         *['# series = "COLUMN"  # If there are several.'] * ("series" not in job["data"]),

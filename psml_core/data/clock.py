@@ -62,7 +62,7 @@ def read_clock(table: Table, index: int, spec: DataSpec, shared: Scale | None = 
             '"seconds".',
             "data.time_unit",
         )
-    moments, form = read_dates(cells, spec.date_format, table.where)
+    moments, form = read_dates(cells, spec.date_format, table.where, table.whole_column(index))
     scale = shared or scale_of(moments, spec.time_unit)
     origin = ", as in the data" if shared else scale.origin
     table.notes.append(f"Dates were read as {form}; time is in {spec.time_unit}{origin}.")

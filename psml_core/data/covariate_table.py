@@ -24,6 +24,8 @@ def read_covariate_table(spec: DataSpec, file: File | None, data: Panel) -> Pane
         raise InputError("an uploaded data set exists only on a server. Use path or csv.", FIELD)
     if spec.start is not None:
         raise InputError("only the data have a start. Remove this.", f"{FIELD}.start")
+    if spec.nonmem is not None:
+        raise InputError("only the data can be a NONMEM data set. Remove this.", f"{FIELD}.nonmem")
     if spec.series is not None and data.spec.series is None:
         raise InputError("the data have no series. Set data.series too.", f"{FIELD}.series")
     unit = data.spec.time_unit
@@ -60,5 +62,12 @@ def covariate_warnings(panel: Panel) -> list[Notice]:
     return [w.model_copy(update={"message": _renamed(w.message)}) for w in panel.table.warnings]
 
 
+def covariate_notes(panel: Panel) -> list[str]:
+    """How it was read, if the job reshapes it."""
+    spec = panel.spec
+    is_reshaped = spec.where is not None or spec.columns or spec.pivot is not None
+    return [f"In {FIELD}: {note}" for note in panel.table.notes if is_reshaped]
+
+
 def _renamed(message: str) -> str:
-    return re.sub(rf"(?<= )data\.(?=(?:{_SETTINGS})\b)", f"{FIELD}.", message)
+    return re.sub(rf"(?<![^ ])data\.(?=(?:{_SETTINGS})\b)", f"{FIELD}.", message)

@@ -77,9 +77,15 @@ def is_like_a_date(text: str) -> bool:
 
 
 def read_dates(
-    cells: Sequence[Cell], given: str | None, where: Callable[[int], str]
+    cells: Sequence[Cell],
+    given: str | None,
+    where: Callable[[int], str],
+    others: Sequence[Cell] = (),
 ) -> tuple[list[datetime], str]:
-    """The moments, each with its zone if it has one; and the format that fitted."""
+    """The moments, each with its zone if it has one; and the format that fitted.
+
+    `others` are cells of the same column, which may settle the order of day and month.
+    """
     texts = list(dict.fromkeys(as_text(c) for c in cells if not isinstance(c, datetime)))
     parsers = {given: _given_parser(given)} if given else {name: _parser(name) for name in _FORMATS}
     if not texts:
@@ -107,6 +113,8 @@ def read_dates(
             "data.time",
         )
     if _DAY_FIRST in fitting and _MONTH_FIRST in fitting:
+        fitting = _settled_by(others) or fitting
+    if _DAY_FIRST in fitting and _MONTH_FIRST in fitting:
         day_first, month_first = readings[_DAY_FIRST], readings[_MONTH_FIRST]
         if text_in_doubt := next((t for t in texts if day_first[t] != month_first[t]), None):
             gap = re.sub(r"\d", "", text_in_doubt)[0]
@@ -118,6 +126,13 @@ def read_dates(
             )
     read = readings[fitting[0]]
     return [c if isinstance(c, datetime) else read[as_text(c)] for c in cells], fitting[0]
+
+
+def _settled_by(cells: Sequence[Cell]) -> list[str]:
+    """Return each order of day and month that alone fits some cell."""
+    orders = {name: _parser(name) for name in (_DAY_FIRST, _MONTH_FIRST)}
+    fits = [[name for name, parse in orders.items() if parse(as_text(x))] for x in set(cells)]
+    return [name for name in orders if [name] in fits]
 
 
 def read_date(text: str, form: str | None) -> datetime | None:

@@ -62,6 +62,12 @@ def read_numbers(table: Table, index: int, spec: DataSpec, field: str) -> Floats
     values[marked & np.isfinite(values)] = np.nan
     if np.isinf(values).any():
         row = int(np.argmax(np.isinf(values)))
+        if index in table.made and isinstance(cells[row], float):
+            raise InputError(
+                f"this gives no finite number in {table.where(row)}. To leave such a cell empty, "
+                "write a condition, as in ifelse(x > 0, log(x), NA).",
+                f"data.columns.{quote(table.columns[index])[1:-1]}",
+            )
         raise InputError(
             f"{table.where(row)}: {quote(table.columns[index])} is {quote(cells[row])}, which is "
             "not a finite number. Correct it, or if it means missing, list it in data.missing.",
@@ -143,8 +149,10 @@ def _decimal_mark(table: Table, index: int, texts: list[str], field: str) -> str
     doubtful = next((t for t in texts if ("," in t or "." in t) and looks_numeric(t)), None)
     if doubtful is None or ("," not in doubtful and table.delimiter == ","):
         return "."
-    others = (table.cells(i)[:_SAMPLE_ROWS] for i in range(len(table.columns)) if i != index)
-    proofs = _proofs(cell for column in others for cell in column if isinstance(cell, str))
+    proofs = _proofs(cell for cell in table.whole_column(index) if isinstance(cell, str))
+    whole = table.original or table
+    others = (whole.cells(i)[:_SAMPLE_ROWS] for i in range(len(whole.columns)))
+    proofs = proofs or _proofs(x for column in others for x in column if isinstance(x, str))
     if len(proofs) == 1:
         return next(iter(proofs))
     if "," not in doubtful and not proofs and table.delimiter != ";":

@@ -3,10 +3,11 @@
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from psml_core import limits
+from psml_core.arrays import Integers
 from psml_core.errors import InputError, quote, suggest
 from psml_core.results.catalogue import Notice
 
@@ -86,6 +87,10 @@ class Table:
     code_page_guessed: bool = False
     # By column: what to raise, or to warn of, if a job uses it.
     doubts: dict[int, InputError | Notice] = field(default_factory=dict)
+    # The columns that a job's `columns` made.
+    made: frozenset[int] = frozenset()
+    # If this is a part of a table, or has columns made: the table as it was read.
+    original: "Table | None" = None
 
     @property
     def rows(self) -> int:
@@ -93,6 +98,26 @@ class Table:
 
     def where(self, row: int) -> str:
         return f"{self.name} row {quote(self.row_names[row])[1:-1]}"
+
+    def warn(self, warning: Notice) -> None:
+        if warning not in self.warnings:
+            self.warnings.append(warning)
+
+    def among(self, rows: Integers) -> "Table":
+        """Return these rows, which are in order. They keep their names, and share the warnings."""
+        if len(rows) == self.rows:
+            return self
+        kept, whole = rows.tolist(), self.cells
+
+        def cells(index: int) -> list[Cell]:
+            return list(map(whole(index).__getitem__, kept))
+
+        names = list(map(list(self.row_names).__getitem__, kept))
+        return replace(self, cells=cells, row_names=names, original=self.original or self)
+
+    def whole_column(self, index: int) -> Sequence[Cell]:
+        """Return a column with the rows that were left out, which may show how to read the rest."""
+        return (self if index in self.made else self.original or self).cells(index)
 
     def find(self, name: str) -> int | None:
         """The column that `name` means: the same name, or else one that differs only in form."""
@@ -113,8 +138,8 @@ class Table:
         if (index := self.find(name)) is not None:
             if isinstance(doubt := self.doubts.get(index), InputError):
                 raise doubt
-            if doubt is not None and doubt not in self.warnings:
-                self.warnings.append(doubt)
+            if doubt is not None:
+                self.warn(doubt)
             return index
         advice = suggest(name, filter(None, self.columns))
         if not advice.startswith("Did"):

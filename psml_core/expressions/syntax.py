@@ -8,6 +8,9 @@ product  = signed {("*" | "/") signed}
 signed   = ("+" | "-") signed | "!" compared | atom [("^" | "**") signed]
 atom     = number | name | function "(" argument {"," argument} ")" | "(" either ")"
 argument = [name "="] either
+
+In an expression of a table's columns, an atom may also be `any name` in backquotes, or "text" in
+double or single quotes. Within any of those, the quote itself is written twice.
 """
 
 import re
@@ -25,6 +28,8 @@ TOKEN = re.compile(
 )
 # Only where there are such names, as in mu[high].
 _LABELLED_TOKEN = re.compile(rf"(?P<labelled>{NAME.pattern}\[[^\]]*\])|{TOKEN.pattern}")
+_QUOTED = re.compile(r"""(?P<column>`(?:[^`]|``)*+`)|(?P<text>"(?:[^"]|"")*+"|'(?:[^']|'')*+')""")
+_DATA_TOKEN = re.compile(rf"{_QUOTED.pattern}|{TOKEN.pattern}")
 # Dates that nobody would write as arithmetic: 2020-10-23, 2020-03, 23/10/2020, and > 2020-10.
 _YEAR = r"(?:1[89]|20)\d\d"
 _DATE = re.compile(
@@ -34,15 +39,16 @@ _DATE = re.compile(
 _COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
 _SPELLINGS = {"**": "^", "&&": "&", "||": "|"}
 
-Kind = Literal["number", "name", "call", "brackets", "prefix", "chain"]
+Kind = Literal["number", "name", "call", "brackets", "prefix", "chain", "column", "text"]
 
 
 @dataclass(frozen=True)
 class Term:
     """A chain has a sign between each two of its parts, and is read from the left.
 
-    `text` is a number, a name, a function's name or a prefix. It was written at `span`. A call
-    has a keyword for each of its parts, which is empty where the argument was not named.
+    `text` is a number, a name, a function's name, a prefix, or what stood in quotes. It was
+    written at `span`. A call has a keyword for each of its parts, which is empty where the argument
+    was not named.
     """
 
     kind: Kind
@@ -60,13 +66,23 @@ class _Token(NamedTuple):
 
 
 def read_term(formula: str, field: str, has_labels: bool = False) -> Term:
+    _check_length(formula, field)
+    return _Reader(formula, field, _LABELLED_TOKEN if has_labels else TOKEN).whole()
+
+
+def read_data_term(formula: str, field: str) -> Term:
+    """Read an expression of a table's columns, which alone may hold quotes."""
+    _check_length(formula, field)
+    return _Reader(formula, field, _DATA_TOKEN).whole()
+
+
+def _check_length(formula: str, field: str) -> None:
     if len(formula) > limits.EXPRESSION_LENGTH:
         raise InputError(
             f"the expression has {len(formula):,} characters; the limit is "
             f"{limits.EXPRESSION_LENGTH:,}.",
             field,
         )
-    return _Reader(formula, field, _LABELLED_TOKEN if has_labels else TOKEN).whole()
 
 
 def fault_in(formula: str, reason: str, field: str) -> InputError:
@@ -75,17 +91,19 @@ def fault_in(formula: str, reason: str, field: str) -> InputError:
 
 class _Reader:
     def __init__(self, text: str, field: str, pattern: re.Pattern[str]) -> None:
-        self.text, self.field = text, field
+        self.text, self.field, self.has_quotes = text, field, pattern is _DATA_TOKEN
         self.tokens = [_Token(m.lastgroup or "", m[0], m.start()) for m in pattern.finditer(text)]
         self.tokens.append(_Token("end", "", len(text)))
         self.index = self.depth = 0
 
     def whole(self) -> Term:
-        if date := _DATE.search(self.text):
+        if date := _DATE.search(_QUOTED.sub("?", self.text) if self.has_quotes else self.text):
+            advice = (
+                "Write its time as a number, or let a covariate or an event change on that date."
+            )
             self._fail(
                 f"{quote(date[0].strip())} is a date, and an expression would take it for "
-                "arithmetic. Write its time as a number, or let a covariate or an event change on "
-                "that date."
+                f"arithmetic. {'Put it in quotes.' if self.has_quotes else advice}"
             )
         term = self._either()
         if self._next.kind != "end":
@@ -157,6 +175,10 @@ class _Reader:
             inner = self._either()
             self._close()
             return Term("brackets", self._since(token), "", (inner,))
+        if token.kind in ("column", "text"):
+            self.index, mark = self.index + 1, token.text[0]
+            kind: Kind = "column" if token.kind == "column" else "text"
+            return Term(kind, self._since(token), token.text[1:-1].replace(2 * mark, mark))
         if token.kind not in ("number", "name", "labelled"):
             self._unexpected("a number, a name or a bracket")
         self.index += 1
@@ -188,6 +210,13 @@ class _Reader:
         place = f"{quote(token.text)} at character {token.position + 1}"
         if token.text == "=":
             self._fail(f"{place} is not allowed. To compare, write ==.")
+        if self.has_quotes and token.text in "`\"'":
+            self._fail(f"the quote at character {token.position + 1} is never closed.")
+        if self.has_quotes and token.kind in ("other", "name"):
+            self._fail(
+                f"expected {wanted}, but found {place}. Join conditions with & and |. Put text in "
+                "straight quotes, and a name with spaces or signs in backquotes."
+            )
         if token.kind == "other":
             self._fail(
                 f"{place} is not allowed. Use numbers, names, + - * / ^, comparisons, & | !, round "

@@ -5,10 +5,18 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from psml_core import limits
-from psml_core.job.schema import DATE_AS_TEXT, Number, Spec, Text, expecting
+from psml_core.job.schema import DATE_AS_TEXT, Formula, Number, Spec, Text, expecting
 
 TimeUnit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
 _Interpolation = Literal["constant", "linear"]
+
+
+class NonmemSpec(Spec):
+    """`compartments` are the states that CMT numbers. The others are NONMEM's Fn and ALAGn."""
+
+    compartments: list[Text] = Field(min_length=1, max_length=limits.STATES)
+    bioavailability: dict[Text, Formula] = Field({}, max_length=limits.STATES)
+    lag: dict[Text, Formula] = Field({}, max_length=limits.STATES)
 
 
 class DataSpec(Spec):
@@ -29,6 +37,12 @@ class DataSpec(Spec):
         expecting('"constant", "linear", or one of those for each column'),
     ] = "constant"
     time_unit: TimeUnit | None = None
+
+    # These act in this order.
+    where: Text | None = None
+    columns: dict[Text, Formula] = Field({}, max_length=limits.MADE_COLUMNS)
+    pivot: Text | None = None
+    nonmem: NonmemSpec | None = None
 
     # For what the file itself does not settle.
     date_format: Text | None = Field(None, max_length=100)

@@ -5,6 +5,7 @@ from typing import Annotated
 from pydantic import Field
 
 from psml_core import limits
+from psml_core.job.data import DataSpec
 from psml_core.job.schema import DATE_AS_TEXT, Formula, Spec, Text
 
 
@@ -24,3 +25,8 @@ class EventSpec(Spec):
     def formulas(self) -> list[str | float | None]:
         times = [*(self.at or ()), self.every, self.lag]
         return [*times, *self.change.values(), *self.set.values()]
+
+
+def default_events(of_model: list[EventSpec], data: DataSpec) -> list[EventSpec]:
+    """A NONMEM data set's doses take the place of those that a model reads from a column."""
+    return [event for event in of_model if event.when is None or data.nonmem is None]

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from psml_core.arrays import Floats
+from psml_core.data.nonmem import is_nonmem
 from psml_core.data.panel import Panel
-from psml_core.data.preview import numeric_columns, preview
+from psml_core.data.preview import observable_columns, preview
 from psml_core.data.reading import read_table
+from psml_core.data.reshaping import reshaped
 from psml_core.data.table import folded
 from psml_core.errors import PsmlError
 from psml_core.expressions.syntax import NAME
@@ -40,6 +42,8 @@ def guess_data(file: File, spec: DataSpec) -> Part:
 def guess_job(template: Template, file: File, spec: DataSpec) -> tuple[Part, str | None]:
     """Its parts but for the model; and why it is refused, if no guess would run."""
     data = guess_data(file, spec)
+    if spec.nonmem is None and "dt" not in data and _looks_like_nonmem(file, spec):
+        data["nonmem"] = {"compartments": list(template.model.states)}
     panel = read_panel(DataSpec(**data | {"path": file.name, "dataset": None}), file.content, None)
     refusals = []
     for is_wary in (False, True):
@@ -52,6 +56,10 @@ def guess_job(template: Template, file: File, spec: DataSpec) -> tuple[Part, str
         else:
             return job, None
     return refusals[0]
+
+
+def _looks_like_nonmem(file: File, spec: DataSpec) -> bool:
+    return is_nonmem(reshaped(read_table(file.content, file.name, spec), spec))
 
 
 @dataclass
@@ -76,10 +84,8 @@ class _Guess:
         ]
         inputs += [f"{state}0" for state in model.states]
         unusable = {folded(name) for name in inputs if name}
-        self.numeric = {
-            name: values[self.panel.order]
-            for name, values in numeric_columns(self.panel.table, spec).items()
-        }
+        self.numeric = observable_columns(self.panel)
+        self.is_wary |= self.panel.dosing is not None
         self.measured = {c: x for c, x in self.numeric.items() if folded(c) not in unusable}
         self.builtin = self.template if isinstance(self.template, Builtin) else None
 
@@ -102,6 +108,14 @@ class _Guess:
         """Columns and their states: by name, or else the columns that vary most, in order."""
         states, measured = self.template.model.states, self.measured
         if named := {c: s for s in states for c in measured if folded(c) == folded(s)}:
+            return named
+        if self.panel.dosing is not None:  # The first DVID is usually the drug itself.
+            seen = self.builtin and self.builtin.seen
+            state = seen or ("central" if "central" in states else states[-1])
+            return dict.fromkeys(list(measured)[:1], state)
+        if named := {
+            c: s for s in states for c in measured if folded(c).endswith(f"[{folded(s)}]")
+        }:
             return named
         varied = sorted(measured, key=lambda column: -len(np.unique(measured[column])))
         if self.builtin and self.builtin.seen is not None:
@@ -151,6 +165,9 @@ class _Guess:
 
     def _doses(self) -> Part:
         """A dose in every row of a series is one dose, at its start."""
+        if (nonmem := self.panel.spec.nonmem) is not None:
+            self.initial |= {s: 0 for s in nonmem.compartments if s not in self.template.initial}
+            return {"events": []} if self.template.events else {}
         for event in self.template.events:
             doses = self.numeric.get(name := self.panel.find(event.when or "") or "")
             if doses is not None and not all(

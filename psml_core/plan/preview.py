@@ -14,7 +14,7 @@ from psml_core.arrays import Flags, Floats, Integers, nullable
 from psml_core.data.covariate_table import read_covariate_table
 from psml_core.data.frames import with_covariate_text
 from psml_core.data.panel import Panel
-from psml_core.data.preview import numeric_columns
+from psml_core.data.preview import observable_columns
 from psml_core.inference.curves import Ensemble, simulated
 from psml_core.inference.settings import SIMULATION_SUBSTEPS, STEP_WORK, sampling_of, unit_stepping
 from psml_core.job.arguments import AnyJob, load_job
@@ -86,16 +86,16 @@ def problem_of(job: Job, panel: Panel, covariates: Panel | None) -> Problem:
 def data_chart(panel: Panel, columns: Sequence[str]) -> Chart | None:
     """Without a model: those of `columns` that hold numbers, or else the first that do."""
     wanted = list(filter(None, map(panel.find, columns)))
-    numeric = numeric_columns(panel.table, panel.spec, wanted)
+    numeric = observable_columns(panel, wanted)
     if not (names := [name for name in wanted if name in numeric]):
-        numeric = numeric_columns(panel.table, panel.spec)
+        numeric = observable_columns(panel)
         for name in filter(None, (panel.spec.time, panel.spec.series)):
             numeric.pop(panel.find(name) or "", None)
         names = [name for name, x in numeric.items() if np.nanmin(x) < np.nanmax(x)][:_PANELS]
     if not names:
         return None
     timeline = Timeline.of(panel)
-    values = {name: numeric[name][panel.order][timeline.source] for name in names}
+    values = {name: numeric[name][timeline.source] for name in names}
     shown = np.flatnonzero(timeline.series < _series_shown(len(names)))
     data, note = _data(timeline, values, shown, LIVE)
     return time_charts.preview(Preview(data=data, note=note), time_charts.View(panel.spec))

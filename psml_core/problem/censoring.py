@@ -43,7 +43,7 @@ def read_limits(
             _snapped(limit, resolution), own, 1e-9, 0
         )
         if (wrong := np.flatnonzero(is_marked & np.isfinite(limit) & ~agrees)).size:
-            row, where = wrong[0], scope.sources.timeline.where(wrong[0])
+            row, where = wrong[0], scope.sources.timeline.where(wrong[0], observation.column)
             raise InputError(
                 f"{where}: {quote(observation.column)} is {signs[row]}{column[row]:.10g}, but the "
                 f"limit there is {-side * limit[row]:.10g}. Make them agree, or remove this to go "

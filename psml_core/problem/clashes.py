@@ -36,6 +36,9 @@ def clashing_sets(problem: Problem, timeline: Timeline) -> Iterator[Notice]:
         is_same_instant = np.abs(np.diff(moments)) <= schedule.tolerance
         is_same_instant &= np.diff(moments.real) == 0
         differs = ~np.isclose(values[1:], values[:-1], rtol=1e-12, atol=0, equal_nan=True)
+        # The rows of a NONMEM data set have an order of their own.
+        is_dose = np.array([event.is_dose for event in schedule.events])[numbers]
+        differs &= ~(is_dose[1:] & is_dose[:-1])
         for i in np.flatnonzero(is_same_instant & differs)[:1]:
             one, other = (schedule.events[n].name for n in sorted(numbers[i : i + 2]))
             who = f"two rows of {one}" if one == other else f"{one} and {other}"

@@ -28,6 +28,8 @@ class Covariates:
     values: Floats
     linear: Flags
     curves: dict[str, Curve]
+    # What was done to that table, for `psml check`.
+    notes: tuple[str, ...] = ()
 
 
 def read_covariates(
@@ -48,7 +50,7 @@ def read_covariates(
     for j, name in enumerate(names):
         readers = [c for c, o in enumerate(observations) if name in symbols(o.formulas)]
         needed, in_steps = scored[:, readers].any(axis=1), name in model.reads
-        if sources.is_in_table(name):
+        if sources.has_curve(name):
             curves[name] = sources.curve(name, "covariates")
             column = curves[name].at(timeline.series, timeline.time)
             sources.check_cover(name, np.flatnonzero((needed | in_steps) & np.isnan(column)))
@@ -59,10 +61,10 @@ def read_covariates(
                 column = _filled(timeline, given, linear[j])
             _check_cover(timeline, name, needed & np.isnan(column))
             warnings += _fillings(timeline, name, needed & np.isnan(given), linear[j])
-            warnings += _conflicts(timeline, name, given) if in_steps else []
+            warnings += _conflicts(timeline, name, given, linear[j]) if in_steps else []
         values[:, j] = np.nan_to_num(column, nan=1.0)
     _check_knots(timeline, [curve for name, curve in curves.items() if name in model.reads])
-    return Covariates(names, values, linear, curves), warnings
+    return Covariates(names, values, linear, curves, tuple(sources.notes)), warnings
 
 
 def _check_knots(timeline: Timeline, curves: list[Curve]) -> None:
@@ -84,8 +86,14 @@ def _fillings(timeline: Timeline, name: str, filled: Flags, linear: bool) -> lis
     return [catalogue.COVARIATE_FILLED(name=quote(name), count=filled.sum(), row=row, how=how)]
 
 
-def _conflicts(timeline: Timeline, name: str, column: Floats) -> list[Notice]:
+def _conflicts(timeline: Timeline, name: str, column: Floats, linear: bool) -> list[Notice]:
     rows = np.flatnonzero(~np.isnan(column))
+    if timeline.panel.dosing is not None:  # Its rows have an order, even at one time.
+        changes = np.flatnonzero(np.nan_to_num(timeline.changes(column)))
+        changes = changes[timeline.elapsed[changes] > 0]
+        if linear or not changes.size:
+            return []
+        return [catalogue.COVARIATE_HELD(name=quote(name), row=timeline.where(int(changes[0])))]
     is_same_moment = (np.diff(timeline.time[rows]) == 0) & (np.diff(timeline.series[rows]) == 0)
     if not (found := np.flatnonzero(is_same_moment & (np.diff(column[rows]) != 0))).size:
         return []

@@ -14,6 +14,7 @@ from psml_core.job.events import EventSpec
 from psml_core.model.build import check_states
 from psml_core.model.model import Change
 from psml_core.problem.curve import spread_out
+from psml_core.problem.dose_events import Effects, RowEvent
 from psml_core.problem.event_times import date_columns, read_date, read_lag, read_period
 from psml_core.problem.schedule import Event, Schedule
 from psml_core.problem.scope import Scope
@@ -29,14 +30,7 @@ def read_events(specs: Sequence[EventSpec], scope: Scope) -> tuple[Schedule, tup
     gaps = timeline.elapsed[timeline.elapsed > 0]
     tolerance = min(_SAME_TIME * np.median(gaps), gaps.min() / 4) if gaps.size else 0.0
     for i, spec in enumerate(specs):
-        field = f"events[{i}]"
-        _check_keys(spec, field)
-        added, replaced = (_effects(spec, key, scope, field) for key in ("change", "set"))
-        lag = ZERO if spec.lag is None else read_lag(spec.lag, scope, f"{field}.lag")
-        if spec.when is None:
-            event = _at_times(spec, lag, scope, field)
-        else:
-            event = _at_rows(spec.when, lag, [*added.values(), *replaced.values()], scope, field)
+        event, added, replaced = _read_event(spec, scope, f"events[{i}]")
         check_count([*events, event], scope.starts, timeline)
         if event.carried:
             event = replace(event, slots=_most_at_once(event, scope, tolerance))
@@ -49,6 +43,18 @@ def read_events(specs: Sequence[EventSpec], scope: Scope) -> tuple[Schedule, tup
             )
             changes.append(Change(event.key(slot), one, other))
     return Schedule(tuple(events), float(tolerance)), tuple(changes)
+
+
+def _read_event(spec: EventSpec, scope: Scope, field: str) -> Effects:
+    if isinstance(spec, RowEvent) and (dosing := scope.sources.timeline.panel.dosing):
+        return spec.read(dosing, scope)
+    _check_keys(spec, field)
+    added, replaced = (_effects(spec, key, scope, field) for key in ("change", "set"))
+    lag = ZERO if spec.lag is None else read_lag(spec.lag, scope, f"{field}.lag")
+    if spec.when is None:
+        return Effects(_at_times(spec, lag, scope, field), added, replaced)
+    event = _at_rows(spec.when, lag, [*added.values(), *replaced.values()], scope, field)
+    return Effects(event, added, replaced)
 
 
 def _check_keys(spec: EventSpec, field: str) -> None:
@@ -146,10 +152,12 @@ def check_count(events: Sequence[Event], parameters: dict[str, float], timeline:
     for event in events:
         times, lags = event.first_times(parameters)
         if not np.isfinite(times + lags).all():
-            raise InputError("its time is not a finite number at the starting values.", event.name)
+            raise InputError(
+                "its time is not a finite number at the starting values.", event.origin
+            )
         if (lags < 0).any():
-            raise InputError(f"cannot be negative, but is {lags.min():g}.", f"{event.name}.lag")
-        _check_limit(count := count + event.repeats(times + lags, timeline)[1].sum(), event.name)
+            raise InputError(f"cannot be negative, but is {lags.min():g}.", f"{event.origin}.lag")
+        _check_limit(count := count + event.repeats(times + lags, timeline)[1].sum(), event.origin)
 
 
 def _check_limit(count: float, field: str) -> None:
@@ -168,7 +176,7 @@ def _most_at_once(event: Event, scope: Scope, tolerance: float) -> int:
         raise InputError(
             f"this happens {most:,} times at one instant; the limit is {limits.COINCIDENT_EVENTS}. "
             "If those rows are separate series, name their column in `series`.",
-            f"{event.name}.when",
+            event.origin if event.is_dose else f"{event.name}.when",
         )
     return int(most)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from psml_core.arrays import Flags, Floats, Instants, Integers
 from psml_core.codegen.expr import ZERO, Expr, evaluate, symbols
+from psml_core.data.nonmem import FIELD as NONMEM
 from psml_core.data.period import Period
 from psml_core.problem.curve import spread_out
 from psml_core.problem.timeline import Timeline, instants
@@ -46,6 +47,16 @@ class Event:
     # instant.
     carried: tuple[str, ...] = ()
     slots: int = 1
+
+    @property
+    def is_dose(self) -> bool:
+        """Whether the rows of a NONMEM data set give it."""
+        return self.name.startswith(NONMEM)
+
+    @property
+    def origin(self) -> str:
+        """The field of the job that a message names."""
+        return NONMEM if self.is_dose else self.name
 
     def key(self, slot: int, column: str = "") -> str:
         """The symbol for a carried column, or for how often the event happens."""

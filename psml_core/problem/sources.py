@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from psml_core.arrays import Flags, Floats, Integers
-from psml_core.data.covariate_table import FIELD, covariate_warnings, of_covariates
+from psml_core.data.covariate_table import FIELD, covariate_notes, covariate_warnings, of_covariates
 from psml_core.data.panel import Panel
 from psml_core.errors import InputError, quote, suggest
 from psml_core.problem.curve import Curve
+from psml_core.problem.infusions import infusion_names, infusion_rate
 from psml_core.problem.timeline import Timeline, instants
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
@@ -43,17 +44,29 @@ class Sources:
             )
 
     @property
+    def notes(self) -> list[str]:
+        return covariate_notes(self.table) if self.table else []
+
+    @property
     def columns(self) -> list[str]:
-        return [
-            *self.timeline.panel.table.columns,
-            *(self.table.table.columns if self.table else ()),
-        ]
+        return [*self.timeline.panel.columns, *(self.table.columns if self.table else ())]
+
+    @cached_property
+    def infusions(self) -> dict[str, int]:
+        return infusion_names(self.timeline.panel.dosing)
 
     def has(self, name: str) -> bool:
         return self.timeline.panel.find(name) is not None or self.is_in_table(name)
 
+    def has_curve(self, name: str) -> bool:
+        """Whether it has times of its own, apart from the data's rows."""
+        return name in self.infusions or self.is_in_table(name)
+
     def is_in_table(self, name: str) -> bool:
-        """A name that is spelt just as a column is means that one, before one of another case."""
+        """A name that is spelt just as a column is means that one, before one of another case.
+
+        A column that the job made comes before one that a file merely has.
+        """
         data, table = self.timeline.panel, self.table
         if table is None or (theirs := table.find(name)) is None:
             return False
@@ -61,6 +74,8 @@ class Sources:
             return ours is None or theirs == name
         if ours in (data.find(key) for key in (data.spec.time, data.spec.series) if key):
             return False
+        if data.is_made(name) != table.is_made(name):
+            return table.is_made(name)
         raise InputError(
             f"both {data.table.name} and {table.table.name} have a column {quote(name)}. Rename "
             "one.",
@@ -72,9 +87,15 @@ class Sources:
 
     def is_linear(self, name: str) -> bool:
         panel = self.panel_of(name)
+        if name in self.infusions:
+            return False
         if isinstance(how := panel.spec.interpolation, str):
             return how == "linear"
-        return any(x == "linear" and panel.find(key) == panel.find(name) for key, x in how.items())
+        own = panel.find(name) or ""
+        # What is said of a column holds for each that a pivot spreads from it.
+        meant = (own, own.rpartition("[")[0] if panel.label_of(name) is not None else own)
+        said = {panel.find(key): x for key, x in how.items()}
+        return said.get(meant[0], said.get(meant[1])) == "linear"
 
     def numbers(self, name: str, field: str) -> Floats:
         """In the order of the rows of `panel_of(name)`."""
@@ -96,6 +117,8 @@ class Sources:
         return np.array([numbers.get(unicodedata.normalize("NFKC", x), -1) for x in labels])
 
     def curve(self, name: str, field: str) -> Curve:
+        if name in self.infusions and (dosing := self.timeline.panel.dosing):
+            return infusion_rate(dosing, self.infusions[name])
         panel, column = self.panel_of(name), self.numbers(name, field)
         rows = np.flatnonzero(~np.isnan(column))
         series = np.searchsorted(panel.offsets, rows, "right") - 1
@@ -116,6 +139,8 @@ class Sources:
 
     def at_rows(self, name: str, field: str) -> Floats:
         """For each row of the timeline: the data's own cell, or the table's value at that time."""
+        if name in self.infusions:  # As for a stationary start, which comes before any dose.
+            return np.zeros(len(self.timeline.time))
         if self.is_in_table(name):
             return self.curve(name, field).at(self.timeline.series, self.timeline.time)
         return self.timeline.numbers(name, field)
@@ -123,7 +148,7 @@ class Sources:
     def at_starts(self, name: str, needed: Flags, field: str) -> Floats:
         """For each series: the cell in its first row, or the table's value at its start time."""
         timeline = self.timeline
-        if self.is_in_table(name):
+        if self.has_curve(name):
             column = self.at_rows(name, field)[timeline.firsts]
             self.check_cover(name, timeline.firsts[needed & np.isnan(column)])
             return column

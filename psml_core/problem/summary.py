@@ -41,7 +41,7 @@ def summarize(problem: Problem) -> dict[str, Any]:
         "hidden": [state for state in model.own_states if state not in seen],
         "estimated": problem.free_names,
         "fixed": problem.fixed_names,
-        "notes": panel.table.notes + list(_event_notes(problem.pooled)),
+        "notes": [*panel.table.notes, *problem.covariates.notes, *_event_notes(problem.pooled)],
         "warnings": [warning.model_dump() for warning in problem.warnings],
     }
 

@@ -118,19 +118,21 @@ class Timeline:
     def labels(self, rows: Flags, to_days: bool = True) -> Labels:
         """The first columns of a table in a result. Rows that are days apart fall `to_days`."""
         names = [self.panel.labels[series] for series in self.numbering[self.series[rows]]]
-        dates = None
+        panel, source = self.panel, self.source[rows]
+        is_row, dates = self.time[rows] == panel.time[source], None
+        time = np.where(is_row, panel.written_time[source], self.time[rows])
         if (scale := self.panel.scale) is not None:
-            dates = scale.dates(self.time[rows], to_days)
-            if to_days and len(set(dates)) < len(np.unique(self.time[rows].round(9))):
-                dates = scale.dates(self.time[rows], to_days=False)
+            dates = scale.dates(time, to_days)
+            if to_days and len(set(dates)) < len(np.unique(time.round(9))):
+                dates = scale.dates(time, to_days=False)
         return {
             "series": names if self.panel.spec.series else None,
-            "time": self.time[rows].tolist(),
+            "time": time.tolist(),
             "date": dates,
         }
 
-    def where(self, row: int) -> str:
-        return self.panel.where(int(self.source[row]))
+    def where(self, row: int, column: str | None = None) -> str:
+        return self.panel.where(int(self.source[row]), column)
 
     def when(self, row: int) -> str:
         if self.added[row]:

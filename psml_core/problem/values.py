@@ -10,6 +10,7 @@ from psml_core.errors import InputError, quote
 from psml_core.model.model import Model
 from psml_core.model.observation import Observation
 from psml_core.problem.censoring import no_limits, read_limits
+from psml_core.problem.dose_checks import misread_rows
 from psml_core.problem.problem import Problem
 from psml_core.problem.scope import Scope
 from psml_core.problem.timeline import Timeline
@@ -40,6 +41,8 @@ def read_values(
             numbers, signs = timeline.panel.limited(observation.column, observation.field)
             column = np.where(timeline.added, np.nan, numbers[timeline.source])
             signs = signs and [signs[row] for row in timeline.source]
+            for warning in () if optional else misread_rows(timeline.panel, observation.column):
+                timeline.panel.table.warn(warning)
         if signs or observation.limits:
             limits = limits if limits.flags.writeable else limits.copy()
             found = read_limits(observation, column, signs, scope, estimated)
@@ -82,8 +85,8 @@ def check_trials(problem: Problem) -> None:
         counts = np.where(problem.sides[:, c] < 0, 0, problem.values[:, c])
         if (wrong := np.flatnonzero(problem.scored[:, c] & (counts > trials + 1e-9))).size:
             raise InputError(
-                f"{timeline.where(wrong[0])}: {name} is {counts[wrong[0]]:.10g}, which is more "
-                f"than its {trials[wrong[0]]:.10g} trials.",
+                f"{timeline.where(wrong[0], observation.column)}: {name} is "
+                f"{counts[wrong[0]]:.10g}, which is more than its {trials[wrong[0]]:.10g} trials.",
                 f"{observation.field}.{key}",
             )
 
@@ -94,10 +97,14 @@ def _check_support(timeline: Timeline, observation: Observation, column: Floats)
         raise InputError(f"the column {name} has no values.", observation.field)
     refused = np.flatnonzero(~np.isnan(column) & ~observation.error.allows(column))
     if refused.size:
+        causes = [
+            w.message for w in timeline.panel.table.warnings if w.code == catalogue.MDV_SCORED.code
+        ]
+        advice = "Choose another error, or leave the cell empty if it is missing."
         raise InputError(
-            f"{timeline.where(refused[0])}: {name} is {column[refused[0]]:.10g}, but the error "
-            f"{quote(observation.error.name)} gives {observation.error.support}. Choose another "
-            "error, or leave the cell empty if it is missing.",
+            f"{timeline.where(refused[0], observation.column)}: {name} is "
+            f"{column[refused[0]]:.10g}, but the error {quote(observation.error.name)} gives "
+            f"{observation.error.support}. {causes[-1] if causes else advice}",
             observation.field,
         )
 
@@ -120,7 +127,8 @@ def _once_per_time(
             'error such as "normal".'
         )
         raise InputError(
-            f"{timeline.where(row)}: {timeline.when(row)} appears twice{timeline.within(row)}. "
+            f"{timeline.where(row, observation.column)}: {timeline.when(row)} appears twice"
+            f"{timeline.within(row)}. "
             f"If these are separate series, name their column in data.series. {advice}"
         )
     return rows, leaders[rows]
@@ -134,6 +142,8 @@ def scored_cells(
     That is scored only for the states whose start is `drawn` at random.
     """
     scored = present.copy()
+    for c, observation in enumerate(observations):
+        scored[:, c] &= timeline.panel.samples(observation.column)[timeline.source]
     at_start = [not o.increment and (not o.direct or o.state in drawn) for o in observations]
     scored[timeline.firsts] &= np.array(at_start, dtype=bool)
     return scored
@@ -170,7 +180,7 @@ def value_warnings(
         ):
             yield catalogue.SMALL_COUNTS(state=quote(state), count=_SMALL_COUNT)
         if state in model.nonnegative and not observation.increment and (given < 0).any():
-            row = timeline.where(int(np.argmax(column < 0)))
+            row = timeline.where(int(np.argmax(column < 0)), observation.column)
             yield catalogue.NEGATIVE_VALUE(row=row, column=name, state=quote(state))
         zeros = np.flatnonzero((column == 0) & timeline.after_start)
         if observation.error.is_exact and state in model.square_root and zeros.size:

@@ -144,8 +144,77 @@ ZONE_IGNORED = _MISREAD.caution(
     "as if both were in one zone.",
     "Give the data's times their zone, or write this one in their local time without a zone.",
 )
+WHERE_UNDECIDED = _MISREAD.caution(
+    "where_undecided",
+    "data.where left out {file} {rows}, where an empty cell leaves its condition undecided.",
+    "Say what is meant with is_na, as in is_na(x) | x > 0 or !is_na(x) & x > 0.",
+)
+WHERE_CLOSES_GAPS = _MISREAD.caution(
+    "where_closes_gaps",
+    "data.where left out {file} {rows}, and the rows on either side are now one dt apart.",
+    "If time passed there, keep those rows and empty their cells with data.columns.",
+)
+TEXT_NOT_FOUND = _MISREAD.caution(
+    "text_not_found", "{field} compares {column} with {text}, which no row has.", "{advice}"
+)
+UNLABELLED_VALUES = _MISREAD.caution(
+    "unlabelled_values",
+    "{column} has a value in {file} {rows}, but {pivot} has no label there, so it was left out.",
+    "Give those rows their labels.",
+)
+MDV_SCORED = _MISREAD.serious(
+    "mdv_scored",
+    "{column} was taken as measured in {file} {rows}, which MDV, EVID or AMT marks as no "
+    "observation.",
+    "If this is a NONMEM data set, set data.nonmem. Otherwise leave those cells empty.",
+)
+MDV_HIDES_VALUES = _MISREAD.caution(
+    "mdv_hides_values",
+    "{column} has a value in {file} {rows}, which was left out because of MDV or EVID.",
+    "If it was measured, give it a row with MDV = 0 and EVID = 0.",
+)
+NO_DOSES = _MISREAD.caution(
+    "no_doses",
+    "{file} is read as a NONMEM data set, but no row gives a dose.",
+    "If another column holds the amounts, name it in data.columns as AMT. If there is a "
+    "data.where, let it keep the dose rows.",
+)
+ID_REUSED = _MISREAD.caution(
+    "id_reused",
+    "{row} goes back to an earlier {column} and to an earlier time. It was taken as the same "
+    "individual, where NONMEM would begin a new one.",
+    "If it is another individual, give it its own label. Otherwise sort the file.",
+)
+TIME_RESTARTS = _MISREAD.note(
+    "time_restarts",
+    "The time goes back at a reset, first in {row}. Each such occasion was moved to begin where "
+    "the one before it ends.",
+    "Times in the result are on that longer clock.",
+)
 
 # Joining them to the model.
+SEVERAL_COMPARTMENTS = _UNMEANT.caution(
+    "several_compartments",
+    "The samples have different values of CMT, but {column} measures the same thing in all.",
+    'If they differ, set data.pivot to "CMT" and observe each, as in DV[2].',
+)
+DOSED_TWICE = _UNMEANT.caution(
+    "dosed_twice",
+    "{event} adds to {state} in {row}, and so does that row's AMT.",
+    "If that is one dose, remove the event.",
+)
+STEADY_STATE_MEAN = _UNMEANT.caution(
+    "steady_state_mean",
+    "A dose with SS puts {state} at its mean in the steady state, without the spread that its "
+    "noise would have built up.",
+    "To include that, write the earlier doses with ADDL instead.",
+)
+COVARIATE_HELD = _UNMEANT.note(
+    "covariate_held",
+    "{name} changes in {row}, and that value holds from then on. NONMEM would use it already from "
+    "the row before.",
+    "To follow NONMEM, move each value up by one row.",
+)
 PLACEHOLDER = _MADE_UP.caution(
     "placeholder",
     "The result rests on {values}, which psml made up to get the job started.",

@@ -62,7 +62,9 @@ def better_views(
 
     try:
         with suppress(InputError):
-            job = with_saved_model(database, user_id, parse_job(draft | {"data": {}}))
+            data_draft = draft.get("data")
+            doses = {"nonmem": data_draft.get("nonmem")} if isinstance(data_draft, dict) else {}
+            job = with_saved_model(database, user_id, parse_job(draft | {"data": doses}))
             view["equations"] = equations_fragment(job, [])
         spec = validate(DataSpec, draft.get("data"), "data")
         # Asked each time: the helper may have served another user, or the data set be deleted.

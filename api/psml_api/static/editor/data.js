@@ -14,6 +14,7 @@ const DELIMITERS = [
 const UNITS = ["years", "months", "weeks", "days", "hours", "minutes", "seconds"];
 const READING = ["decimal", "delimiter", "encoding", "header_row", "sheet", "missing", "comments"];
 const OF_ONE_FILE = [...READING, "date_format", "start", "interpolation"];
+const RESHAPING = ["where", "columns", "pivot", "nonmem"];
 const BETWEEN_ROWS = [
   ["constant", "are held"],
   ["linear", "change linearly"],
@@ -24,13 +25,19 @@ export class TableStep {
   // What the service made of the file; null until it has read one.
   preview = null;
 
+  // Gives the model's states, once there is a model.
+  states = () => [];
+
   // `key` is "data" or "covariates". `changed` is told whether the columns are new.
   constructor(draft, key, datasets, changed) {
     Object.assign(this, { draft, key, datasets, changed });
     Object.assign(this, { source: h("div"), order: h("div"), options: h("div"), shown: h("div") });
     Object.assign(this, { trouble: alertBox(), found: h("div", { "aria-live": "polite" }) });
     this.more = folded("Its first rows, and how it is read", false, this.shown, this.options);
-    this.element = h("div", {}, this.source, this.trouble, this.found, this.order, this.more);
+    Object.assign(this, { doses: h("div"), shape: h("div") });
+    this.reshaping = folded("Rows to keep, columns to make, labels to spread", false, this.shape);
+    const parts = [this.source, this.trouble, this.found, this.order, this.doses];
+    this.element = h("div", {}, parts, this.reshaping, this.more);
     this.drawSource();
     this.draw();
   }
@@ -40,7 +47,7 @@ export class TableStep {
   }
 
   get columns() {
-    return this.preview?.columns.filter(Boolean) ?? [];
+    return [...(this.preview?.columns.filter(Boolean) ?? []), ...(this.preview?.spread ?? [])];
   }
 
   // The covariate table's controls must not share the data's names.
@@ -89,14 +96,15 @@ export class TableStep {
   begin() {
     const isAwaited = Boolean(this.draft.notes.awaited?.[this.key]);
     delete this.draft.notes.awaited?.[this.key];
-    for (const key of isAwaited ? [] : OF_ONE_FILE) this.draft.set([this.key, key], undefined);
+    for (const key of isAwaited ? [] : [...OF_ONE_FILE, ...RESHAPING]) this.draft.set([this.key, key], undefined);
     this.drawSource();
     return this.read(!isAwaited);
   }
 
   async read(isAnotherFile) {
     const [spec, turn] = [this.spec, (this.turn = Symbol())];
-    const options = Object.fromEntries(OF_ONE_FILE.map((key) => [key, spec[key]]));
+    const keys = [...OF_ONE_FILE, ...RESHAPING, ...(spec.pivot ? ["time", "series"] : [])];
+    const options = Object.fromEntries(keys.map((key) => [key, spec[key]]));
     let [found, refusal] = [null, null];
     try {
       if (spec.dataset)
@@ -130,26 +138,71 @@ export class TableStep {
     this.more.open ||= OF_ONE_FILE.some((key) => key in this.spec) || Boolean(isRefused);
     fill(this.found, found && hint(`${found.name}: ${found.rows} rows. ${found.notes.join(" ")}`));
     fill(this.shown, found && table(found.columns, found.first_rows, "preview"));
+    this.reshaping.hidden = !this.spec.dataset;
+    this.reshaping.open ||= ["where", "columns", "pivot"].some((key) => key in this.spec);
     this.drawOrder();
+    this.drawDoses();
+    this.drawShape();
     this.drawOptions();
+  }
+
+  drawShape() {
+    const [draft, key, then] = [this.draft, this.key, () => this.read(false)];
+    const typed = (field, label, type, placeholder) =>
+      draft.input([key, field], this.named(label), type, {
+        then,
+        event: "change",
+        long: true,
+        placeholder,
+      });
+    const labels = [["", "none"], ...(this.preview?.columns.filter(Boolean) ?? [])];
+    fill(
+      this.shape,
+      row(typed("where", "Keep the rows where", "text", 'site == "North" & year >= 1990')),
+      row(typed("columns", "Make columns, one on a line", "columns", "X = log(Close)")),
+      row(draft.select([key, "pivot"], this.named("Spread by the labels of"), labels, { then })),
+    );
+  }
+
+  drawDoses() {
+    const [draft, path, { nonmem }] = [this.draft, [this.key, "nonmem"], this.spec];
+    const onChange = (isOn) => {
+      draft.set(path, isOn ? { compartments: this.states() } : undefined);
+      this.read(false);
+    };
+    const input = (key, label, type, options) => draft.input([...path, key], label, type, options);
+    const hasItems = this.preview?.columns.some((one) => /^(amt|evid|mdv)$/i.test(one));
+    fill(
+      this.doses,
+      this.key === "data" &&
+        (nonmem || hasItems) &&
+        row(checkbox(path, "It is a NONMEM data set", Boolean(nonmem), onChange, { long: true })),
+      nonmem &&
+        row(
+          input("compartments", "States that CMT numbers", "names"),
+          input("bioavailability", "Bioavailability", "assignments", { placeholder: "depot = F" }),
+          input("lag", "Lag of doses", "assignments", { placeholder: "depot = tlag" }),
+        ),
+    );
   }
 
   drawOrder() {
     const [draft, key, then] = [this.draft, this.key, () => this.drawOrder()];
+    const [own, { nonmem }] = [this.preview?.columns.filter(Boolean) ?? [], this.spec];
     const column = (field, label, none) =>
-      draft.select([key, field], this.named(label), [["", none], ...this.columns], { then });
+      draft.select([key, field], this.named(label), [["", none], ...own], { then });
     const isDated =
       this.preview?.dated || this.spec.time_unit || this.spec.time !== this.preview?.time;
     fill(
       this.order,
       this.preview &&
         row(
-          column("time", "Time column", "none: even rows"),
-          !this.spec.time && draft.input([key, "dt"], this.named("Time between rows"), "number"),
+          column("time", "Time column", nonmem ? "as NONMEM: TIME" : "none: even rows"),
+          !this.spec.time && !nonmem && draft.input([key, "dt"], this.named("Time between rows"), "number"),
           this.spec.time &&
             isDated &&
             draft.select([key, "time_unit"], this.named("Dates count in"), [["", "—"], ...UNITS]),
-          column("series", "Series column", "none: one series"),
+          column("series", "Series column", nonmem ? "as NONMEM: ID" : "none: one series"),
         ),
     );
   }
@@ -213,6 +266,6 @@ export class TableStep {
   finished() {
     const { dt, time_unit, ...others } = this.spec;
     if (!others.dataset && !this.draft.notes.awaited?.[this.key]) return undefined;
-    return others.time ? { ...others, time_unit } : { ...others, dt };
+    return others.time || others.nonmem ? { ...others, time_unit } : { ...others, dt };
   }
 }

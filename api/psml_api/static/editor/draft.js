@@ -38,7 +38,7 @@ export class Draft {
     const text = value === null || typeof value === "string" ? (value ?? "") : format(value);
     const traits = { spellcheck: "false", autocapitalize: "off", "data-type": type };
     const control =
-      type === "lines"
+      ["lines", "columns"].includes(type)
         ? h("textarea", { rows: Math.max(text.split("\n").length, 2), ...traits }, text)
         : h("input", { value: text, ...traits });
     // What cannot be read is kept as it was typed, and is refused until it is mended.

@@ -62,6 +62,7 @@ class Editor {
       (isNew) => this.redraw(isNew),
       () => this.toSave(),
     );
+    this.data.states = () => [...this.model.spec.states];
     this.observations = new ObservationStep(draft, this.data, this.model);
     this.initial = new InitialStep(draft, this.model);
     this.events = new EventStep(draft, this.model, () => this.columns);
@@ -158,6 +159,10 @@ class Editor {
     const [{ draft }, turn] = [this, (this.turn = Symbol())];
     for (const key of ["observe", "initial", "placeholders"]) draft.set([key], undefined);
     if (draft.notes.isGuess || isEmpty(draft.get(["events"]))) draft.set(["events"], undefined);
+    // Compartments are states, so those of another model are guessed again.
+    const isState = (name) => this.model.spec.states.includes(name);
+    if (!draft.get(["data", "nonmem", "compartments"])?.every(isState))
+      draft.set(["data", "nonmem"], undefined);
     const { data, model } = this.job();
     this.mapping.inert = true;
     const found = await api.post("page/guess", { data, model }).catch(() => ({}));
@@ -166,12 +171,17 @@ class Editor {
     for (const key of ["observe", "initial", "placeholders"]) draft.set([key], found[key]);
     draft.set(["events"], draft.get(["events"]) ?? found.events);
     if (found.data?.dt) draft.set(["data", "dt"], found.data.dt);
+    const isNewlyNonmem = found.data?.nonmem && !data.nonmem;
+    if (isNewlyNonmem) draft.set(["data", "nonmem"], found.data.nonmem);
     const kept = draft.notes.isGuess && !this.model.isOwn ? {} : draft.get(["parameters"]);
     draft.set(["parameters"], { ...found.parameters, ...kept });
     for (const spec of Object.values(found.observe ?? {}))
       if (spec.error === "exact") delete spec.error;
     draft.notes.isGuess = isEmpty(kept) && isEmpty(draft.job.events);
     this.data.drawOrder();
+    this.data.drawDoses();
+    // Its DVID may spread further columns.
+    if (isNewlyNonmem) await this.data.read(false);
   }
 
   changed(event) {

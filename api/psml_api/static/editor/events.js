@@ -10,9 +10,10 @@ export class EventStep {
     this.element = folded("Doses, harvests and other events", false, this.list);
   }
 
-  // Without any of its own, a job has its model's.
+  // Without any of its own, a job has its model's; but a NONMEM data set's rows give the doses.
   get events() {
-    return this.draft.get(["events"]) ?? this.model.named?.events ?? [];
+    const applies = ({ when }) => !when || !this.draft.get(["data", "nonmem"]);
+    return this.draft.get(["events"]) ?? this.model.named?.events?.filter(applies) ?? [];
   }
 
   draw() {

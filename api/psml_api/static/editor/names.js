@@ -24,6 +24,7 @@ export function sortNames(model, job, columns) {
     job.define,
     Object.values(job.observe ?? {}).map(({ error, increment, ...formulas }) => formulas),
     job.initial,
+    [job.data?.nonmem?.bioavailability, job.data?.nonmem?.lag],
     (job.events ?? []).map(({ when, ...formulas }) => formulas),
   ]);
   const defined = Object.keys({ ...model.define, ...job.define });

@@ -89,7 +89,7 @@ export class ObservationStep {
   column(column) {
     const [draft, path, rest] = [this.draft, (key) => ["observe", column, key], h("div")];
     const isText =
-      this.data.columns.includes(column) && !this.data.preview.numeric.includes(column);
+      this.data.preview?.columns.includes(column) && !this.data.preview.numeric.includes(column);
     const settings = h("div", { class: "contents" });
     const input = (key, label, type, options) =>
       draft.input(path(key), `${label} of ${column}`, type, options);

@@ -2,6 +2,7 @@
 
 const NUMBER = /^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$/i;
 const MOVED = /^(\d*\.?\d+)?\s*\*?\s*([\p{L}_][\p{L}\p{N}_]*)$/u;
+const MADE = /^(?:`((?:[^`]|``)+)`\s*|([^=]+))=\s*(.+)$/;
 
 // What is no number is sent as typed, and the service says what is wrong with it.
 export const numeric = (text) => (NUMBER.test(text) && Number.isFinite(+text) ? +text : text);
@@ -9,12 +10,30 @@ const pieces = (text, sign) => text.split(sign).map((piece) => piece.trim());
 const filled = (text) => pieces(text, /[;\n]/).filter(Boolean);
 const joined = (sign) => (value) => [value].flat().join(sign);
 
-function assignments(text) {
-  const pairs = filled(text).map((line) => pieces(line, /=(.*)/));
+function distinct(pairs) {
   const twice = pairs.find(([name], i) => pairs.findIndex(([other]) => other === name) < i);
   if (twice) throw new Error(`${twice[0]} is given twice.`);
+  return pairs;
+}
+
+function assignments(text) {
+  const pairs = distinct(filled(text).map((line) => pieces(line, /=(.*)/)));
   return Object.fromEntries(pairs.map(([name, value]) => [name, numeric(value ?? "")]));
 }
+
+// One on a line. A name or a formula may hold any sign, within backquotes or quotes.
+function columns(text) {
+  const lines = pieces(text, "\n").filter(Boolean);
+  const pairs = lines.map((line) => {
+    const [, quoted, plain, formula] = MADE.exec(line) ?? [];
+    if (!formula) throw new Error(`Write "${line}" as a name, = and a formula.`);
+    return [quoted?.replaceAll("``", "`") ?? plain.trim(), numeric(formula)];
+  });
+  return Object.fromEntries(distinct(pairs));
+}
+
+const columnLine = ([name, formula]) =>
+  `${/[=`]/.test(name) ? `\`${name.replaceAll("`", "``")}\`` : name} = ${formula}`;
 
 // "S -> I" is { S: -1, I: 1 }.
 function reaction(text) {
@@ -65,5 +84,6 @@ export const TYPES = {
   ],
   assignments: [assignments, listed("; "), named],
   lines: [assignments, listed("\n"), named],
+  columns: [columns, (value) => Object.entries(value).map(columnLine).join("\n")],
   reaction: [reaction, arrow],
 };
