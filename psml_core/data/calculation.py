@@ -11,14 +11,17 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import compress, islice
 from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import NDArray
 
 from psml_core.arrays import Flags, Floats, Integers
 from psml_core.codegen.expr import evaluate, symbol
 from psml_core.data.dates import as_text, could_be_date, is_like_a_date, read_date, read_dates
 from psml_core.data.numbers import read_numbers
+from psml_core.data.series import skeleton
 from psml_core.data.table import Cell, Table, is_missing, is_value
 from psml_core.errors import InputError, quote, suggest
 from psml_core.expressions.functions import FUNCTIONS
@@ -28,6 +31,10 @@ from psml_core.results import catalogue
 
 EMPTY, IS_EMPTY = "NA", "is_na"
 _CONSTANTS = {EMPTY: math.nan, "pi": math.pi}
+# That are searched for another spelling of a text.
+_MOST_LABELS = 10_000
+# So many different cells show what a column holds.
+_SAMPLED_CELLS = 200
 _Operation = Callable[[Any, Any], Any]
 _ARITHMETIC: dict[str, _Operation] = {
     "+": np.add,
@@ -191,8 +198,8 @@ class Calculation:
             return "date" if self._is_date(term.text) else "text"
         if (index := self._column(term)) is None:
             return "number"
-        cells = self.table.cells(index)
-        sample = [cells[row] for row in np.flatnonzero(~self._are_empty(cells))[:200]]
+        cells = list(islice(dict.fromkeys(self.table.cells(index)), _SAMPLED_CELLS))
+        sample = list(compress(cells, ~self._are_empty(cells)))
         dates = [cell for cell in sample if self._is_date(cell)]
         if not sample:  # It holds nothing, so any comparison can be made.
             return "digits"
@@ -248,27 +255,30 @@ class Calculation:
 
     def _compared_as_text(self, sign: str, sides: list[Term], rows: Integers) -> Floats:
         cells = [self.cells(side, rows) for side in sides]
-        one, other = (np.array(list(map(_spelling, column)), dtype=object) for column in cells)
+        one, other = (_spellings(column) for column in cells)
         found = np.asarray(_EQUALITIES[sign](one, other), dtype=float)
         for side, column, opposite in zip(sides, cells, sides[::-1], strict=True):
             if side.kind == "text":
-                self._warn_if_absent(side.text, opposite)
+                self._warn_of_spellings(side.text, opposite)
             elif not self.selects:  # But "NA" in quotes may be a label, such as Namibia's.
                 found[self._are_empty(column) & (one != other)] = np.nan
         return found
 
-    def _warn_if_absent(self, text: str, other: Term) -> None:
+    def _warn_of_spellings(self, text: str, other: Term) -> None:
         if (index := self._column(other)) is None:
             return
-        known = dict.fromkeys(map(_spelling, self.table.whole_column(index)))
-        if _spelling(text) not in known:
-            warning = catalogue.TEXT_NOT_FOUND(
-                field=self.field,
-                text=quote(text),
-                column=quote(self.table.columns[index]),
-                advice=suggest(text, list(filter(None, known))[:1000]),
-            )
-            self.table.warn(warning)
+        known = dict.fromkeys(_spellings(self.table.whole_column(index)))
+        labels, own = list(filter(None, known))[:_MOST_LABELS], _spelling(text)
+        names = {
+            "field": self.field,
+            "text": quote(text),
+            "column": quote(self.table.columns[index]),
+        }
+        if own not in known:
+            self.table.warn(catalogue.TEXT_NOT_FOUND(advice=suggest(text, labels), **names))
+        elif key := skeleton(own):
+            for label in [x for x in labels if x != own and skeleton(x) == key][:1]:
+                self.table.warn(catalogue.TEXT_NEARLY_FOUND(other=quote(label), **names))
 
     def _are_empty(self, cells: Sequence[Cell]) -> Flags:
         markers = {_spelling(marker.strip()) for marker in self.spec.missing}
@@ -300,6 +310,11 @@ def _unbracketed(term: Term) -> Term:
 
 def _spelling(cell: Cell) -> str:
     return unicodedata.normalize("NFKC", as_text(cell))
+
+
+def _spellings(cells: Sequence[Cell]) -> NDArray[np.object_]:
+    known = {cell: _spelling(cell) for cell in set(cells)}
+    return np.array(list(map(known.__getitem__, cells)), dtype=object)
 
 
 def _in_one_zone(*moments: datetime) -> list[datetime]:

@@ -183,7 +183,9 @@ class Panel:
 
     def _grouping(self, name: str, field: str) -> Grouping:
         index = self.table.require(name, field)
-        labels, numbers = numbered(self.table, name, [as_text(x) for x in self.table.cells(index)])
+        empty = "" if self.dosing is None else "."
+        cells = ["" if cell == empty else as_text(cell) for cell in self.table.cells(index)]
+        labels, numbers = numbered(self.table, name, cells)
         rows = np.argsort(self.places, kind="stable")
         numbers, offsets = numbers[rows], np.searchsorted(self.places[rows], self.offsets)
         of_series = np.maximum.reduceat(numbers, offsets[:-1])

@@ -59,10 +59,10 @@ def _doubtful(labels: list[str], table: Table) -> Iterator[tuple[str, str]]:
     """From labels with the commonest first: each doubtful one, and the one it is like, or ""."""
     seen: dict[str, str] = {}
     for label in labels:
-        keys = [_skeleton(label)]
+        keys = [skeleton(label)]
         if table.code_page_guessed:  # Bytes of another encoding, or stray ones, became letters.
             as_utf8 = as_windows_1252(label.encode("utf-8", "replace"))
-            keys += [_skeleton(as_utf8), _skeleton(label.encode("ascii", "ignore").decode())]
+            keys += [skeleton(as_utf8), skeleton(label.encode("ascii", "ignore").decode())]
         like = next((seen[key] for key in keys if key in seen), "")
         if _UNREADABLE in label and not like:
             others = [other for other in labels[:1000] if other != label]
@@ -73,7 +73,7 @@ def _doubtful(labels: list[str], table: Table) -> Iterator[tuple[str, str]]:
             seen.setdefault(key, label)
 
 
-def _skeleton(label: str) -> str:
+def skeleton(label: str) -> str:
     """Without case, accents, spaces, punctuation and invisible characters."""
     parts = unicodedata.normalize("NFD", _IN_A_NUMBER.sub("=", folded(label)))
     return "".join(

@@ -1,19 +1,23 @@
-"""Events that set one state to different values at one instant."""
+"""What clashes at one instant: two values for a state, or a dose and a sample."""
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from psml_core.arrays import Floats
-from psml_core.codegen.expr import Expr, evaluate
+from psml_core.codegen.expr import Expr, evaluate, symbols
 from psml_core.errors import quote
 from psml_core.problem.problem import Problem
 from psml_core.problem.schedule import Event, places_of
 from psml_core.problem.timeline import Timeline
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
+
+# In the schedule's tolerances. It spans the hairs between rows at one time.
+_SLACK = 16
 
 
 def clashing_sets(problem: Problem, timeline: Timeline) -> Iterator[Notice]:
@@ -45,6 +49,27 @@ def clashing_sets(problem: Problem, timeline: Timeline) -> Iterator[Notice]:
             where = timeline.within(timeline.firsts[int(moments[i].real)])
             when = timeline.moment(moments[i].imag) + where
             yield catalogue.SET_TWICE(when=when, events=who, state=quote(state))
+    if timeline is problem.timeline:
+        yield from islice(_samples_at_doses(problem), 1)
+
+
+def _samples_at_doses(problem: Problem) -> Iterator[Notice]:
+    """A dose that has no row at its own time has no place in the file's order either."""
+    timeline, changes = problem.timeline, {c.key: c for c in problem.model.changes}
+    named, slack = problem.named(problem.start), _SLACK * problem.schedule.tolerance
+    for event, found in problem.schedule.occurrences(named, timeline, set(problem.free_names)):
+        if not event.is_dose or event.rows is None:
+            continue
+        is_implied = found.instants.imag != timeline.panel.time[event.rows[found.triggers]]
+        for state, formula in changes[event.key(0)].added.items():
+            amounts = _by_trigger(event, formula, defaultdict(float, named))[found.triggers]
+            doses = np.sort(found.instants[is_implied & ~found.moves & (amounts != 0)])
+            readers = [state in symbols(o.formulas) for o in problem.observations]
+            rows = np.flatnonzero(problem.scored[:, readers].any(axis=1))
+            samples = timeline.instants[rows]
+            before, after = (np.searchsorted(doses, samples + 1j * x) for x in (-slack, slack))
+            for row in rows[after > before]:
+                yield catalogue.SAMPLE_AT_DOSE(row=timeline.where(row), state=quote(state))
 
 
 def _by_trigger(event: Event, formula: Expr, others: dict[str, Any]) -> Floats:

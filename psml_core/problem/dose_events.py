@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psml_core.arrays import Floats, Integers
-from psml_core.codegen.expr import ZERO, Expr, symbol, where
+from psml_core.codegen.expr import ZERO, Expr, evaluate, symbol, where
 from psml_core.data.dosing import SUPERPOSED, Dosing
 from psml_core.data.nonmem import FIELD
 from psml_core.errors import InputError, quote
@@ -135,7 +135,15 @@ class EarlierDoses(_Dose):
             f"earlier doses into {self.state}",
             dict(zip(steady.states, left, strict=True)),
         )
-        return _effects(name, dosing, scope, rows, dosing.time[rows], carried, added)
+        found = _effects(name, dosing, scope, rows, dosing.time[rows], carried, added)
+        [lags] = evaluate([lag], {**found.event.columns, **scope.starts})
+        for row in rows[lags >= intervals][:1]:
+            raise InputError(
+                "with SS this must be shorter than II, but is not in "
+                f"{scope.sources.timeline.panel.where(row)}.",
+                f"{FIELD}.lag.{self.state}",
+            )
+        return found
 
 
 def _steady_state(spec: ModelSpec, dosing: Dosing, scope: Scope) -> SteadyState:

@@ -27,8 +27,8 @@ _SAME_TIME = 1e-6
 def read_events(specs: Sequence[EventSpec], scope: Scope) -> tuple[Schedule, tuple[Change, ...]]:
     timeline, changes = scope.sources.timeline, []
     events: list[Event] = []
-    gaps = timeline.elapsed[timeline.elapsed > 0]
-    tolerance = min(_SAME_TIME * np.median(gaps), gaps.min() / 4) if gaps.size else 0.0
+    gaps, shortest = timeline.gaps, timeline.elapsed[timeline.elapsed > 0].min(initial=np.inf)
+    tolerance = min(_SAME_TIME * np.median(gaps), shortest / 4) if gaps.size else 0.0
     for i, spec in enumerate(specs):
         event, added, replaced = _read_event(spec, scope, f"events[{i}]")
         check_count([*events, event], scope.starts, timeline)

@@ -29,7 +29,7 @@ from psml_core.codegen.matrix import (
     times,
 )
 from psml_core.data.nonmem import FIELD
-from psml_core.errors import InputError, listed, quote
+from psml_core.errors import InputError, quote
 from psml_core.expressions.parser import TIME
 from psml_core.model.model import Model, is_linear
 
@@ -39,9 +39,10 @@ _REMEDY = "Write the earlier doses with ADDL instead."
 
 
 class SteadyState:
-    """Of the `states` that doses into the `dosed` ones reach, with the `inputs` at zero.
+    """Of the `states` that doses into the `dosed` ones reach, and those that flow into them.
 
-    A state that no drift reads, such as a running total, has no steady state and is left out.
+    The covariates in `inputs` are taken as zero. A state that no drift reads, such as a running
+    total, has no steady state and is left out.
     """
 
     def __init__(self, model: Model, dosed: Collection[str], inputs: Collection[str]) -> None:
@@ -50,9 +51,11 @@ class SteadyState:
         for _ in model.states:
             reached |= {state for state, rate in drift.items() if symbols([rate]) & reached}
         kept = reached & (symbols(formulas) | set(dosed))
+        for _ in model.states:
+            kept |= symbols(drift[state] for state in kept) & set(model.states)
         self.states = [state for state in model.states if state in kept]
         rates = [drift[state] for state in self.states]
-        _check(self.states, rates, model)
+        _check(self.states, rates)
         at_zero = dict.fromkeys(self.states, ZERO)
         self._rates = [substitute(row, at_zero) for row in jacobian(rates, self.states)]
         self._inflow = substitute(rates, at_zero)
@@ -88,7 +91,7 @@ class SteadyState:
         return found
 
 
-def _check(states: list[str], rates: Vector, model: Model) -> None:
+def _check(states: list[str], rates: Vector) -> None:
     if len(states) > limits.STEADY_STATES:
         raise InputError(
             f"the doses with SS reach {len(states)} states; the limit is {limits.STEADY_STATES}. "
@@ -96,9 +99,8 @@ def _check(states: list[str], rates: Vector, model: Model) -> None:
             FIELD,
         )
     for state, rate in zip(states, rates, strict=True):
-        others = sorted(symbols([rate]) & {*model.states, TIME} - {*states})
-        if others or not is_linear([rate], states):
-            reason = f"depends on {listed(others)}" if others else "is not linear"
+        if (is_timed := TIME in symbols([rate])) or not is_linear([rate], states):
+            reason = "depends on t" if is_timed else "is not linear"
             raise InputError(
                 "SS is supported where the doses meet linear dynamics with constant rates, but "
                 f"the drift of {quote(state)} {reason}. {_REMEDY}",

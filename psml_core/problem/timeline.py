@@ -100,6 +100,12 @@ class Timeline:
         """The time from the previous row."""
         return self.time - self.time[self.previous]
 
+    @property
+    def gaps(self) -> Floats:
+        """The times between rows, but for the hairs that keep a NONMEM data set's in order."""
+        written = np.where(self.added, self.time, self.panel.written_time[self.source])
+        return np.asarray(self.elapsed[written > written[self.previous]])
+
     def numbers(self, column: str, field: str) -> Floats:
         return np.where(self.added, np.nan, self.panel.numbers(column, field)[self.source])
 

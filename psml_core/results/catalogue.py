@@ -157,6 +157,11 @@ WHERE_CLOSES_GAPS = _MISREAD.caution(
 TEXT_NOT_FOUND = _MISREAD.caution(
     "text_not_found", "{field} compares {column} with {text}, which no row has.", "{advice}"
 )
+TEXT_NEARLY_FOUND = _MISREAD.caution(
+    "text_nearly_found",
+    "{field} compares {column} with {text}, and took {other} as something else.",
+    "If they are the same, correct the file, or compare with each.",
+)
 UNLABELLED_VALUES = _MISREAD.caution(
     "unlabelled_values",
     "{column} has a value in {file} {rows}, but {pivot} has no label there, so it was left out.",
@@ -202,6 +207,12 @@ DOSED_TWICE = _UNMEANT.caution(
     "dosed_twice",
     "{event} adds to {state} in {row}, and so does that row's AMT.",
     "If that is one dose, remove the event.",
+)
+SAMPLE_AT_DOSE = _UNMEANT.caution(
+    "sample_at_dose",
+    "The sample in {row} is at the very time of an additional or a lagged dose into {state}, and "
+    "was taken to come before it. Other programs may put it after.",
+    "Move its time a little, to say which is meant.",
 )
 STEADY_STATE_MEAN = _UNMEANT.caution(
     "steady_state_mean",

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.linalg import expm
-from scipy.stats import multivariate_normal, norm
+from scipy.stats import binom, multivariate_normal, norm
 
 import psml_core
 from psml_cli.template import job_template
@@ -133,7 +133,7 @@ def random_records(rng, patients):
 def test_random_records_act_as_in_a_simulator_of_one_at_a_time(share, lag):
     rng, start, expected = np.random.default_rng(3), [0, 1, 2], 0.0
     frame = random_records(rng, 12)
-    assert {*frame.EVID} == {0, 1, 2, 3, 4} and {*frame.SS} == {0, 1, 2}
+    assert ({*frame.EVID}, {*frame.SS}) == ({0, 1, 2, 3, 4}, {0, 1, 2})
     for _, rows in frame.groupby("ID"):
         patient = Patient(start, rows.TIME.iloc[0], share, lag)
         for row in rows.itertuples():
@@ -162,6 +162,17 @@ def test_steady_states_are_the_geometric_series():
     )
     expected = [peak, peak * math.exp(-5 * K), end_of_infusion, 7 / K, 7 / K * math.exp(-2 * K)]
     assert [found[i] for i in (1, 2, 4, 6, 7)] == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_steady_state_leaves_a_running_total_alone_and_empties_an_idle_depot():
+    drift = {"depot": "-depot", "A": "depot - k*A", "area": "A"}
+    table = run(
+        "ID,TIME,AMT,CMT,SS,II,DV 1,0,100,2,1,12,. 1,12,.,.,.,.,1",
+        kind="simulate",
+        model=DECAY | {"states": list(drift), "drift": drift},
+        initial={"depot": 50, "area": 1},
+    ).simulations
+    assert table.states["area"][1] == pytest.approx(1 + 100 / K)
 
 
 def test_rows_at_one_time_act_in_order_and_keep_their_time():
@@ -204,7 +215,8 @@ def test_cens_and_dvid_and_a_column_made_from_dv():
 
 @pytest.mark.parametrize("method", [{}, {"name": "guided", "paths": 4000, "substeps": 64}])
 def test_a_diffusion_has_its_gaussian_likelihood(method):
-    rows = "ID,TIME,AMT,RATE,DV 1,0,10,0,. 1,0,.,.,10.3 1,2,.,.,6 1,2,6,4,. 1,2,3,0,. 1,2,.,.,9.4 1,5,.,.,9"
+    rows = "ID,TIME,AMT,RATE,DV 1,0,10,0,. 1,0,.,.,10.3 1,2,.,.,6 1,2,6,4,. 1,2,3,0,."
+    rows += " 1,2,.,.,9.4 1,5,.,.,9"
     times, sigma = np.array([0, 2, 2, 5]), 0.4
     means = 10 * np.exp(-K * times) + [0, 0, 3, 3 * math.exp(-3 * K)]
     means[3] += 4 / K * (1 - math.exp(-1.5 * K)) * math.exp(-1.5 * K)
@@ -213,6 +225,20 @@ def test_a_diffusion_has_its_gaussian_likelihood(method):
     expected = multivariate_normal.logpdf([10.3, 6, 9.4, 9], means, covariance + SD**2 * np.eye(4))
     result = run(rows, model=DECAY | {"diffusion": {"A": sigma}}, method=method)
     assert result.loglik == pytest.approx(expected, abs=0.05 if method else 1e-5)
+
+
+def test_a_models_own_step_infuses_the_whole_amount():
+    kept = DECAY | {"drift": {"A": "0*k"}, "step": 1}
+    assert amounts("TIME,AMT,RATE,DV 0,10,4,. 5,.,.,1", model=kept) == pytest.approx([0, 10])
+
+
+def test_jumps_count_their_doses():
+    deaths = {"states": ["A"], "parameters": ["k"], "dynamics": "jump"}
+    deaths["reactions"] = [{"rate": "k*A", "change": {"A": -1}}]
+    rows = "ID,TIME,AMT,DV 1,0,6,. 1,2,3,. 1,2,.,7.2"
+    alive = np.arange(7)
+    expected = binom.pmf(alive, 6, math.exp(-2 * K)) @ norm.pdf(7.2, alive + 3, SD)
+    assert run(rows, model=deaths).loglik == pytest.approx(math.log(expected), abs=1e-4)
 
 
 def population():
@@ -289,7 +315,8 @@ def test_a_bootstrap_and_a_study_draw_only_the_samples():
 def test_what_is_not_supported_is_refused_by_name(items, cells, words):
     rows = f"ID,TIME,AMT,DV,{items} 1,0,10,.,{cells} 1,1,.,8{',.' * len(items.split(','))}"
     message = refusal(plan, rows)
-    assert message.startswith("data.nonmem: ") and words in message
+    assert message.startswith("data.nonmem: ")
+    assert words in message
 
 
 def test_a_job_that_does_not_fit_the_rows_is_refused():
@@ -297,6 +324,8 @@ def test_a_job_that_does_not_fit_the_rows_is_refused():
     saturating = DECAY | {"drift": {"A": "-k*A/(1 + A)"}}
     assert 'the drift of "A" is not linear' in refusal(plan, steady, model=saturating)
     assert "data.nonmem.lag.A: only a bolus" in refusal(plan, steady, nonmem={"lag": {"A": 1}})
+    bolus = steady.replace("8,5", "8,0")
+    assert "shorter than II" in refusal(plan, bolus, nonmem={"lag": {"A": 8}})
     assert "data.nonmem.compartments: " in refusal(plan, steady, nonmem={"compartments": ["B"]})
     assert "LIMIT is 0" in refusal(plan, "ID,TIME,AMT,CENS,LIMIT,DV 1,0,10,0,.,. 1,1,.,1,0,8")
     assert "row 3: CENS is 1" in refusal(plan, "ID,TIME,AMT,CENS,DV 1,0,10,0,. 1,1,.,1,. 1,2,.,0,3")
@@ -309,12 +338,16 @@ def test_likely_mistakes_are_warned_of():
     rows = "ID,TIME,EVID,AMT,DV 1,0,1,10,0 1,1,0,0,8"
     plain, event = {"nonmem": None, "time": "TIME"}, [{"when": "AMT", "change": {"A": "AMT"}}]
     found = warned(rows, data=plain, events=event, initial={"A": 0})["mdv_scored"]
-    assert found.severity == "serious" and "MDV" in found.message and "row 2" in found.message
+    assert found.severity == "serious"
+    assert "row 2, which MDV" in found.message
     assert not warned(rows.replace("10,0", "10,."), data=plain, events=event, initial={"A": 0})
     assert not warned(rows)
     assert "dosed_twice" in warned(rows, events=event)
     assert "no_doses" in warned(rows, data={"where": "EVID == 0"})
     assert "id_reused" in warned(rows + " 2,0,1,10,0 1,0,1,10,0")
+    repeated = "ID,TIME,AMT,ADDL,II,DV 1,0,9,3,0.1,. 1,0.3,.,.,.,8"
+    assert "row 3" in warned(repeated)["sample_at_dose"].message
+    assert not warned(repeated.replace("0.3", "0.29"))
     noisy = DECAY | {"diffusion": {"A": 1}}
     assert "steady_state_mean" in warned(
         "ID,TIME,AMT,SS,II,DV 1,0,9,1,8,. 1,1,.,.,.,8", model=noisy

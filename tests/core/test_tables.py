@@ -1,4 +1,4 @@
-"""A table's `where`, `columns` and `pivot`, against Python's own arithmetic and tables made by hand."""
+"""A table's `where`, `columns` and `pivot`, against Python's arithmetic and small tables."""
 
 import math
 import random
@@ -103,7 +103,7 @@ def test_any_text_survives_its_quotes():
 
 
 def test_random_signs_are_read_or_refused_by_their_field():
-    rng, read = random.Random(3), 0
+    rng, read, fields = random.Random(3), 0, set()
     words = [
         "x",
         "site",
@@ -124,7 +124,8 @@ def test_random_signs_are_read_or_refused_by_their_field():
             panel(SITES, columns={"y": text})
             read += 1
         except InputError as error:
-            assert error.field == "data.columns.y", text
+            fields.add(error.field)
+    assert fields == {"data.columns.y"}
     assert read > 50
 
 
@@ -134,6 +135,7 @@ def test_where_keeps_the_files_row_numbers_and_reads_only_what_it_needs():
     assert "where_undecided" in warned(panel(SITES, where="day < 4 & x > 1"))
     assert not warned(panel(SITES, where="day < 4 & !is_na(x) & x > 1"))
     assert "text_not_found" in warned(panel(SITES, where='site != "south"'))
+    assert "text_nearly_found" in warned(panel(SITES + "north,5,1,ok", where='site == "North"'))
     assert 'row 7: "x" is "BLQ"' in refusal(column, SITES, "x", where="day > 2")
     even = {"time": None, "dt": 1.0, "series": "site"}
     assert "where_closes_gaps" in warned(panel(SITES, where='flag == "ok"', **even))

@@ -42,6 +42,43 @@ def exported(page):
     return tomllib.loads(download(page, "Export job file"))
 
 
+def test_a_nonmem_file_is_recognised_and_reshaped(page, service):
+    rows = ["0,50,.,.", "1,.,1,2.9", "1,.,2,40", "3,.,1,3.6", "9,.,1,2"]
+    text = "ID,TIME,AMT,DVID,DV\n" + "".join(f"{i},{row}\n" for i in (1, 2, 3) for row in rows)
+    sign_in(page, service, service.new_token(), "#new")
+    field(page, "Model").select_option("pk1")
+    upload(page, text)
+    expect(field(page, "It is a NONMEM data set")).to_be_checked()
+    expect(field(page, "DV[1] measures")).to_have_value("concentration")
+    unfold(page, "Rows to keep")
+    where, made = 'ID != 3 & ID != "a;b"', {"DV": "2*`DV`", "a=b": 'ifelse(ID == 1, "x;y", "z")'}
+    field(page, "Keep the rows where").fill("ID >")
+    field(page, "Keep the rows where").blur()
+    expect(field(page, "Keep the rows where")).to_have_accessible_description(re.compile("it ends"))
+    field(page, "Keep the rows where").fill(where)
+    field(page, "Keep the rows where").blur()
+    expect(page.get_by_text("Kept 10 of 15 rows")).to_be_visible()
+    field(page, "Make columns, one on a line").fill(f"DV = {made['DV']}\n`a=b` = {made['a=b']}")
+    field(page, "Make columns, one on a line").blur()
+    expect(page.get_by_text("Replaced the column")).to_be_visible()
+    field(page, "Lag of doses").fill("depot = tlag")
+    settled(page)
+    assert [y for y in traces(page, "data")[0][1] if y is not None] == [5.8, 7.2, 4]
+    look(page, "nonmem")
+    job = exported(page)
+    assert (job["data"]["where"], job["data"]["columns"]) == (where, made)
+    assert job["data"]["nonmem"] == {"compartments": ["depot", "central"], "lag": {"depot": "tlag"}}
+    assert "tlag" in job["parameters"]
+
+    job["data"] |= {"pivot": "DVID", "csv": text}
+    del job["data"]["path"]
+    page.get_by_role("button", name="Start over").click()
+    upload(page, json.dumps(job), "job.json", "Import a job file")
+    expect(field(page, "Spread by the labels of")).to_have_value("DVID")
+    again = exported(page)["data"]
+    assert again | {"csv": text} == job["data"] | {"path": again["path"]}
+
+
 def test_simulations_follow_the_equations_and_the_sliders(page, service):
     def end_of_curve():
         settled(page)

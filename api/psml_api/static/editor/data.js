@@ -96,7 +96,8 @@ export class TableStep {
   begin() {
     const isAwaited = Boolean(this.draft.notes.awaited?.[this.key]);
     delete this.draft.notes.awaited?.[this.key];
-    for (const key of isAwaited ? [] : [...OF_ONE_FILE, ...RESHAPING]) this.draft.set([this.key, key], undefined);
+    for (const key of isAwaited ? [] : [...OF_ONE_FILE, ...RESHAPING])
+      this.draft.set([this.key, key], undefined);
     this.drawSource();
     return this.read(!isAwaited);
   }
@@ -198,7 +199,9 @@ export class TableStep {
       this.preview &&
         row(
           column("time", "Time column", nonmem ? "as NONMEM: TIME" : "none: even rows"),
-          !this.spec.time && !nonmem && draft.input([key, "dt"], this.named("Time between rows"), "number"),
+          !this.spec.time &&
+            !nonmem &&
+            draft.input([key, "dt"], this.named("Time between rows"), "number"),
           this.spec.time &&
             isDated &&
             draft.select([key, "time_unit"], this.named("Dates count in"), [["", "—"], ...UNITS]),
