@@ -100,11 +100,17 @@ class Timeline:
         """The time from the previous row."""
         return self.time - self.time[self.previous]
 
+    @cached_property
+    def written_time(self) -> Floats:
+        """`time`, without the hairs that keep a NONMEM data set's rows in order."""
+        is_row = self.time == self.panel.time[self.source]
+        return np.where(is_row, self.panel.written_time[self.source], self.time)
+
     @property
     def gaps(self) -> Floats:
-        """The times between rows, but for the hairs that keep a NONMEM data set's in order."""
-        written = np.where(self.added, self.time, self.panel.written_time[self.source])
-        return np.asarray(self.elapsed[written > written[self.previous]])
+        """The written times between rows, where there are any."""
+        found = self.written_time - self.written_time[self.previous]
+        return np.asarray(found[found > 0])
 
     def numbers(self, column: str, field: str) -> Floats:
         return np.where(self.added, np.nan, self.panel.numbers(column, field)[self.source])
@@ -124,9 +130,7 @@ class Timeline:
     def labels(self, rows: Flags, to_days: bool = True) -> Labels:
         """The first columns of a table in a result. Rows that are days apart fall `to_days`."""
         names = [self.panel.labels[series] for series in self.numbering[self.series[rows]]]
-        panel, source = self.panel, self.source[rows]
-        is_row, dates = self.time[rows] == panel.time[source], None
-        time = np.where(is_row, panel.written_time[source], self.time[rows])
+        time, dates = self.written_time[rows], None
         if (scale := self.panel.scale) is not None:
             dates = scale.dates(time, to_days)
             if to_days and len(set(dates)) < len(np.unique(time.round(9))):
