@@ -24,6 +24,8 @@ from psml_core.problem.infusions import infusion_names
 def with_doses(job: Job, panel: Panel) -> Job:
     if (dosing := panel.dosing) is None or (nonmem := panel.spec.nonmem) is None:
         return job
+    if job.data is panel.spec:  # This made the job, which is being assembled again.
+        return job
     template = template_of(job)
     events = default_events(template.events, job.data) if job.events is None else job.events
     job, model = template.written_into(job.model_copy(update={"events": events})), template.model

@@ -14,6 +14,7 @@ import psml_core
 from psml_cli.template import job_template
 from psml_core.job.spec import parse_job
 from psml_core.plan.plan import Plan
+from psml_core.problem.doses import with_doses
 from tests.core.support import at, codes, positive, refusal
 
 K, SD = 0.2, 0.5
@@ -230,6 +231,13 @@ def test_a_diffusion_has_its_gaussian_likelihood(method):
 def test_a_models_own_step_infuses_the_whole_amount():
     kept = DECAY | {"drift": {"A": "0*k"}, "step": 1}
     assert amounts("TIME,AMT,RATE,DV 0,10,4,. 5,.,.,1", model=kept) == pytest.approx([0, 10])
+
+
+def test_doses_are_written_into_a_job_only_once():
+    made = plan("TIME,AMT,RATE,DV 0,10,4,. 1,5,0,. 5,.,.,1")
+    once = with_doses(made.job, panel := made.problem.timeline.panel)
+    assert len(once.events) == 1
+    assert with_doses(once, panel) == once
 
 
 def test_jumps_count_their_doses():
