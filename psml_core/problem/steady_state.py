@@ -16,7 +16,7 @@ from collections.abc import Collection
 
 from psml_core import limits
 from psml_core.codegen.derivative import jacobian
-from psml_core.codegen.expr import ZERO, Expr, lift, substitute, symbols, where
+from psml_core.codegen.expr import ZERO, Expr, lift, nodes, substitute, symbols, where
 from psml_core.codegen.matrix import (
     Matrix,
     Vector,
@@ -99,8 +99,12 @@ def _check(states: list[str], rates: Vector) -> None:
             FIELD,
         )
     for state, rate in zip(states, rates, strict=True):
-        if (is_timed := TIME in symbols([rate])) or not is_linear([rate], states):
-            reason = "depends on t" if is_timed else "is not linear"
+        faults = {
+            "has a delay": any(node.op == "delay" for node in nodes([rate])),
+            "depends on t": TIME in symbols([rate]),
+            "is not linear": not is_linear([rate], states),
+        }
+        for reason in (reason for reason, holds in faults.items() if holds):
             raise InputError(
                 "SS is supported where the doses meet linear dynamics with constant rates, but "
                 f"the drift of {quote(state)} {reason}. {_REMEDY}",
