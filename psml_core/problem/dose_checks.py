@@ -1,5 +1,6 @@
 """What a job must not ask of a NONMEM data set, and what it may have asked by mistake."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,14 +21,19 @@ from psml_core.model.definitions import Definitions
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
 
+_DELAY = re.compile(r"\bdelay\s*\(")
+
 
 def check_job(job: Job, model: ModelSpec, panel: Panel, dosing: Dosing) -> None:
     """Warnings go to the panel's table."""
     definitions = Definitions({"model.define": model.define, "define": job.define})
+    formulas = _formulas(job, model)
     if model.dynamics == "map":
         _check_map(panel, dosing)
     if any(w.code == catalogue.TIME_RESTARTS.code for w in panel.table.warnings):
-        _check_no_clock(job, model, definitions)
+        _check_no_clock(job, formulas)
+    if any(map(_DELAY.search, formulas)):
+        _refuse(panel, dosing.records.resets, "is a reset, which would not clear a delay's past.")
     for column, spec in (job.observe or {}).items():
         read = {folded(name) for name in definitions.ingredients(spec.formulas)}
         _check_column(column, spec, read, panel, dosing)
@@ -52,15 +58,10 @@ def _check_map(panel: Panel, dosing: Dosing) -> None:
     )
 
 
-def _check_no_clock(job: Job, model: ModelSpec, definitions: Definitions) -> None:
+def _check_no_clock(job: Job, formulas: list[str]) -> None:
     """Occasions that restart the time are moved, so nothing else may go by it."""
-    formulas: list[object] = [*(model.drift or {}).values(), *(model.diffusion or {}).values()]
-    formulas += [model.covariance, *([r.rate, r.noise] for r in model.reactions or ())]
-    formulas += [part.formulas for part in (*(job.observe or {}).values(), *(job.events or ()))]
-    formulas += map(formulas_of, job.initial.values())
-    names = [*definitions.all_ingredients, *_names_within(formulas)]
     users = {
-        "t": TIME in names,
+        "t": any(TIME in names_in(formula) for formula in formulas),
         "covariates": job.covariates is not None,
         "an event's at": any(event.at for event in job.events or ()),
     }
@@ -72,10 +73,19 @@ def _check_no_clock(job: Job, model: ModelSpec, definitions: Definitions) -> Non
         )
 
 
-def _names_within(part: object) -> list[str]:
-    if isinstance(part, list):
-        return [name for inner in part for name in _names_within(inner)]
-    return names_in(part) if isinstance(part, str) else []
+def _formulas(job: Job, model: ModelSpec) -> list[str]:
+    """All that the likelihood reads."""
+    parts = [model.define, model.drift, model.diffusion, model.covariance, model.next, job.define]
+    reactions = [[r.rate, r.noise, r.change, r.set] for r in model.reactions or ()]
+    others = [part.formulas for part in (*(job.observe or {}).values(), *(job.events or ()))]
+    return _texts_within([parts, reactions, others, *map(formulas_of, job.initial.values())])
+
+
+def _texts_within(part: object) -> list[str]:
+    if isinstance(part, list | dict):
+        inner = part.values() if isinstance(part, dict) else part
+        return [text for one in inner for text in _texts_within(one)]
+    return [part] if isinstance(part, str) else []
 
 
 def _check_column(

@@ -337,6 +337,8 @@ def test_a_job_that_does_not_fit_the_rows_is_refused():
     assert "data.nonmem.compartments: " in refusal(plan, steady, nonmem={"compartments": ["B"]})
     assert "LIMIT is 0" in refusal(plan, "ID,TIME,AMT,CENS,LIMIT,DV 1,0,10,0,.,. 1,1,.,1,0,8")
     assert "row 3: CENS is 1" in refusal(plan, "ID,TIME,AMT,CENS,DV 1,0,10,0,. 1,1,.,1,. 1,2,.,0,3")
+    delayed = DECAY | {"drift": {"A": "-k*delay(A, 1)"}}
+    assert "row 2 is a reset" in refusal(plan, "TIME,EVID,AMT,DV 0,4,9,. 1,0,.,8", model=delayed)
     marked = "C,ID,TIME,AMT,DV .,1,0,10,. C,1,1,.,80 .,1,2,.,7"
     assert "row 3: C is C" in refusal(plan, marked)
     assert plan(marked, data={"where": 'C != "C"'}).problem.scored.sum() == 1
