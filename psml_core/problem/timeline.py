@@ -100,6 +100,18 @@ class Timeline:
         """The time from the previous row."""
         return self.time - self.time[self.previous]
 
+    @cached_property
+    def written_time(self) -> Floats:
+        """`time`, without the hairs that keep a NONMEM data set's rows in order."""
+        is_row = self.time == self.panel.time[self.source]
+        return np.where(is_row, self.panel.written_time[self.source], self.time)
+
+    @property
+    def gaps(self) -> Floats:
+        """The written times between rows, where there are any."""
+        found = self.written_time - self.written_time[self.previous]
+        return np.asarray(found[found > 0])
+
     def numbers(self, column: str, field: str) -> Floats:
         return np.where(self.added, np.nan, self.panel.numbers(column, field)[self.source])
 
@@ -118,19 +130,19 @@ class Timeline:
     def labels(self, rows: Flags, to_days: bool = True) -> Labels:
         """The first columns of a table in a result. Rows that are days apart fall `to_days`."""
         names = [self.panel.labels[series] for series in self.numbering[self.series[rows]]]
-        dates = None
+        time, dates = self.written_time[rows], None
         if (scale := self.panel.scale) is not None:
-            dates = scale.dates(self.time[rows], to_days)
-            if to_days and len(set(dates)) < len(np.unique(self.time[rows].round(9))):
-                dates = scale.dates(self.time[rows], to_days=False)
+            dates = scale.dates(time, to_days)
+            if to_days and len(set(dates)) < len(np.unique(time.round(9))):
+                dates = scale.dates(time, to_days=False)
         return {
             "series": names if self.panel.spec.series else None,
-            "time": self.time[rows].tolist(),
+            "time": time.tolist(),
             "date": dates,
         }
 
-    def where(self, row: int) -> str:
-        return self.panel.where(int(self.source[row]))
+    def where(self, row: int, column: str | None = None) -> str:
+        return self.panel.where(int(self.source[row]), column)
 
     def when(self, row: int) -> str:
         if self.added[row]:
