@@ -45,7 +45,7 @@ FACTORS = {
     "twin": [
         *[None] * 10,
         *("numbers", "zone", "unit", "list", "random start", "clock state", "apart", "spelling"),
-        *("written law", "euler map", "extra states"),
+        *("written law", "euler map", "extra states", "where", "columns", "pivot", "nonmem"),
     ],
 }
 ODES = ("ode", "saturated ode", "two odes")
@@ -155,6 +155,8 @@ class Features(SimpleNamespace):
             and not (self.dynamics in JUMPS and self.series == "many")
             # A sum of steps is not quite the time at which a staircase drops.
             and not (self.steps and self.term in ("staircase", "pulse")),
+            # Its simulations have the rows of its doses too.
+            "nonmem": self.kind != "simulate",
             "written law": self.initial in ("normal", "lognormal"),
             "euler map": self.steps in ("model's", "job's") and self._is_like_its_map(),
             "extra states": self.steps == "map"

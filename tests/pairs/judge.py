@@ -10,6 +10,7 @@ import numpy as np
 
 import psml_core
 from tests.pairs.jobs import draw_job
+from tests.pairs.tables import OWN_NAMES
 from tests.pairs.twins import twin_of
 from tests.reference.answers import Answer, answer, finer_answer
 from tests.reference.beliefs import OutOfReachError
@@ -27,7 +28,7 @@ OUTCOMES = TRACEBACK, WRONG, REFUSED, SLOW, WARNED, WARNED_NEEDLESSLY, RIGHT = (
 # These are about the model or the data. They neither excuse a wrong number nor spoil a right one.
 _REMARKS = {
     *("small_counts", "exact_counts", "increment_reset", "initial_overruled", "negative_value"),
-    *("poor_fit", "exact_zero"),
+    *("poor_fit", "exact_zero", "sample_at_dose", "no_doses"),
 }
 # What may be off, beyond noise: in a log-likelihood; in sds; and as a share of a quantity's size.
 _LOGLIK, _SDS, _SHARE = 0.1, 0.1, 2e-3
@@ -136,7 +137,7 @@ def _rows(result):
         else:
             means, *ends = np.array([column.mean, column.low, column.high], dtype=float)
             chances, paths = np.array([0.025, 0.975]), _FORECAST_PATHS
-        summaries[name] = [
+        summaries[OWN_NAMES.get(name, name)] = [
             (mean, dict(zip(chances, own, strict=True)), paths)
             for mean, own in zip(means, np.transpose(ends), strict=True)
         ]

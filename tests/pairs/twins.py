@@ -5,13 +5,13 @@ from copy import deepcopy
 
 import pandas as pd
 
+from tests.pairs import tables
 from tests.pairs.jobs import as_csv
 from tests.pairs.maps import as_map
 from tests.reference.clock import is_date
 from tests.reference.formulas import value
 from tests.reference.series import cells_of, read_series
 
-_TABLES = ("data", "covariates")
 _DELAY, _DELAYING = r"delay\(X, tau\)", ("model", "events", "observe")
 
 
@@ -22,7 +22,7 @@ def twin_of(job, name):
 
 def _rewrite_times(job, rewrite):
     """Wherever a time is written by itself."""
-    for table in filter(None, map(job.get, _TABLES)):
+    for table in filter(None, map(job.get, tables.TABLES)):
         rows = cells_of(table)
         table["csv"] = as_csv(
             [row | {key: rewrite(row[key]) for key in ("t", "begun") if key in row} for row in rows]
@@ -154,7 +154,7 @@ def _one_by_one(job):
     found = []
     for label in sorted({row["id"] for row in cells_of(job["data"])}):
         found.append(own := deepcopy(job))
-        for table in (own[key] for key in _TABLES if own.get(key, {}).get("series")):
+        for table in (own[key] for key in tables.TABLES if own.get(key, {}).get("series")):
             table["csv"] = as_csv([row for row in cells_of(table) if row["id"] == label])
     # A limit in a cell holds for the simulations of every series, and a column needs a value.
     cells = [[row["y"] for row in cells_of(own["data"])] for own in found]
@@ -177,7 +177,7 @@ def _spelt_otherwise(job):
     for key in ("model", "initial", "observe", "events", "parameters", "forecast", "step"):
         if key in job:
             job[key] = spelt(job[key])
-    for table in filter(None, map(job.get, _TABLES)):
+    for table in filter(None, map(job.get, tables.TABLES)):
         table["csv"] = as_csv(cells_of(table)[::-1])
 
 
@@ -193,4 +193,8 @@ _TWINS = {
     "written law": _with_a_written_law,
     "euler map": _as_its_euler_map,
     "extra states": _with_extra_states,
+    "where": tables.with_rows_left_out,
+    "columns": tables.with_made_columns,
+    "pivot": tables.with_a_row_for_each_column,
+    "nonmem": tables.as_a_nonmem_file,
 }
