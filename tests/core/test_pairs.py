@@ -20,7 +20,7 @@ JOBS, SEED = 20, 0
 
 @cache
 def drawn():
-    return list(islice(covering(SEED), 500))
+    return list(islice(covering(SEED), 800))
 
 
 @pytest.mark.slow
@@ -102,6 +102,55 @@ CLOSED_FORMS = {
         stats.foldnorm.pdf(4, 1 / math.sqrt(4.5), scale=math.sqrt(4.5)),
     ),
     "counts": (DEATHS, {}, {}, stats.binom.pmf(4, 10, KEPT)),
+    "gamma parameter": (
+        {"drift": {"X": "k"}},
+        {"error": "poisson"},
+        {
+            "initial": {"X": 0},
+            "parameters": {"k": {"start": 2, "random": "gamma"}, "k_sd": {"start": 1}},
+        },
+        stats.nbinom.pmf(4, 4, 0.5),
+    ),
+    "step": (OU | {"step": 1.5}, {}, {}, stats.norm.pdf(4, 4.9, 1.5 * math.hypot(1, 0.7))),
+    "step of counts": (DEATHS, {}, {"step": 1}, stats.binom.pmf(4, 10, KEPT)),
+    "map": (
+        {"dynamics": "map", "next": {"X": "X*exp(normal(-k, 0.4))"}},
+        {},
+        {},
+        stats.lognorm.pdf(4, 0.4 * math.sqrt(2), scale=10 * KEPT),
+    ),
+    "shared draw": (
+        {"dynamics": "map", "define": {"n": "poisson(k)"}, "next": {"X": "X + n + n"}},
+        {},
+        {"initial": {"X": 2}},
+        stats.poisson.pmf(1, 0.6),
+    ),
+    "drawn start": (
+        OU,
+        {},
+        {"initial": {"X": "normal(10, 2)"}},
+        stats.norm.pdf(4, 10 * KEPT, math.hypot(SD, 2 * KEPT)),
+    ),
+    "drawn count": (
+        DEATHS,
+        {},
+        {"initial": {"X": "poisson(10)"}},
+        stats.poisson.pmf(4, 10 * KEPT),
+    ),
+    "jump that sets": (
+        {"dynamics": "jump", "reactions": [{"rate": "k", "set": {"X": "normal(5, 0.6)"}}]},
+        NORMAL,
+        {},
+        (1 - KEPT) * stats.norm.pdf(4, 5, 1),
+    ),
+    # By the method of steps, X is 10 - 3t until t = 1, and then 7 - 3s + 0.45 s^2.
+    "delay": ({"drift": {"X": "-k*delay(X, 1)"}}, NORMAL, {}, stats.norm.pdf(4, 4.45, 0.8)),
+    "history": (
+        {"drift": {"X": "-k*delay(X, 2)"}},
+        NORMAL,
+        {"history": {"X": "4 - 5*t"}},
+        stats.norm.pdf(4, 4.6, 0.8),
+    ),
 }
 
 
@@ -109,7 +158,8 @@ CLOSED_FORMS = {
 def test_the_reference_gives_closed_forms(name):
     model, y, more, likelihood = CLOSED_FORMS[name]
     found = answer(job_of(model, "t,y\n2,4\n", y, **more))
-    assert found.loglik == pytest.approx(math.log(likelihood), abs=0.02 if found.width else 1e-3)
+    slack = (0.02 if found.width else 1e-3) + 3 * found.noise
+    assert found.loglik == pytest.approx(math.log(likelihood), abs=slack)
 
 
 @pytest.mark.parametrize("kind", ["loglik", "simulate", "forecast"])

@@ -1,7 +1,8 @@
 """The features of a job, and a covering array of their pairs (greedy, as in AETG; Cohen 1997)."""
 
+from collections import deque
 from collections.abc import Iterator
-from itertools import combinations, cycle, islice
+from itertools import combinations, islice, product
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,7 +15,7 @@ FACTORS = {
         *("logistic", "square root", "reactions", "jumps", "two jumps"),
         *("shots", "resets", "two with bursts", "multiplied", "drawn inflow"),
     ],
-    "steps": [*[None] * 4, "model's", "job's", "map", "map"],
+    "steps": [*[None] * 6, "model's", "job's", "map", "map"],
     "delay": [
         *[None] * 12,
         *("plain", "history", "history table", "history column", "observed", "in an event"),
@@ -52,7 +53,7 @@ ODES = ("ode", "saturated ode", "two odes")
 JUMPS = ("jumps", "two jumps")
 # Jumps of a drawn size; and maps that are the Euler step of nothing.
 EFFECTS, MAPS = ("shots", "resets", "two with bursts"), ("multiplied", "drawn inflow")
-# The rarest pair that can meet is in about ten of so many jobs.
+# The rarest pair that can meet is in about ten of so many jobs, or of their other twins.
 _POOL, _CANDIDATES = 20_000, 3
 
 
@@ -182,14 +183,34 @@ def _candidates(rng) -> Iterator[Features]:
             yield features
 
 
+def _with_other_twins(pool) -> Iterator[Features]:
+    """Those that add a pair. Few jobs can have some of the twins, and fewer draw them."""
+    met = {(features.twin, level) for features in pool for level in vars(features).items()}
+    for features, twin in product(pool, dict.fromkeys(FACTORS["twin"])):
+        pairs = {(twin, level) for level in vars(features).items() if level[0] != "twin"}
+        if not pairs <= met and (other := Features(**vars(features) | {"twin": twin})).has_twin():
+            met |= pairs
+            yield other
+
+
 def covering(seed) -> Iterator[Features]:
     """Until all pairs have met, each is the best of a few that add one; after that, any."""
     candidates = _candidates(np.random.default_rng(seed))
-    pool = list(islice(candidates, _POOL))
-    unmet = set().union(*(features.pairs for features in pool))
-    useful = (features for features in cycle(pool) if not unmet.isdisjoint(features.pairs))
+    pool, unmet = deque(islice(candidates, _POOL)), set()
+    pool.extend(list(_with_other_twins(pool)))
+    for features in pool:
+        unmet |= features.pairs
+
+    def useful():
+        while unmet.isdisjoint((features := pool.popleft()).pairs):
+            pass
+        pool.append(features)
+        return features
+
     while unmet:
-        best = max(islice(useful, _CANDIDATES), key=lambda features: len(features.pairs & unmet))
+        best = max(
+            (useful() for _ in range(_CANDIDATES)), key=lambda features: len(features.pairs & unmet)
+        )
         unmet -= best.pairs
         yield best
     yield from candidates

@@ -28,7 +28,7 @@ OUTCOMES = TRACEBACK, WRONG, REFUSED, SLOW, WARNED, WARNED_NEEDLESSLY, RIGHT = (
 # These are about the model or the data. They neither excuse a wrong number nor spoil a right one.
 _REMARKS = {
     *("small_counts", "exact_counts", "increment_reset", "initial_overruled", "negative_value"),
-    *("poor_fit", "exact_zero", "sample_at_dose", "no_doses"),
+    *("poor_fit", "exact_zero", "sample_at_dose", "no_doses", "negative_debt"),
 }
 # What may be off, beyond noise: in a log-likelihood; in sds; and as a share of a quantity's size.
 _LOGLIK, _SDS, _SHARE = 0.1, 0.1, 2e-3

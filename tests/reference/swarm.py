@@ -40,6 +40,7 @@ class Swarm:
         if STATIONARY in initial:
             self._settle()
         self._initial = self._before = self._x
+        self._record(self._start)
 
     @property
     def noise(self):
