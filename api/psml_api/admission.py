@@ -98,19 +98,22 @@ def is_of_this_release(job: JobRecord) -> bool:
 
 
 def with_saved_model(database: Database, user_id: int, job: Job) -> Job:
-    if not isinstance(job.model, str) or job.model in BUILTINS:
+    if not isinstance(job.model, str):
         return job
-    saved = named_model(database, user_id, job.model)
+    if (saved := named_model(database, user_id, job.model)) is BUILTINS.get(job.model):
+        return job
     events = default_events(saved.events, job.data)
     return saved.model_copy(update={"events": events}).written_into(job)
 
 
 def named_model(database: Database, user_id: int, name: str) -> Template:
-    if name in BUILTINS:
+    if name in BUILTINS and not BUILTINS[name].gives_way:
         return BUILTINS[name]
     try:
         saved = models.get(database, user_id, name)
     except NotFoundError:
+        if name in BUILTINS:
+            return BUILTINS[name]
         hint = suggest(name, [*models.names(database, user_id), *BUILTINS])
         raise InputError(
             f"{quote(name)} is neither built in nor saved by you. {hint}", "model"

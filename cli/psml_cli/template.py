@@ -35,6 +35,7 @@ def job_template(model: str, data: Path, folder: Path) -> tuple[str, str | None]
         'kind = "fit"  # Or "profile", "bootstrap", "forecast", "loglik", "simulate" or "study".',
         f"{toml_pair('model', model)}  # `psml models {model}` shows its equations.",
         "seed = 1",
+        *[toml_pair("step", job.get("step")) + _MADE_UP] * ("step" in job),
         *[f"events = []  # {_DOSE_ROWS if 'nonmem' in job['data'] else _ONE_DOSE}"]
         * ("events" in job),
         "",

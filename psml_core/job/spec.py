@@ -184,7 +184,7 @@ class Job(Spec):
 
     @property
     def placeholders_left(self) -> dict[str, str | float]:
-        description = self.model_dump(include={"data", "observe", "initial", "parameters"})
+        description = self.model_dump(include={"data", "step", "observe", "initial", "parameters"})
 
         def value_of(field: str) -> object:
             found: object = description

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from psml_core import limits
 from psml_core.errors import InputError, quote, suggest, unknown
-from psml_core.job.events import EventSpec
+from psml_core.job.events import EventSpec, default_events
 from psml_core.job.initial import InitialSpec
 from psml_core.job.model import ModelSpec, ParameterSpec
 from psml_core.job.schema import Spec, Text
@@ -25,7 +25,7 @@ class Template(Spec):
 
     def completed(self, job: Job) -> Job:
         """With this one's events and initial states, where it has none of its own."""
-        events = self.events if job.events is None else job.events
+        events = default_events(self.events, job.data) if job.events is None else job.events
         return job.model_copy(update={"events": events, "initial": self.initial | job.initial})
 
     def written_into(self, job: Job) -> Job:
@@ -68,6 +68,8 @@ class Builtin(Template):
     is_log: bool = False
     # The parameter that is near that column's mean.
     level: str | None = None
+    # Whether a user's saved model may have this name instead, as releases without it allowed.
+    gives_way: bool = Field(False, exclude=True)
 
 
 _TEXT = files("psml_core.model").joinpath("builtins.toml").read_text(encoding="utf-8")

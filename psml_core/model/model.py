@@ -119,6 +119,8 @@ class Model:
     # How many of the last states are not the user's, but remember the past for a delay or a total.
     memories: int = 0
     has_delays: bool = False
+    # The parameters that its delays' lags read.
+    lags: frozenset[str] = frozenset()
 
     @property
     def formulas(self) -> Vector:
@@ -220,6 +222,11 @@ class Model:
     def draws_counts(self) -> bool:
         """Whether a small change of the parameters can move a path by a whole individual."""
         return self.jumps or any(each.law.is_count for each in draws_in(self.sudden_formulas))
+
+    def is_count(self, state: int) -> bool:
+        """Whether a map gives this state by a draw of a count, or has no other kind of draw."""
+        draws = draws_in([self.next[state]])[-1:] or draws_in(self.next) if self.next else []
+        return bool(draws) and all(each.law.is_count for each in draws)
 
     @cached_property
     def has_random_events(self) -> bool:

@@ -72,6 +72,7 @@ def conclude(job: Job, problem: Problem, design: Design, context: dict[str, Json
         paths=sampling.paths,
         substeps=sampling.stepping.substeps,
         max_step=sampling.stepping.max_step,
+        step=problem.model.step,
         resampled=not simulated and sampling.resample and design.has_hidden_states,
         nodes=len(rule(effects, sampling.order)[0]) if effects else None,
         **asdict(last.errors),

@@ -20,6 +20,7 @@ from psml_core.job.files import File
 from psml_core.job.spec import parse_job
 from psml_core.model.builtins import Builtin, Template
 from psml_core.plan.plan import Plan, read_panel
+from psml_core.problem.grid import OFF_STEP
 
 Part = dict[str, Any]
 _DOSE, _SMALL_SD = 100, 0.001
@@ -93,9 +94,13 @@ class _Guess:
         if made_up_dt and self.panel.spec.dt is not None:
             self.placeholders["data.dt"] = self.panel.spec.dt
         for column, state in self._matches().items():
-            observe = self._observe_raw if self._is_raw(column, state) else self._observe
-            observe(column, state)
-        events = self._doses()
+            if self.builtin and (usual := self.builtin.observation) is not None:
+                self.observe[column] = usual.model_dump(exclude_unset=True)
+            elif self._is_raw(column, state):
+                self._observe_raw(column, state)
+            else:
+                self._observe(column, state)
+        events = self._doses() | self._step()
         self._start_states()
         for name in self.template.model.covariates:
             if self.panel.find(name) is None:
@@ -148,9 +153,12 @@ class _Guess:
         is_increment = state == "C" and bool(steps.size and (steps < 0).mean() > 0.2)
         # A count of one compartment among several is a report, unless it bears that name.
         is_report = bool(model.reactions) and folded(column) != folded(state) and state != "C"
-        is_ode = not (model.reactions or model.diffusion or model.covariance)
+        is_ode = not (model.reactions or model.diffusion or model.covariance or model.next)
         if not (self.is_wary or is_increment or is_report or is_ode or state not in model.states):
-            self.observe[column] = {"of": state, "error": "rounded" if are_counts else "exact"}
+            error = "rounded" if are_counts else "exact"
+            if are_counts and model.next:  # A map's paths would seldom meet a cell by chance.
+                error = "poisson"
+            self.observe[column] = {"of": state, "error": error}
         else:
             error, key, start = "normal", "sd", _rough(present.std() / 4) or 1
             if are_counts and state in [*model.nonnegative, "C"]:
@@ -162,6 +170,17 @@ class _Guess:
             self.parameters[name] = {"start": start, "lower": 0}
         if self.builtin and self.builtin.level and present.mean() > 0:
             self.parameters[self.builtin.level] = {"start": _rough(present.mean())}
+
+    def _step(self) -> Part:
+        """A map whose own step does not suit the rows takes one step between the nearest two."""
+        model, gaps = (
+            self.template.model,
+            np.concatenate(list(map(np.diff, self._by_series(self.panel.time)))),
+        )
+        steps = gaps[gaps > 0] / (model.step or 1)
+        if model.next is None or np.allclose(steps, steps.round().clip(1), rtol=0, atol=OFF_STEP):
+            return {}
+        return {"step": self._made_up("step", float(f"{gaps[gaps > 0].min():.12g}"))}
 
     def _doses(self) -> Part:
         """A dose in every row of a series is one dose, at its start."""

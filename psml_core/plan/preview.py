@@ -136,7 +136,14 @@ def _key(job: Job, problem: Problem) -> object:
     kinds = tuple((p.name, p.fixed, p.start == 0) for p in problem.pooled.parameters)
     model = problem.model
     at_zero = [sorted(states) for states in (model.square_root, model.sinking, model.reflected)]
-    return job.model_dump_json(exclude={"parameters"}), kinds, str(at_zero)
+    # How much of the past is kept follows from a lag's value or its bounds.
+    lags = [(p.start, p.lower, p.upper) for p in problem.pooled.parameters if p.name in model.lags]
+    return job.model_dump_json(exclude={"parameters"}), kinds, str(at_zero), str(lags)
+
+
+def _lays_steps(job: Job, problem: Problem) -> bool:
+    """A delay's past makes many states, but none of them is costly."""
+    return job.method.lays_steps and problem.model.step is None and not problem.model.has_delays
 
 
 def better_charts(
@@ -144,7 +151,7 @@ def better_charts(
 ) -> Iterator[Chart]:
     """For the web page. Each takes longer than the one before."""
     is_slow = _STATES_FOR_A_SKETCH < len(problem.model.states) <= _STATES_FOR_EULER
-    if job.method.lays_steps and is_slow and not (is_sketch or designs.has(job, problem)):
+    if _lays_steps(job, problem) and is_slow and not (is_sketch or designs.has(job, problem)):
         yield preview_chart(job, problem, designs, LIVE, is_sketch=True)
     yield preview_chart(job, problem, designs, LIVE, is_sketch)
 
@@ -167,7 +174,7 @@ def preview_chart(
     kept = timeline.up_to_last(np.any(problem.scored, axis=1) | (job.kind == "simulate"))[rows]
     design = (designs or Designs()).of(job, problem).at_rows_of(part)
     first = sampling_of(job.model_copy(update={"kind": "simulate"}), part, design)
-    is_sketch = job.method.lays_steps and (
+    is_sketch = _lays_steps(job, problem) and (
         is_sketch or len(problem.model.states) > _STATES_FOR_EULER
     )
     if is_sketch:
@@ -191,7 +198,7 @@ def _each_series(
 ) -> Iterator[tuple[Simulations, Fitted, str]]:
     """Its simulations and band, and any doubt about its steps."""
     problem, seed = whole.data, Seed(job.seed or 0)
-    count, states = problem.timeline.count, len(problem.model.states)
+    count, states = problem.timeline.count, len(problem.model.own_states)
     thetas = np.tile(problem.start, (count, 1, 1))
     if problem.population is not None:
         thetas = problem.population.draws(problem.start, _INDIVIDUALS, generator(child(seed, 0)))
@@ -215,6 +222,8 @@ def _affordable(
     workspace: Workspace, sampling: Sampling, theta: Floats, most: float, weight: float
 ) -> tuple[Sampling, str]:
     stepping, doubt = sampling.stepping, ""
+    if stepping.is_model:
+        return sampling, doubt
     if (excess := weight * workspace.design.step_counts(stepping)[0] / most) > 1:
         stepping, doubt = stepping.refined(max(1 / excess, 1 / stepping.substeps)), _UNCHECKED
         stepping = replace(stepping, max_step=None)

@@ -10,6 +10,7 @@ import numpy as np
 from psml_core.arrays import Floats
 from psml_core.codegen.expr import Expr, evaluate, symbols
 from psml_core.errors import quote
+from psml_core.expressions.draws import at_means
 from psml_core.problem.problem import Problem
 from psml_core.problem.schedule import Event, places_of
 from psml_core.problem.timeline import Timeline
@@ -74,4 +75,4 @@ def _samples_at_doses(problem: Problem) -> Iterator[Notice]:
 
 def _by_trigger(event: Event, formula: Expr, others: dict[str, Any]) -> Floats:
     others.update({event.key(0, name): event.columns[name] for name in event.carried})
-    return np.asarray(evaluate([formula], others)[0] + np.zeros(len(event.series)))
+    return np.asarray(evaluate(at_means([formula]), others)[0] + np.zeros(len(event.series)))

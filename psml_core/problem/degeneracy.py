@@ -11,11 +11,11 @@ import numpy as np
 
 from psml_core.arrays import Flags, Floats, Integers
 from psml_core.codegen.expr import evaluate
-from psml_core.codegen.matrix import Vector
 from psml_core.errors import InputError, quote
-from psml_core.expressions.draws import at_means, draws_in
+from psml_core.expressions.draws import at_means
 from psml_core.expressions.inversion import Inversion
 from psml_core.expressions.parser import TIME
+from psml_core.model.model import Model
 from psml_core.model.observation import Observation
 from psml_core.problem.problem import Problem
 
@@ -31,8 +31,8 @@ def independent_cells(problem: Problem) -> Flags:
     states = _states_of(observations)
     if not states:
         return problem.scored
-    if problem.model.next is not None and not problem.model.has_gaussian_steps:
-        _check_densities(problem.model.next, observations)
+    if problem.model.is_map and not problem.model.has_gaussian_steps:
+        _check_densities(problem.model, observations)
         return problem.scored
     drift, covariance = _sample(problem)
     if not len(drift):
@@ -59,15 +59,14 @@ def independent_cells(problem: Problem) -> Flags:
     return scored
 
 
-def _check_densities(following: Vector, observations: list[Observation]) -> None:
+def _check_densities(model: Model, observations: list[Observation]) -> None:
     """Refuse an exact column that no draw of a map can be made to meet.
 
     A count needs none, since a path has some chance of meeting it unaided.
     """
     exact = {o.state: o for o in observations if o.error.is_exact and o.state is not None}
-    for state in Inversion(following, list(exact)).tied:
-        own = draws_in([following[state]])
-        if not all(each.law.is_count for each in own[-1:] or draws_in(following)):
+    for state in Inversion(model.next or [], list(exact)).tied:
+        if not model.is_count(state):
             raise InputError(
                 f"the density of an exact {quote(exact[state].text)} is not known. Its `next` must "
                 "have a draw of its own that always counts, and that enters once, by sums, "

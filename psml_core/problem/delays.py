@@ -30,6 +30,7 @@ from psml_core.errors import InputError, quote
 from psml_core.expressions.parser import DELAY
 from psml_core.job.spec import Job
 from psml_core.model.model import Model
+from psml_core.model.parameters import Parameter
 from psml_core.problem.grid import OFF_STEP
 from psml_core.problem.history import History
 from psml_core.problem.problem import Problem
@@ -55,11 +56,12 @@ def with_delays(problem: Problem, job: Job, scope: Scope) -> Problem:
     history = History.read(job.history, {node.args[0].value for node in found}, scope)
     if not found:
         return problem
+    moving = _moving(problem, job, scope)
     distinct: dict[tuple[float, ...], Lag] = {}
     lags: dict[str, list[Lag]] = {}
 
     def key_of(node: Expr) -> tuple[str, Lag]:
-        state, lag = node.args[0].value, _lag_of(node, scope)
+        state, lag = node.args[0].value, _lag_of(node, scope, moving)
         lag = distinct.setdefault(_fingerprint(lag.formula, scope), lag)
         lags[state] = list(dict.fromkeys([*lags.get(state, ()), lag]))
         return state, lag
@@ -82,9 +84,10 @@ def with_delays(problem: Problem, job: Job, scope: Scope) -> Problem:
             formulas, lambda node, _: delayed[key_of(node)] if node.op == DELAY else None
         )
 
+    read = frozenset(symbols(node.args[1] for node in found))
     return replace(
         problem,
-        model=replace(problem.model.rewritten(rewritten), has_delays=True),
+        model=replace(problem.model.rewritten(rewritten), has_delays=True, lags=read),
         observations=[o.rewritten(rewritten) for o in problem.observations],
         initial=history.added_to(problem.initial),
     )
@@ -101,7 +104,21 @@ def _fingerprint(lag: Expr, scope: Scope) -> tuple[float, ...]:
     return tuple(np.nan_to_num(np.broadcast_to(values, 3)).tolist())
 
 
-def _lag_of(node: Expr, scope: Scope) -> Lag:
+def _moving(problem: Problem, job: Job, scope: Scope) -> list[Parameter]:
+    """Return the parameters whose values the job may change.
+
+    One that estimates nothing keeps the past that a fit would, if a fit could.
+    """
+    is_fit = job.kind not in ("loglik", "simulate")
+    return [
+        p
+        for p in scope.parameters
+        if p.name in scope.varying
+        or (not p.fixed and (is_fit or (p.upper < math.inf and not problem.model.is_map)))
+    ]
+
+
+def _lag_of(node: Expr, scope: Scope, moving: list[Parameter]) -> Lag:
     """The range is that over the corners of the bounds, so a lag must be monotone in each."""
     state, formula = node.args[0].value, node.args[1]
     read, field = symbols([formula]), "model"
@@ -111,9 +128,7 @@ def _lag_of(node: Expr, scope: Scope) -> Lag:
             "is a column. To give series their own lags, use `by`.",
             field,
         )
-    free = [
-        p for p in scope.parameters if p.name in read and (not p.fixed or p.name in scope.varying)
-    ]
+    free = [p for p in moving if p.name in read]
     if len(free) > _MOST_LAG_PARAMETERS:
         raise InputError(
             f"a lag may read up to {_MOST_LAG_PARAMETERS} estimated parameters.", field

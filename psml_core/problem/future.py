@@ -27,7 +27,7 @@ def future_of(problem: Problem, is_end: Flags, spec: ForecastSpec) -> Problem:
     ahead = ~past.up_to_last(is_end) & (past.elapsed > 0)
     last_ends = np.maximum.reduceat(np.where(is_end, np.arange(len(is_end)), -1), past.firsts)
     anchors = np.maximum(last_ends, past.firsts)
-    gaps = past.elapsed[past.elapsed > 0]
+    gaps = past.gaps
     if not gaps.size:
         raise InputError("a forecast needs data at more than one time.", "data")
     scale = past.panel.scale
@@ -37,7 +37,7 @@ def future_of(problem: Problem, is_end: Flags, spec: ForecastSpec) -> Problem:
     times, sources, count = [], [], 0
     for anchor, stop in zip(anchors, past.offsets[1:], strict=True):
         rows = np.append(anchor, anchor + np.flatnonzero(ahead[anchor:stop]))
-        begun, end = past.time[anchor : anchor + 1], past.time[rows[-1]]
+        begun, end = past.written_time[anchor : anchor + 1], past.time[rows[-1]]
         if horizon:
             [end] = horizon.after(begun, np.ones(1))
         elif len(rows) == 1:
@@ -52,7 +52,7 @@ def future_of(problem: Problem, is_end: Flags, spec: ForecastSpec) -> Problem:
                 "forecast",
             )
         # Short months can make room for one more.
-        later = step.after(past.time[rows[-1:]], np.arange(steps + 2))
+        later = step.after(past.written_time[rows[-1:]], np.arange(steps + 2))
         extra = np.minimum(
             later[1 : max(np.searchsorted(later, end - slack), len(rows) == 1) + 1], end
         )

@@ -82,13 +82,14 @@ def reported(problem: Problem) -> Flags:
     """Rows by columns: False within a total's period, where it has no value."""
     found = np.ones(problem.values.shape, dtype=bool)
     for c, observation in enumerate(problem.observations):
+        found[:, c] = problem.timeline.panel.samples(observation.column)[problem.timeline.source]
         if observation.accumulates:
             ends, rows = period_ends(problem, observation), problem.timeline.instants
             # Nor has it one where a whole period has passed since the row before.
             passed = np.searchsorted(ends, rows) - np.searchsorted(
                 ends, rows[problem.timeline.previous], "right"
             )
-            found[:, c] = np.isin(rows, ends) & (passed <= 0)
+            found[:, c] &= np.isin(rows, ends) & (passed <= 0)
     return found
 
 

@@ -206,6 +206,8 @@ def standing_still(
     for observation, column in zip(observations, values.T, strict=True):
         if observation.state is None or observation.error.resolution:
             continue
+        if model.is_count(observation.state):  # It has a probability, and not a density.
+            continue
         if ((changes := changes_of(timeline, observation, column)) == 0).any():
             sources = symbols([model.covariance[observation.state][observation.state]])
             if _is_coarse(column, changes) or sources & (model.nonnegative - pinned):

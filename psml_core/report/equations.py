@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from string import Formatter
 
 from psml_core.data.dates import is_like_a_date
+from psml_core.job.data import NonmemSpec
 from psml_core.job.events import EventSpec
 from psml_core.job.initial import STATIONARY, InitialLaw
 from psml_core.job.model import ModelSpec, ReactionSpec
@@ -80,6 +81,8 @@ def model_lines(job: Job) -> Iterator[Line]:
     if spec.nonnegative:
         yield _line("{states}: taken as 0 when below it", states=_names(spec.nonnegative))
     yield from map(_event, template.completed(job).events or [])
+    if job.data.nonmem is not None:
+        yield from _doses(job.data.nonmem)
 
 
 def _at(state: str, *time: Piece) -> Piece:
@@ -102,6 +105,14 @@ def _continuous_lines(spec: ModelSpec) -> Iterator[Line]:
         for other, entry in zip(spec.states[: spec.states.index(state) + 1], entries, strict=False):
             pair = separated(_change_of(_numbered("B", one)) for one in (state, other))
             yield _equation(row(name("cov"), bracketed(*pair)), _term(entry, name("t"))[1:])
+
+
+def _doses(nonmem: NonmemSpec) -> Iterator[Line]:
+    for number, state in enumerate(nonmem.compartments, 1):
+        share, lag = nonmem.bioavailability.get(state), nonmem.lag.get(state)
+        text = f"Doses with CMT {number} go into {{state}}"
+        text += ", times {share}" * (share is not None) + ", delayed by {lag}" * (lag is not None)
+        yield _line(text, state=[name(state)], share=expression(share), lag=expression(lag))
 
 
 def _names(names: Sequence[str]) -> _Pieces:

@@ -12,6 +12,8 @@ from psml_core.results.fields import ResultFields
 
 # By how the paragraph cites them.
 _REFERENCES = {
+    "Kitagawa 1987": "Kitagawa, G. (1987). Non-Gaussian state-space modeling of nonstationary time "
+    "series. Journal of the American Statistical Association 82, 1032–1041.",
     "Durham & Gallant 2002": "Durham, G. B. & Gallant, A. R. (2002). Numerical techniques for "
     "maximum likelihood estimation of continuous-time diffusion processes. Journal of Business & "
     "Economic Statistics 20, 297–338.",
@@ -45,6 +47,8 @@ _PROPOSALS = {
 _WITHOUT_PATHS = {
     "ode": "The likelihood was computed by solving the equations numerically.",
     "kalman": "The likelihood was computed by a Kalman filter.",
+    "grid": "The likelihood was computed by a point-mass filter on a grid of the hidden state "
+    "(Kitagawa 1987), with no Monte Carlo error.",
     "summed": "The likelihood was computed by solving the master equation numerically, with no "
     "Monte Carlo error.",
 }

@@ -182,12 +182,12 @@ def facts(result: ResultFields) -> Iterator[tuple[str, str]]:
             yield "AIC, BIC", f"{result.aic:{form}}, {result.bic:{form}}"
     longest = f", steps of at most {method.max_step:.4g}" if method.max_step else ""
     steps = f"{method.substeps:,} substeps{longest}"
-    if method.scheme == "map":
-        steps = "the map's own steps"
+    if method.step is not None:
+        steps = f"the model's own steps of {method.step:.4g}"
     elif method.scheme != "euler":
         steps = f"{method.steps:,} steps that follow the model"
     paths = f"{method.paths:,} path{'s' * (method.paths > 1)}, {steps}"
-    how = paths if method.paths > 1 or method.name not in ("ode", "kalman") else steps
+    how = paths if method.paths > 1 or method.name not in ("ode", "kalman", "grid") else steps
     how = "by the master equation" if method.scheme == "master equation" else how
     nodes = f"; {method.nodes:,} nodes for each series' random parameters" if method.nodes else ""
     yield "simulation" if result.study else "method", f"{method.name}, {how}{nodes}"
@@ -211,7 +211,7 @@ def facts(result: ResultFields) -> Iterator[tuple[str, str]]:
         "forecast": result.forecast and result.forecast.step_error,
     }
     for what, error in simulated.items():
-        if isinstance(error, float):
+        if isinstance(error, float) and method.step is None:
             yield "step error", f"{error:.3f} standard deviations, in the {what}"
     if result.penalty is not None:
         tried, distance = len(result.lambda_path or ()), number(result.prediction_error)

@@ -425,6 +425,11 @@ ROUGH_INTEGRAL = _COARSE.caution(
     "The average over the random parameters may move {subject} by {size}.",
     "Raise method.budget, or make fewer parameters random.",
 )
+ROUGH_GRID = _COARSE.caution(
+    "rough_integral",
+    "The spacing of the hidden state's grid may move {subject} by {size}.",
+    "Raise method.budget, or set method.paths to use paths instead.",
+)
 SECOND_MODE = _COARSE.serious(
     "second_mode",
     "In {series}, the random parameters' posterior is too far from normal to integrate: it has a "
@@ -507,7 +512,7 @@ FIXED_STEPS_MISS = _COARSE.serious(
     "For continuous time, remove method.substeps and method.max_step, or make the steps shorter."
     + _IF_MEANT,
 )
-_COARSE_PAST = "With twice as many past values for the delays, the log-likelihood moves by {size}."
+_COARSE_PAST = "The cells in which a delay keeps the past may move the log-likelihood by {size}."
 _MORE_CELLS = "Set method.delay_cells to {cells}, or bound an estimated lag more closely."
 DELAY_BIAS = _COARSE.caution("delay_bias", _COARSE_PAST, _MORE_CELLS)
 DELAY_ERROR = _COARSE.serious("delay_error", _COARSE_PAST, _MORE_CELLS)

@@ -35,6 +35,8 @@ class MethodUsed(Record):
     paths: int
     substeps: int
     max_step: float | None = None
+    # The model's own step, if the chain of those is the model.
+    step: float | None = None
     resampled: bool = False
     scheme: SchemeName = "euler"
     # In all, over every series.

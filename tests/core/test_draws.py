@@ -182,6 +182,15 @@ def test_jumps_of_a_drawn_size_add_up_to_a_compound_poisson_law(job):
     assert_agrees(result, np.log(terms.sum()))
 
 
+def test_many_firings_in_one_step_keep_their_mean_and_variance():
+    reactions = [{"rate": "2*Z", "change": {"Z": -1, "X": "normal(2, 0.5)"}}]
+    model = {"dynamics": "jump", "step": 1, "states": ["X", "Z"], "reactions": reactions}
+    job = {"time": "t", "initial": {"X": 0, "Z": 8}, "repeats": 5000, "seed": 1}
+    states = psml_core.simulate(model, pd.DataFrame({"t": [0, 1]}), **job).simulations.states
+    x, fired = np.array(states["X"][1::2]), 8 - np.array(states["Z"][1::2])
+    assert stats.kstest((x - 2 * fired) / np.sqrt(fired / 4), "norm").pvalue > 1e-3
+
+
 def test_the_integral_of_a_renewed_rate_has_its_exact_moments():
     reactions = [{"rate": "r", "set": {"X": "gamma(mean=2, sd=1)"}}]
     model = {"dynamics": "jump", "states": ["X", "C"], "parameters": ["r"], "reactions": reactions}

@@ -279,7 +279,11 @@ def test_regenerated_random_numbers_are_the_kept_ones(monkeypatch):
 @pytest.mark.parametrize("name", BUILTINS)
 def test_every_built_in_is_an_ordinary_description(name):
     builtin = BUILTINS[name].model_dump(exclude_unset=True)
-    job = {"dt": 0.05, "seed": 1, "initial": dict.fromkeys(builtin["model"]["states"], 20)}
+    job = {
+        "dt": 2 if "next" in builtin["model"] else 0.05,
+        "seed": 1,
+        "initial": dict.fromkeys(builtin["model"]["states"], 20),
+    }
     frame = pd.DataFrame({"a": [5.0] * 4, "m": 0.1, "dose": 1})
     by_name = psml_core.simulate(name, frame, **job)
     job |= {key: builtin[key] for key in ("parameters", "events") if key in builtin}

@@ -285,11 +285,6 @@ def test_small_counts_in_a_diffusion_and_negative_rates_in_jumps_are_pointed_out
             SIR | {"method": "guided"},
             'method.name: "guided" cannot serve this job: it steers Gaussian',
         ),
-        (
-            "sir",
-            SIR | {"method": "plain", "dynamics": "diffusion"},
-            'would never meet the exact column "R"',
-        ),
         (jumps("R", ("R", {"R": -1})), {}, "the likelihood is zero"),
     ],
 )

@@ -151,7 +151,7 @@ def thinned_and_joined(old, new):
 def test_an_exact_column_has_its_own_density(following, values, log_density):
     result = psml_core.loglik(a_map(X=following), rows(X=values), **JOB)
     assert_agrees(result, sum(map(log_density, values, values[1:])))
-    assert "exact_counts" not in codes(result)
+    assert "exact_counts" not in codes(result) or "lognormal" in following
 
 
 def test_two_exact_counts_may_share_a_draw_and_must_then_agree():

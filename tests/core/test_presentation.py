@@ -131,7 +131,7 @@ def test_every_state_has_its_equation(name):
     job = parse_job({"model": name, "data": {}})
     lines = ["".join(Page("".join(part for _, part in line)).texts) for line in model_lines(job)]
     for state in BUILTINS[name].model.states:
-        assert sum(line.startswith(f"d{state}=") for line in lines) == 1
+        assert sum(line.startswith((f"d{state}=", f"{state}(t+")) for line in lines) == 1
 
 
 @settings(derandomize=True, max_examples=200)

@@ -127,6 +127,33 @@ def test_simulations_follow_the_equations_and_the_sliders(page, service):
     assert (traces(page, "simulated"), len(traces(page, "data"))) == ([], 2)
 
 
+def test_a_map_with_a_draw_and_a_delay_is_written_on_the_page(page, service):
+    sign_in(page, service, service.new_token(), "#new")
+    field(page, "Model").select_option("sv")
+    upload(page, "t,y\n0,1\n1,-0.7\n2,0.6\n3,-0.3\n4,0.4\n")
+    expect(field(page, "y measures")).to_have_value("0")
+    press(page, "Change its equations")
+    following = "phi*delay(h, 2) + gamma(mean=m, sd=sigma_eta)"
+    field(page, "Next h").fill(following)
+    field(page, "The start of h is").select_option("value")
+    field(page, "h starts at").fill("uniform(0, 1)")
+    field(page, "The model's own step").fill("1/2")
+    unfold(page, "Before the start")
+    field(page, "Each delayed state's history").fill("h = old")
+    expect(page.locator(".sliders label")).to_have_text(["phi", "sigma_eta", "beta", "m", "old"])
+    settled(page)
+    assert traces(page, "simulated")
+    look(page, "map")
+    job = exported(page)
+    assert (job["model"]["next"], job["history"]) == ({"h": following}, {"h": "old"})
+    assert (
+        psml_core.run(
+            job | {"kind": "loglik", "data": {"csv": "t,y\n0,1\n1,2\n", "time": "t"}}
+        ).method.step
+        == 0.5
+    )
+
+
 def test_the_page_guesses_as_init_does_and_draws_the_librarys_picture(page, service):
     path = FOLDER / "outbreak-simulated.xlsx"
     sign_in(page, service, service.new_token(), "#new")

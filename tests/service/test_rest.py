@@ -87,6 +87,14 @@ def test_a_job_keeps_the_saved_model_it_was_accepted_with(http):
     assert numbers(result(http, job_id)) == local(ou_job(model=DECAY, parameters=STARTS))
 
 
+def test_a_saved_model_keeps_a_name_that_a_later_built_in_has(http):
+    job = ou_job(model="ricker", method={}, kind="loglik")
+    assert result(http, submit(http, job))["method"]["scheme"] == "map"
+    assert http.post("/v1/models", json={"name": "ricker", "model": DECAY}).status_code == 201
+    job |= {"parameters": STARTS}
+    assert numbers(result(http, submit(http, job))) == local(job | {"model": DECAY})
+
+
 def test_a_saved_model_keeps_its_starts_and_bounds(http):
     parameters = {"k": {"start": 0.1, "lower": 0, "upper": 0.11}, "s": {"fixed": 0.2}}
     saved = {"name": "bounded", "model": DECAY, "parameters": parameters}

@@ -54,7 +54,7 @@ async def save_model(apart: Apart, body: SmallBody) -> Response:
 
 def _save(database: Database, user_id: int, body: Body) -> Response:
     new = validate(NewModel, body.json())
-    if new.name in BUILTINS:
+    if new.name in BUILTINS and not BUILTINS[new.name].gives_way:
         raise InputError(f"{quote(new.name)} is a built-in model. Choose another name.", "name")
     new.check()
     description = new.model.model_dump_json(exclude_unset=True)

@@ -19,7 +19,6 @@ from psml_core.codegen.expr import (
     substitute,
     symbol,
     symbols,
-    where,
 )
 from psml_core.codegen.matrix import (
     Matrix,
@@ -40,7 +39,7 @@ from psml_core.problem.grid import LENGTH
 # So many firings in one step are drawn one by one. Any more only add their mean and variance to the
 # last one's `change`.
 _MOST_FIRINGS = 4
-_LENGTH = symbol(LENGTH)
+_LENGTH, _LEFT = symbol(LENGTH), symbol("firings left")
 
 
 class Effects:
@@ -67,21 +66,21 @@ class Effects:
             for done in range(most):
                 once, left, before = effect.rewritten(afresh), counts[k] - done, end
                 if done + 1 == most:
-                    once = once._replace(added={s: summed(x, left) for s, x in once.added.items()})
-                end = self._fired(once, end, left > 0, normals)
+                    once = once._replace(added={s: summed(x, _LEFT) for s, x in once.added.items()})
+                end = self._fired(once, end, left, normals)
                 if self._is_timed:  # The first of so many uniform times.
                     share = apply("pow", normal_cdf(next(normals)), 1 / left)
                     time_left = either(left > 0, time_left * share, 0)
                     end = plus(end, scaled(time_left, self._drift_change(before, end)))
         return end
 
-    def _fired(self, effect: Change, x: Vector, fires: Expr, normals: Iterator[Expr]) -> Vector:
+    def _fired(self, effect: Change, x: Vector, left: Expr, normals: Iterator[Expr]) -> Vector:
         model, found = self._model, list(x)
         new = effect.replaced | {s: symbol(s) + change for s, change in effect.added.items()}
         for state, value in zip(new, self._at(drawn(new.values(), normals), x), strict=True):
             i = model.states.index(state)
             value = maximum(value, 0) if state in model.nonnegative else value
-            found[i] = either(fires, value, x[i])
+            found[i] = either(left > 0, substitute([value], {_LEFT.value: left})[0], x[i])
         return found
 
     def _at(self, formulas: Vector, x: Vector) -> Vector:

@@ -190,7 +190,10 @@ class Checking(Sharded[InRounds, Check, Checked]):
         errors, warnings = judge(accuracy, steps)
         if accuracy.rule_error > max(5 * RULE_AIM, self._goal.euler_bias):
             size = amount(accuracy.rule_error, purpose.unit)
-            warnings.append(catalogue.ROUGH_INTEGRAL(subject=purpose.subject, size=size))
+            entry = (
+                catalogue.ROUGH_GRID if self.traits(given).has_nodes else catalogue.ROUGH_INTEGRAL
+            )
+            warnings.append(entry(subject=purpose.subject, size=size))
         scatter = accuracy.scatter(axes) if self.is_fit else None
         return found.but(errors=errors, scatter=scatter, warnings=warnings)
 

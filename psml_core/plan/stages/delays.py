@@ -46,5 +46,5 @@ class DelayCheck(Stage[AtEstimate, DelayError, DelayError]):
         if error < _MATTERS:
             return DelayError()
         entry = catalogue.DELAY_ERROR if error > _SERIOUS else catalogue.DELAY_BIAS
-        size = amount(error, "").strip()
+        size = amount(error, "units")
         return DelayError(warnings=[entry(size=size, cells=2 * self.problem.delay_cells)])

@@ -138,9 +138,9 @@ class Editor {
       ...model.states,
       ...Object.keys({ ...model.define, ...this.draft.get(["define"]) }),
     ];
-    const holds = ([column, { of }]) =>
+    const holds = ([column, { of, sd }]) =>
       this.data.columns.some((one) => alike(one, column)) &&
-      of.split(/[^\p{L}\p{N}_]+/u).some((name) => measurable.includes(name));
+      `${of} ${sd}`.split(/[^\p{L}\p{N}_]+/u).some((name) => measurable.includes(name));
     return this.draft.notes.isGuess || !entries.length || !entries.every(holds);
   }
 
@@ -170,6 +170,10 @@ class Editor {
     this.mapping.inert = false;
     for (const key of ["observe", "initial", "placeholders"]) draft.set([key], found[key]);
     draft.set(["events"], draft.get(["events"]) ?? found.events);
+    if (found.step) {
+      draft.set(["step"], found.step);
+      this.model.draw();
+    }
     if (found.data?.dt) draft.set(["data", "dt"], found.data.dt);
     const isNewlyNonmem = found.data?.nonmem && !data.nonmem;
     if (isNewlyNonmem) draft.set(["data", "nonmem"], found.data.nonmem);

@@ -1,6 +1,6 @@
 // Where each state starts, and which of the job's values are still made up.
 
-import { fill, h, hint, row } from "../dom.js";
+import { fill, folded, h, hint, row } from "../dom.js";
 import { dropdown, edit, labelled, only, unlessEmpty } from "./draft.js";
 
 const KINDS = [
@@ -22,7 +22,7 @@ function kindOf(start) {
 export class InitialStep {
   constructor(draft, model) {
     Object.assign(this, { draft, model, states: h("div"), madeUp: h("div") });
-    const words = "A number, a column, or a new name to estimate. An exact column gives its own.";
+    const words = "A number, a column, a draw, or a name to estimate. An exact column gives its own.";
     this.element = h(
       "div",
       {},
@@ -37,6 +37,13 @@ export class InitialStep {
     fill(
       this.states,
       this.model.spec.states.map((state) => this.state(state)),
+      folded(
+        "Before the start, for delays",
+        this.draft.get(["history"]),
+        this.draft.input(["history"], "Each delayed state's history", "lines", {
+          placeholder: "N = 100*exp(t), or leave it at its initial value",
+        }),
+      ),
     );
   }
 
@@ -73,7 +80,7 @@ export class InitialStep {
   drawPlaceholders() {
     const notice = ([field, value]) => {
       const confirm = () => this.draft.set(["placeholders", field], undefined);
-      const words = `${field.split(".")[1]} = ${value} is made up, and the result would rest on it. `;
+      const words = `${field.split(".")[1] ?? field} = ${value} is made up, and the result would rest on it. `;
       return h("p", { class: "warning" }, words, edit(`confirm-${field}`, "It is right", confirm));
     };
     // A button that is redrawn while it is pressed gets no click.

@@ -6,7 +6,20 @@ import { Draft, dropdown, edit, isEmpty, labelled, only, unlessEmpty } from "./d
 
 // No saved model has this name.
 const OWN = "";
-const OF_ONE_MODEL = ["parameters", "observe", "initial", "placeholders", "events", "dynamics"];
+const OF_ONE_MODEL = [
+  "parameters",
+  "observe",
+  "initial",
+  "history",
+  "placeholders",
+  "events",
+  "dynamics",
+  "step",
+];
+const TIMES = [
+  ["continuous", "continuously"],
+  ["map", "in whole steps (a map)"],
+];
 const DYNAMICS = [
   ["diffusion", "continuous amounts (a diffusion)"],
   ["jump", "whole individuals (jumps)"],
@@ -42,6 +55,10 @@ export class ModelStep {
     return { states: [], ...(this.isOwn ? this.draft.get(["model"]) : this.named?.model) };
   }
 
+  get isMap() {
+    return this.spec.dynamics === "map";
+  }
+
   get noise() {
     return this.draft.notes.noise ?? (this.spec.covariance ? "covariance" : "diffusion");
   }
@@ -65,7 +82,7 @@ export class ModelStep {
       notes.isGuess = false;
     } else {
       for (const name of spec.parameters ?? []) draft.set(["parameters", name], undefined);
-      draft.set(["dynamics"], undefined);
+      for (const key of ["dynamics", "step", "history"]) draft.set([key], undefined);
     }
     notes.settings = [...settings];
     draft.set(["model"], choice === OWN ? notes.written : choice);
@@ -87,8 +104,8 @@ export class ModelStep {
     this.drawPicker();
     if (!this.isOwn) {
       const summary = this.named?.summary;
-      const dynamics = this.spec.reactions && row(this.dynamics());
-      return fill(this.body, summary && hint(`${summary}.`), dynamics, !summary && this.deleting());
+      const settings = row(this.spec.reactions && this.dynamics(), this.step());
+      return fill(this.body, summary && hint(`${summary}.`), settings, !summary && this.deleting());
     }
     const then = () => {
       this.drawEquations();
@@ -99,9 +116,11 @@ export class ModelStep {
       row(
         this.draft.input(["model", "states"], "States", "names", { then, placeholder: "S, I, R" }),
         this.draft.input(["model", "nonnegative"], "Those that stay ≥ 0", "names"),
+        this.time(),
+        this.step(),
       ),
       hint(
-        "Use + - * / ^, < > & |, t for time, and functions such as exp, log, sqrt and ifelse. " +
+        "Use + - * / ^, < > & |, t for time, and functions such as exp, ifelse and delay. " +
           "A column's name reads that column, and any new name becomes a parameter.",
       ),
       this.equations,
@@ -130,7 +149,34 @@ export class ModelStep {
     return labelled(control, path, "Reactions move", { long: true });
   }
 
+  time() {
+    const control = dropdown(TIMES, this.isMap ? "map" : "continuous", (chosen) => {
+      this.draft.set(["model", "dynamics"], chosen === "map" ? chosen : undefined);
+      this.draft.set(["dynamics"], undefined);
+      this.draw();
+    });
+    return labelled(control, ["time"], "Time passes");
+  }
+
+  // With a step, the chain of such steps is the model.
+  step() {
+    const path = this.isOwn && !this.draft.get(["step"]) ? ["model", "step"] : ["step"];
+    const placeholder = this.spec.step ?? (this.isMap ? 1 : "none");
+    return this.draft.input(path, "The model's own step", "number", { placeholder, short: true });
+  }
+
+  following() {
+    const input = (state) =>
+      this.draft.input(["model", "next", state], `Next ${state}`, "formula", {
+        placeholder: "unchanged",
+        long: true,
+      });
+    const words = "A law is a draw: normal(0, s), poisson(m), binomial(n, p), gamma(mean=1, sd=s).";
+    return [this.spec.states.map((state) => row(input(state))), hint(words)];
+  }
+
   drawEquations() {
+    if (this.isMap) return fill(this.equations, this.following());
     const { reactions = [], drift, diffusion, covariance } = this.spec;
     const isWritten = [drift, diffusion, covariance].some((part) => !isEmpty(part));
     const wasOpen = [...this.equations.children].map((part) => part.open);
@@ -158,6 +204,10 @@ export class ModelStep {
         input("change", "Reaction", "reaction", { placeholder: "S -> I", short: true }),
         input("rate", "Rate of reaction", "formula", { placeholder: "beta*S*I", long: true }),
         input("noise", "Noise in rate", "formula", { placeholder: "none", short: true }),
+        this.draft.input(["model", "reactions", i, "set"], `Set by jump ${i + 1}`, "assignments", {
+          placeholder: "nothing",
+          short: true,
+        }),
         edit(
           `remove-${reactions.length - i}`,
           "Remove",
@@ -236,12 +286,14 @@ export class ModelStep {
   // Written out, without what was typed for a state or a form that has since gone.
   get written() {
     if (!this.isOwn) return this.spec;
-    const { states, nonnegative, reactions, drift, diffusion, covariance, ...rest } = this.spec;
+    const { states, nonnegative, reactions, drift, diffusion, covariance, next, ...rest } = this.spec;
+    const floored = nonnegative?.filter((state) => states.includes(state));
+    if (this.isMap) return { ...rest, states, nonnegative: floored, next: only(states, next) };
     const rows = this.noise === "covariance" && states.map((_, i) => covariance?.[i] ?? []);
     return {
       ...rest,
       states,
-      nonnegative: nonnegative?.filter((state) => states.includes(state)),
+      nonnegative: floored,
       reactions: unlessEmpty(reactions),
       dynamics: isEmpty(reactions) ? undefined : rest.dynamics,
       drift: unlessEmpty(only(states, drift)),

@@ -1,7 +1,8 @@
 // What each name in a job's formulas is. One that is nothing else is a parameter.
 
-// A number, so that the e of 1e-3 is no name; or a name, with the bracket that makes it a function.
-const TOKEN = /[\d.]+(?:e[-+]?\d+)?|([\p{L}_][\p{L}\p{N}_]*)(\s*\()?/giu;
+// A number, so that the e of 1e-3 is no name; or a name, with the bracket that makes it a function
+// or the sign that makes it an argument's.
+const TOKEN = /[\d.]+(?:e[-+]?\d+)?|([\p{L}_][\p{L}\p{N}_]*)(\s*(?:\(|=(?!=)))?/giu;
 const WORDS = ["t", "pi", "expected", "stationary"];
 
 export const alike = (a, b) => a?.toLowerCase() === b?.toLowerCase();
@@ -17,13 +18,14 @@ function namesIn(part) {
 // `model` is written out, and `job` has the rest. `columns` may be read as inputs.
 export function sortNames(model, job, columns) {
   const { states, parameters: declared = [], covariates: inputs = [] } = model;
-  const rates = (model.reactions ?? []).map(({ rate, noise }) => [rate, noise]);
-  const inEquations = namesIn([rates, model.drift, model.diffusion, model.covariance]);
+  const { reactions, drift, diffusion, covariance, next } = model;
+  const inEquations = namesIn([reactions, drift, diffusion, covariance, next]);
   const inModel = [...inEquations, ...namesIn(model.define)];
   const inJob = namesIn([
     job.define,
     Object.values(job.observe ?? {}).map(({ error, increment, ...formulas }) => formulas),
     job.initial,
+    job.history,
     [job.data?.nonmem?.bioavailability, job.data?.nonmem?.lag],
     (job.events ?? []).map(({ when, ...formulas }) => formulas),
   ]);

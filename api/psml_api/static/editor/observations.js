@@ -33,7 +33,7 @@ export class ObservationStep {
   constructor(draft, data, model) {
     Object.assign(this, { draft, data, model, element: h("div") });
     for (const [column, spec] of Object.entries(draft.get(["observe"]) ?? {})) {
-      spec.of ??= column;
+      spec.of = String(spec.of ?? column);
       if (spec.error === "exact") delete spec.error;
       if (spec.increment === false) delete spec.increment;
     }

@@ -9,6 +9,8 @@ const RANDOM = [
   ["", "no"],
   ["normal", "normally"],
   ["lognormal", "lognormally"],
+  ["gamma", "by a gamma law"],
+  ["logitnormal", "logit-normally"],
 ];
 const NOTCHES = 200;
 // A slider for a positive value goes this many times either way.

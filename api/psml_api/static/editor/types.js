@@ -35,8 +35,9 @@ function columns(text) {
 const columnLine = ([name, formula]) =>
   `${/[=`]/.test(name) ? `\`${name.replaceAll("`", "``")}\`` : name} = ${formula}`;
 
-// "S -> I" is { S: -1, I: 1 }.
+// "S -> I" is { S: -1, I: 1 }. A change that is an expression is written "X += a; Y += b".
 function reaction(text) {
+  if (text.includes("+=")) return assignments(text.replaceAll("+=", "="));
   const [sides, change] = [pieces(text, /->|→/), new Map()];
   if (sides.length !== 2) throw new Error("Write it with one arrow, as S -> I, -> S or I ->.");
   sides.forEach((side, i) => {
@@ -50,6 +51,8 @@ function reaction(text) {
 }
 
 function arrow(change) {
+  if (Object.values(change).some((by) => typeof by === "string"))
+    return Object.entries(change).map(joined(" += ")).join("; ");
   const side = (sign) =>
     Object.entries(change)
       .filter(([, by]) => (sign < 0 ? by < 0 : by >= 0))
