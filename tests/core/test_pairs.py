@@ -30,7 +30,9 @@ def test_a_generated_job_and_its_twin_are_right_or_say_why_not(number):
         pytest.skip("the reference has no answer")
     trial = judge.try_case(case)
     # The manual lists this limit: an increment of a state that is reflected at zero.
-    is_excused = trial.outcome == judge.WARNED and "[boundary]" in trial.detail
+    # That warning is as true where the numbers come out right, as on a chain that crosses zero.
+    is_warned = trial.outcome in (judge.WARNED, judge.WARNED_NEEDLESSLY)
+    is_excused = is_warned and "[boundary]" in trial.detail
     assert trial.outcome == judge.RIGHT or is_excused, (drawn()[number], trial.detail)
 
 

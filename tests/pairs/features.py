@@ -175,8 +175,10 @@ class Features(SimpleNamespace):
 
 
 def _candidates(rng) -> Iterator[Features]:
+    sizes = np.array([len(levels) for levels in FACTORS.values()])
     while True:
-        features = Features(**{k: x[rng.integers(len(x))] for k, x in FACTORS.items()})
+        chosen = zip(FACTORS.items(), rng.integers(sizes).tolist(), strict=True)
+        features = Features(**{factor: levels[n] for (factor, levels), n in chosen})
         if features.is_meaningful() and features.has_reference():
             while not features.has_twin():
                 features.twin = FACTORS["twin"][rng.integers(len(FACTORS["twin"]))]
@@ -185,12 +187,14 @@ def _candidates(rng) -> Iterator[Features]:
 
 def _with_other_twins(pool) -> Iterator[Features]:
     """Those that add a pair. Few jobs can have some of the twins, and fewer draw them."""
-    met = {(features.twin, level) for features in pool for level in vars(features).items()}
-    for features, twin in product(pool, dict.fromkeys(FACTORS["twin"])):
-        pairs = {(twin, level) for level in vars(features).items() if level[0] != "twin"}
-        if not pairs <= met and (other := Features(**vars(features) | {"twin": twin})).has_twin():
-            met |= pairs
-            yield other
+    met = {twin: set() for twin in FACTORS["twin"]}
+    for features in pool:
+        met[features.twin].update(vars(features).items())
+    for features, twin in product(pool, met):
+        levels = vars(features) | {"twin": twin}
+        if not met[twin].issuperset(levels.items()) and Features(**levels).has_twin():
+            met[twin].update(levels.items())
+            yield Features(**levels)
 
 
 def covering(seed) -> Iterator[Features]:
@@ -199,7 +203,7 @@ def covering(seed) -> Iterator[Features]:
     pool, unmet = deque(islice(candidates, _POOL)), set()
     pool.extend(list(_with_other_twins(pool)))
     for features in pool:
-        unmet |= features.pairs
+        unmet.update(combinations(vars(features).items(), 2))
 
     def useful():
         while unmet.isdisjoint((features := pool.popleft()).pairs):

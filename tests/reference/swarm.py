@@ -5,7 +5,7 @@ It is a bootstrap particle filter, with the methods of those in `beliefs`.
 
 from bisect import bisect_right
 from functools import partial
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -15,11 +15,13 @@ from tests.reference.laws import Laws
 from tests.reference.series import SAME_TIME
 
 # At a fineness of one.
-_PATHS, _SIMULATED_PATHS, _STEP, _LONE_STEP = 15_000, 2000, 0.06, 0.006
+_PATHS, _SIMULATED_PATHS = 15_000, 2000
+# A lone path can afford short steps. Counts with no delay need steps only to follow time.
+_STEP, _LONE_STEP, _COUNTS_STEP = 0.04, 0.004, 0.125
 # Paths this near an exact value stand for its density.
 _NEAR = 0.15
 # Long enough to forget a start, and fine enough to place a switch in time.
-_BURN_IN, _SCAN = 40, 5e-4
+_BURN_IN, _SCAN = 36, 5e-4
 
 
 class Swarm:
@@ -31,7 +33,9 @@ class Swarm:
         self._dynamics, self._rng, self._start = dynamics, rng, inputs["t"]
         paths = _SIMULATED_PATHS if dynamics.job["kind"] == "simulate" else _PATHS
         self._size = size = round(paths * fineness) if dynamics.has_chance else 1
-        self._step = (_STEP if size > 1 else _LONE_STEP) / np.sqrt(min(fineness, 8))
+        self._step = _STEP if size > 1 else _LONE_STEP
+        if dynamics.counts == dynamics.states and not dynamics.lags:
+            self._step = _COUNTS_STEP
         self._laws, self._ancestors = Laws(rng, size), np.arange(size)
         self._parameters = dynamics.parameters_at(rng.standard_normal(size))
         self._has_floor = np.isin(dynamics.states, dynamics.nonnegative)[:, None]
@@ -69,7 +73,7 @@ class Swarm:
         dynamics = self._dynamics
         is_own = dynamics.step and (dynamics.next or dynamics.is_linear())
         move, span = (self._chain_step, dynamics.step) if is_own else (self._fine_step, _STEP)
-        for _ in range(round(_BURN_IN / span * (1 if is_own or self._size == 1 else 0.5))):
+        for _ in range(round(_BURN_IN / span)):
             move(self._start, span)
 
     def _named(self, time, x=None, paths=slice(None)):
@@ -202,14 +206,16 @@ class Swarm:
         dynamics, paths, left = self._dynamics, np.arange(self._size), span
         while paths.size:
             names = self._named(time, paths=slice(None) if paths.size == self._size else paths)
-            rates = [value(r["rate"], names) + np.zeros(paths.size) for r in dynamics.reactions]
-            sums = np.cumsum(np.maximum(rates, 0), axis=0)
+            rates = (np.maximum(value(r["rate"], names), 0) for r in dynamics.reactions)
+            sums = np.array(list(accumulate(rates, initial=np.zeros(paths.size)))[1:])
             left = left - self._rng.standard_exponential(paths.size) / sums[-1].clip(1e-300)
-            paths, sums, left = (x[..., left > 0] for x in (paths, sums, left))
+            fired = np.flatnonzero(left > 0)
+            paths, sums, left = (x.take(fired, axis=-1) for x in (paths, sums, left))
             chosen = (sums < sums[-1] * self._rng.random(paths.size)).sum(axis=0)
             for number, reaction in enumerate(dynamics.reactions):
                 own = paths[chosen == number]
-                self._x[:, own] += np.array(dynamics.changes(reaction))[:, None]
+                for x, change in zip(self._x, dynamics.changes(reaction), strict=True):
+                    x[own] += change
                 if dynamics.effects(reaction):
                     self._take_effect(reaction, time, own)
 
@@ -240,7 +246,7 @@ class Swarm:
 
     def _keep(self, paths):
         self._x, self._before, self._initial, *self._past = (
-            x[:, paths] for x in (self._x, self._before, self._initial, *self._past)
+            x.take(paths, axis=1) for x in (self._x, self._before, self._initial, *self._past)
         )
         self._parameters, self._ancestors = picked(self._parameters, paths), self._ancestors[paths]
 
