@@ -101,6 +101,8 @@ class Adviser:
         # A budget that suited the user's own paths and steps may be too small for auto's.
         keys += ["budget"] * ((method.budget or 0) < DEFAULT_BUDGET)
         label = self._label("Let psml choose paths and steps")
+        if method.fixes_steps and self.problem.model.step is None:
+            label += ", in continuous time"  # Those steps may have been meant as the model.
         return NextStep(label=label, changes=self._method_without(*keys))
 
     def larger_budget(self) -> NextStep | None:
@@ -125,8 +127,19 @@ class Adviser:
         """Only `auto` has a budget, and none buys more than the finest rule."""
         order = self.last.sampling.order
         size = self.problem.random_count
-        can_refine = self.job.method.is_auto and finer(order, size) > order
+        can_refine = self.job.method.is_auto and (not size or finer(order, size) > order)
         return self.larger_budget() if can_refine else None
+
+    def forgive_debts(self) -> NextStep | None:
+        """A model's own chain keeps its debts, however it is run."""
+        return self.sharpen() if self.problem.model.step is None else None
+
+    def more_cells(self) -> NextStep | None:
+        if 2 * self.problem.model.memories > limits.PAST_VALUES:
+            return None
+        cells = 2 * self.problem.delay_cells
+        changes: Changes = {"method": {"delay_cells": cells}}
+        return NextStep(label=f"Keep the past in {cells} cells", changes=changes)
 
     def reach_beside(self) -> NextStep | None:
         """Unless paths often fail at the estimates too, it is the model's domain that ends."""
@@ -255,7 +268,9 @@ _CODES = {
     Adviser.restart_higher: "better_optimum",
     Adviser.more_starts: "lone_optimum",
     Adviser.sharpen: "monte_carlo_error euler_bias short_of_aim budget_exhausted step_error "
-    "zero_likelihood collapsed_weights noisy_loglik profile_unreliable negative_debt",
+    "zero_likelihood collapsed_weights noisy_loglik profile_unreliable",
+    Adviser.forgive_debts: "negative_debt",
+    Adviser.more_cells: "delay_bias delay_error",
     Adviser.reach_beside: "no_standard_errors",
     Adviser.finer_rule: "rough_integral",
     Adviser.larger_budget: "search_cut_short",

@@ -97,8 +97,23 @@ class Case(NamedTuple):
     forced: dict | None = None
 
 
+def coarse_delay(sd):
+    """cos t solves this equation, so the data fit it exactly."""
+    return {
+        "kind": "loglik",
+        "model": {"states": ["X"], "drift": {"X": "-delay(X, pi/2)"}},
+        "history": {"X": "cos(t)"},
+        "initial": {"X": 1},
+        "observe": {"X": {"error": "normal", "sd": sd}},
+        "method": {"delay_cells": 2},
+    }
+
+
+WAVE = pd.DataFrame({"t": range(8), "X": np.cos(range(8))})
 _rng = np.random.default_rng(0)
 CASES = [
+    Case("delay_bias", WAVE, coarse_delay(2e-3)),
+    Case("delay_error", WAVE, coarse_delay(4e-4)),
     Case(
         "weakly_identified",
         ou_frame(15, theta=(0.1, 0.1, 0.1)),

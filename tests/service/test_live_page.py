@@ -135,7 +135,7 @@ def test_a_map_with_a_draw_and_a_delay_is_written_on_the_page(page, service):
     press(page, "Change its equations")
     following = "phi*delay(h, 2) + gamma(mean=m, sd=sigma_eta)"
     field(page, "Next h").fill(following)
-    field(page, "The start of h is").select_option("value")
+    field(page, "The start of h is").select_option("known, or to estimate")
     field(page, "h starts at").fill("uniform(0, 1)")
     field(page, "The model's own step").fill("1/2")
     unfold(page, "Before the start")

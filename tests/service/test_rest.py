@@ -89,7 +89,8 @@ def test_a_job_keeps_the_saved_model_it_was_accepted_with(http):
 
 def test_a_saved_model_keeps_a_name_that_a_later_built_in_has(http):
     job = ou_job(model="ricker", method={}, kind="loglik")
-    assert result(http, submit(http, job))["method"]["scheme"] == "map"
+    built_in = job | {"observe": {"X": {"of": "N"}}}
+    assert result(http, submit(http, built_in))["method"]["scheme"] == "map"
     assert http.post("/v1/models", json={"name": "ricker", "model": DECAY}).status_code == 201
     job |= {"parameters": STARTS}
     assert numbers(result(http, submit(http, job))) == local(job | {"model": DECAY})

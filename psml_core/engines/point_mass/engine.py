@@ -84,31 +84,34 @@ class PointMass(Engine):
             routines.spreading_kernel(),
         )
         order = _ROUGH_ORDER if sampling.is_rough else sampling.order
-        size, after = (
-            (_ROUGH_NODES if sampling.is_rough else _NODES * order),
-            data.exact_states(ends),
-        )
+        size = _ROUGH_NODES if sampling.is_rough else _NODES * sampling.order
+        after = data.exact_states(ends)
         self._mesh = Mesh(
-            predict.address,
-            weigh.address,
-            spread.address,
-            exponential_kernel().address,
-            routines.logarithm_kernel().address,
-            np.zeros(len(data.parameters) + 2),
-            np.ascontiguousarray(design.equations.rows(data, ends)),
-            self.grid.steps,
-            self.grid.first_step,
-            np.roll(after, 1, axis=0),
-            after,
-            _SPACING / order,
-            _DEPTH * order,
-            in_roots,
-            *np.zeros((6, size)),
-            np.zeros((LANES, routines.SOURCE_WIDTH)),
-            np.zeros(1),
-            max((kernel.scratch(LANES) for kernel in self._kernels), key=len),
-            np.zeros(len(ends)),
-            np.zeros(2, dtype=np.int64),
+            predict=predict.address,
+            weigh=weigh.address,
+            spread=spread.address,
+            exponential=exponential_kernel().address,
+            logarithm=routines.logarithm_kernel().address,
+            theta=np.zeros(len(data.parameters) + 2),
+            rows=np.ascontiguousarray(design.equations.rows(data, ends)),
+            steps=self.grid.steps,
+            first_step=self.grid.first_step,
+            before=np.roll(after, 1, axis=0),
+            after=after,
+            spacing=_SPACING / order,
+            depth=_DEPTH * order,
+            in_roots=in_roots,
+            nodes=np.zeros(size),
+            log_weights=np.zeros(size),
+            weights=np.zeros(size),
+            means=np.zeros(size),
+            sds=np.zeros(size),
+            log_widths=np.zeros(size),
+            sources=np.zeros((LANES, routines.SOURCE_WIDTH)),
+            largest=np.zeros(1),
+            scratch=max((kernel.scratch(LANES) for kernel in self._kernels), key=len),
+            logliks=np.zeros(len(ends)),
+            counts=np.zeros(2, dtype=np.int64),
         )
         self._filter = bound(filter_gaps, self._mesh, 0, 0, 0)
 
@@ -165,15 +168,15 @@ def _hidden_state(design: Design, stepping: Stepping) -> int | None:
         return None
     if model.has_random_events or problem.moves_events or initial.written:
         return None
-    pinned = design.pinned[design.is_end]
-    [hidden, *others] = np.flatnonzero(~pinned.all(axis=0)).tolist() or [None]
-    if hidden is None or others or pinned[:, hidden].any() or initial.drawn not in ([], [hidden]):
+    unpinned = np.flatnonzero(~design.pinned[design.is_end].all(axis=0)).tolist()
+    if len(unpinned) != 1 or initial.drawn not in ([], unpinned):
         return None
-    direct = [o for o in problem.observations if o.direct]
-    is_scored = problem.weighed[design.is_end & problem.timeline.after_start, : len(direct)].all()
+    hidden: int = unpinned[0]
     if any(o.increment for o in problem.observations) or model.states[hidden] not in model.noisy:
         return None
-    # Between two steps of one gap, the other states would be hidden too.
-    is_stepwise = not direct or design.step_counts(stepping)[1] == 1
+    # Each other state needs one exact column, and one step in a gap, or it would be hidden too.
+    direct = [o for o in problem.observations if o.direct]
     is_exact = all(o.error.is_exact for o in direct) and len(direct) == len(model.states) - 1
+    is_scored = problem.weighed[design.is_end & problem.timeline.after_start, : len(direct)].all()
+    is_stepwise = not direct or design.step_counts(stepping)[1] == 1
     return hidden if is_exact and is_scored and is_stepwise else None

@@ -18,7 +18,7 @@ const OF_ONE_MODEL = [
 ];
 const TIMES = [
   ["continuous", "continuously"],
-  ["map", "in whole steps (a map)"],
+  ["map", "in steps (a map)"],
 ];
 const DYNAMICS = [
   ["diffusion", "continuous amounts (a diffusion)"],
@@ -162,7 +162,7 @@ export class ModelStep {
   step() {
     const path = this.isOwn && !this.draft.get(["step"]) ? ["model", "step"] : ["step"];
     const placeholder = this.spec.step ?? (this.isMap ? 1 : "none");
-    return this.draft.input(path, "The model's own step", "number", { placeholder, short: true });
+    return this.draft.input(path, "The model's own step", "number", { placeholder });
   }
 
   following() {
