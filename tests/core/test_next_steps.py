@@ -112,7 +112,7 @@ def coarse_delay(sd):
 WAVE = pd.DataFrame({"t": range(8), "X": np.cos(range(8))})
 _rng = np.random.default_rng(0)
 CASES = [
-    Case("delay_bias", WAVE, coarse_delay(2e-3)),
+    Case("delay_bias", WAVE, coarse_delay(1e-3)),
     Case("delay_error", WAVE, coarse_delay(4e-4)),
     Case(
         "weakly_identified",

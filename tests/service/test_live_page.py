@@ -252,7 +252,7 @@ def test_a_figure_zooms_shows_values_switches_scale_and_saves(page, service):
     ("label", "changes"),
     [
         ("Find profile intervals", {"kind": "profile", "profile": {}}),
-        ("Let psml choose paths and steps", {"method": None}),
+        ("Let psml choose paths and steps, in continuous time", {"method": None}),
     ],
 )
 def test_a_warnings_button_takes_its_step(page, service, label, changes):
