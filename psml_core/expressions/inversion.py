@@ -28,6 +28,7 @@ from psml_core.codegen.expr import (
 )
 from psml_core.codegen.matrix import Vector
 from psml_core.expressions.draws import Draw, draws_in, variate, with_draws_as
+from psml_core.expressions.laws import Binomial
 
 # Values that differ by less than this share, or this much near zero, are equal but for rounding.
 _SAME = 1e-8
@@ -42,7 +43,7 @@ class Solution(NamedTuple):
     slope: Expr
 
 
-class Aim(NamedTuple):
+class Exactly(NamedTuple):
     """Where it `holds`, a formula must have this `value`."""
 
     holds: Expr
@@ -93,14 +94,15 @@ class Inversion:
         own = [each for each in reversed(self._arguments) if each in symbols([formula])]
         inner = self._needs([x for each in own for x in self._arguments[each]])
         continuous = [each for each in own if not each.law.is_count]
-        for each in continuous or own:
+        # A binomial draw is bounded, so it could not make up for what the others happen to be.
+        for each in continuous or sorted(own, key=lambda each: isinstance(each.law, Binomial)):
             solved = None if each in inner else _solve(formula, each, symbol(_VALUE))
             # Where a draw happens to make no difference, another might have met the value.
             if solved and not (continuous[1:] and _may_switch_off(solved[1])):
                 yield Solution(each, *solved)
 
     def met(
-        self, aims: Mapping[int, Aim], normals: Iterator[Expr], bind: Callable[[Vector], Vector]
+        self, aims: Mapping[int, Exactly], normals: Iterator[Expr], bind: Callable[[Vector], Vector]
     ) -> tuple[Vector, Expr]:
         """Return the formulas with their draws made to meet the aims, and the log weight.
 

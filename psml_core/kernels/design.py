@@ -6,6 +6,7 @@ data sets share it.
 
 from copy import copy
 from functools import cache, cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from psml_core.codegen.expr import Expr, maximum, nodes, substitute, symbol
 from psml_core.codegen.jit import Kernel
 from psml_core.codegen.matrix import packed_size
 from psml_core.codegen.routine import LANES
+from psml_core.expressions.draws import draws_in
+from psml_core.expressions.inversion import Inversion
 from psml_core.kernels import routines
 from psml_core.kernels.equations import Equations
 from psml_core.kernels.inputs import Inputs
@@ -112,7 +115,26 @@ class Design:
         """Whether any gap starts from a state that is not known."""
         ends = np.flatnonzero(self.is_end)
         continued = np.diff(self._problem.timeline.series[ends]) == 0
-        return not (self._problem.is_deterministic or self.pinned[ends[:-1][continued]].all())
+        return not (self.has_one_path or self.pinned[ends[:-1][continued]].all())
+
+    @property
+    def has_one_path(self) -> bool:
+        """Whether there is no noise, or the exact values give every draw, as in a GARCH model."""
+        return self._problem.is_deterministic or self._whole._are_draws_given
+
+    @cached_property
+    def _are_draws_given(self) -> bool:
+        problem, model, ends = self._problem, self._problem.model, np.flatnonzero(self.is_end)
+        if model.next is None or model.has_random_events or problem.initial.laws:
+            return False
+        ends, timeline = ends[problem.timeline.elapsed[ends] > 0], problem.timeline
+        lasting = timeline.elapsed[timeline.up_to_last(self.is_end)]
+        if len(ends) < np.count_nonzero(lasting) or lasting.max() > 1.5 * (model.step or 1):
+            return False
+        is_given = (problem.weighed & (problem.sides == 0))[ends].all(axis=0)
+        given = [o.state for o in compress(problem.observations, is_given) if o.error.is_exact]
+        solved = Inversion(model.next, [state for state in given if state is not None]).solutions
+        return len(solved) == len(draws_in(model.next))
 
     def has_exact_law(self, simulating: bool) -> bool:
         """Whether a linearised step has the right law, if only it has the right moments."""

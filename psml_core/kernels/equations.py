@@ -23,6 +23,7 @@ from psml_core.codegen.expr import (
 from psml_core.codegen.matrix import Matrix, Vector, dot
 from psml_core.codegen.routine import Buffer
 from psml_core.expressions.draws import drawn
+from psml_core.expressions.inversion import Exactly
 from psml_core.expressions.parser import TIME
 from psml_core.model.measurement.base import AsNormal, Cell, DirectError
 from psml_core.model.observation import ANEW, BASELINE, Observation
@@ -103,6 +104,19 @@ class Equations:
     @property
     def has_exact_columns(self) -> bool:
         return any(column.observation.error.is_exact for column in self.columns)
+
+    def ends_at(self, column: Column) -> Expr:
+        """Return whether this step is its gap's last, and ends at a measured value."""
+        is_last = where(self.length > 0, self.remaining, 2) < 1 + 1e-9
+        return where(column.is_measured, where(is_last, 1, 0), 0) > 0
+
+    def exact_ends(self, baselines: Vector) -> dict[int, Exactly]:
+        """Return, by state, what this step must end at if it is to meet an exact column."""
+        return {
+            column.observation.state: Exactly(self.ends_at(column), column.value + baseline)
+            for column, baseline in zip(self.columns, baselines, strict=True)
+            if column.observation.error.is_exact and column.observation.state is not None
+        }
 
     def read_step(self, buffer: Buffer) -> dict[str, Expr]:
         """Return the parameters, and a row of `Grid.steps`, by name."""

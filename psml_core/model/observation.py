@@ -36,10 +36,19 @@ class Observation:
     # The states whose running total is read where their change might have been meant, by key.
     totals_read: dict[str, str]
     limits: dict[str, Expr]
+    # Whether it is an exact count of a map, which has a probability and not a density.
+    is_count: bool = False
+    # Whether it is a map's nonnegative state, whose exact 0 stands for anything from there down.
+    is_floored: bool = False
 
     @property
     def direct(self) -> bool:
         return self.state is not None
+
+    @property
+    def resolution(self) -> float:
+        """The width of a value's cell; 0 where the likelihood is a density."""
+        return self.error.resolution or float(self.is_count)
 
     @property
     def increment(self) -> bool:
@@ -122,16 +131,18 @@ def _read(
             'Use a noisy error such as "normal" or "poisson", or make it a state.',
             f"{field}.of",
         )
-    if kind.is_exact and model.jumps:
+    if kind.is_exact and model.jumps and of.value not in model.diffusing:
         if of.value not in model.jumping:
             raise InputError(
-                f"with jump dynamics only a count can be exact, and {quote(text)} is continuous. "
+                f"with jump dynamics only a count or a state with a `diffusion` can be exact, and "
+                f"{quote(text)} is neither. "
                 'Use "rounded" or a noisy error.',
                 f"{field}.error",
             )
         kind = Rounded  # Of a whole number that is the same thing, and a probability.
     floored = of.value in model.nonnegative and not spec.increment
     error = kind(spec.resolution or kind.default_resolution, floored)
+    is_count = kind.is_exact and model.is_count(model.states.index(of.value))
     totals = symbols([counted]) & set(model.states) if spec.increment else set()
     others = {
         key: x for key, x in ({"of": of} | written).items() if key != (kind.counted_key or "of")
@@ -150,6 +161,8 @@ def _read(
             for key, formula in (("below", spec.below), ("above", spec.above))
             if formula is not None
         },
+        is_count=is_count,
+        is_floored=kind.is_exact and model.is_map and floored and not is_count,
     )
 
 

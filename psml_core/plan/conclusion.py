@@ -114,7 +114,7 @@ def scored_columns(problem: Problem) -> Iterator[Scored]:
             x[order, c][problem.scored[order, c]] + 0.0 for x in (problem.values, problem.sides)
         )
         content = np.append(values, sides) if sides.any() else values
-        resolution = observation.error.resolution or None
+        resolution = observation.resolution or None
         if values.size:
             yield Scored(
                 column=observation.column,

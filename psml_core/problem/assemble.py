@@ -22,7 +22,7 @@ from psml_core.model.model import Model
 from psml_core.model.observation import EXPECTED, Observation, read_observations
 from psml_core.model.parameters import resolve_parameters
 from psml_core.problem.censoring import sides_of
-from psml_core.problem.chain import on_whole_steps
+from psml_core.problem.chain import on_own_steps
 from psml_core.problem.clashes import clashing_sets
 from psml_core.problem.condition import read_condition
 from psml_core.problem.covariates import read_covariates
@@ -108,7 +108,7 @@ def assemble(
     )
     problem.warnings.extend([*overruled, *filled, *_idle_parts(job, spec, problem)])
     _check_draws(problem)
-    problem = on_whole_steps(with_delays(problem, job, scope))
+    problem = on_own_steps(with_delays(problem, job, scope))
     lays_steps = job.method.lays_steps and model.step is None
     problem = replace(problem, model=with_square_roots(problem, lays_steps))
     problem = replace(problem, model=with_sinking(problem))

@@ -33,7 +33,7 @@ def read_limits(
     """
     marks = np.array([SIGNS.get(sign, (0, False)) for sign in signs] or [(0, False)])
     sides, is_strict = np.broadcast_to(marks, (len(column), 2)).T
-    resolution, found = observation.error.resolution, []
+    resolution, found = observation.resolution, []
     for key, side in _SIDES.items():
         # Mirrored, so that either limit is a lower one.
         values, is_marked = -side * column, (sides == side) & ~np.isnan(column)
@@ -75,7 +75,8 @@ def _stated(
     """Infinite where there is none, as where a column of limits is empty."""
     timeline, field, side = scope.sources.timeline, f"{observation.field}.{key}", _SIDES[key]
     if (formula := observation.limits.get(key)) is None:
-        return np.full(len(timeline.time), side * np.inf)
+        is_at_zero = timeline.after_start & observation.is_floored & (side < 0)
+        return np.where(is_at_zero, 0, side * np.inf)
     if unknown := sorted(symbols([formula]) & {*estimated, *scope.states}):
         raise InputError(
             f"a limit must be known, so it cannot depend on {quote(unknown[0])}. Use numbers, "

@@ -1,6 +1,7 @@
-"""Refuse rows and events that fall between the steps of a chain which has no state there."""
+"""Fit a problem to its model's own chain, and refuse rows and events that fall between steps."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,14 +9,21 @@ from psml_core.errors import InputError
 from psml_core.problem.grid import OFF_STEP
 from psml_core.problem.problem import Problem
 from psml_core.problem.schedule import places_of
+from psml_core.problem.ties import with_ties_settled
 from psml_core.problem.timeline import Timeline
 
 # As a share of a step. A diffusion's delays count in steps, so all must have the same length.
 _OFF_EQUAL_STEP = 1e-4
 
 
-def on_whole_steps(problem: Problem) -> Problem:
-    """Return the problem with an event that is very near a row taken to be at it."""
+def on_own_steps(problem: Problem) -> Problem:
+    """Return the problem with a time that is very near a step's taken to be that."""
+    if problem.model.step is not None:
+        settled = partial(with_ties_settled, step=problem.model.step)
+        observations = [observation.rewritten(settled) for observation in problem.observations]
+        problem = replace(
+            problem, model=problem.model.rewritten(settled), observations=observations
+        )
     if not problem.model.has_whole_steps:
         return problem
     step, slack = _step_and_slack(problem)

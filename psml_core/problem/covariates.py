@@ -53,7 +53,11 @@ def read_covariates(
         if sources.has_curve(name):
             curves[name] = sources.curve(name, "covariates")
             column = curves[name].at(timeline.series, timeline.time)
-            sources.check_cover(name, np.flatnonzero((needed | in_steps) & np.isnan(column)))
+            read = column
+            if model.step is not None:  # A chain last reads it as its last step begins.
+                last = timeline.time - _last_steps(timeline, model)
+                read = np.where(needed, column, curves[name].at(timeline.series, last))
+            sources.check_cover(name, np.flatnonzero((needed | in_steps) & np.isnan(read)))
         else:
             needed |= (starts_a_step | (moving & linear[j])) & in_steps
             column = given = _column(timeline, name)
@@ -65,6 +69,13 @@ def read_covariates(
         values[:, j] = np.nan_to_num(column, nan=1.0)
     _check_knots(timeline, [curve for name, curve in curves.items() if name in model.reads])
     return Covariates(names, values, linear, curves, tuple(sources.notes)), warnings
+
+
+def _last_steps(timeline: Timeline, model: Model) -> Floats:
+    """Return the length of the step that leads to each row, or 0 if none does."""
+    assert model.step is not None
+    steps = timeline.elapsed / model.step
+    return timeline.elapsed / (steps.round() if model.is_map else np.ceil(steps - 1e-6)).clip(1)
 
 
 def _check_knots(timeline: Timeline, curves: list[Curve]) -> None:

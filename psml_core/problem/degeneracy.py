@@ -66,7 +66,7 @@ def _check_densities(model: Model, observations: list[Observation]) -> None:
     """
     exact = {o.state: o for o in observations if o.error.is_exact and o.state is not None}
     for state in Inversion(model.next or [], list(exact)).tied:
-        if not model.is_count(state):
+        if not exact[state].is_count:
             raise InputError(
                 f"the density of an exact {quote(exact[state].text)} is not known. Its `next` must "
                 "have a draw of its own that always counts, and that enters once, by sums, "

@@ -56,7 +56,7 @@ def with_delays(problem: Problem, job: Job, scope: Scope) -> Problem:
     history = History.read(job.history, {node.args[0].value for node in found}, scope)
     if not found:
         return problem
-    moving = _moving(problem, job, scope)
+    moving = _moving(job, scope)
     distinct: dict[tuple[float, ...], Lag] = {}
     lags: dict[str, list[Lag]] = {}
 
@@ -104,18 +104,10 @@ def _fingerprint(lag: Expr, scope: Scope) -> tuple[float, ...]:
     return tuple(np.nan_to_num(np.broadcast_to(values, 3)).tolist())
 
 
-def _moving(problem: Problem, job: Job, scope: Scope) -> list[Parameter]:
-    """Return the parameters whose values the job may change.
-
-    One that estimates nothing keeps the past that a fit would, if a fit could.
-    """
+def _moving(job: Job, scope: Scope) -> list[Parameter]:
+    """Return the parameters whose values the job may change."""
     is_fit = job.kind not in ("loglik", "simulate")
-    return [
-        p
-        for p in scope.parameters
-        if p.name in scope.varying
-        or (not p.fixed and (is_fit or (p.upper < math.inf and not problem.model.is_map)))
-    ]
+    return [p for p in scope.parameters if p.name in scope.varying or (is_fit and not p.fixed)]
 
 
 def _lag_of(node: Expr, scope: Scope, moving: list[Parameter]) -> Lag:

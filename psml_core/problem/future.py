@@ -14,8 +14,9 @@ from psml_core.job.spec import ForecastSpec
 from psml_core.problem.censoring import no_limits
 from psml_core.problem.chain import check_events, check_rows
 from psml_core.problem.covariates import Covariates
+from psml_core.problem.curve import Curve
 from psml_core.problem.problem import Problem
-from psml_core.problem.timeline import Timeline
+from psml_core.problem.timeline import Timeline, instants
 from psml_core.problem.totals import continued
 
 _DEFAULT_STEPS = 10
@@ -105,7 +106,10 @@ def _covariates(problem: Problem, timeline: Timeline, spec: ForecastSpec) -> Cov
             if in_steps or name in problem.model.covariates:
                 between = _between_rows(problem, timeline, name, linear[j])
                 column = np.where(np.isnan(column), between, column)
-            column = np.where(np.isnan(column), spec.covariates.get(name, np.nan), column)
+            is_given = ~np.isnan(column)
+            column = np.where(is_given, column, spec.covariates.get(name, np.nan))
+            if in_steps and name in spec.covariates:
+                curves |= _changing_soon(problem, timeline, name, column, is_given, linear[j])
         needed = (starts_a_step | linear[j] | (name in curves)) & in_steps
         needed |= timeline.after_start & (name in in_errors)
         rows = (
@@ -121,6 +125,19 @@ def _covariates(problem: Problem, timeline: Timeline, spec: ForecastSpec) -> Cov
             )
         values[:, j] = np.nan_to_num(column, nan=1.0)
     return Covariates(names, values, linear, curves)
+
+
+def _changing_soon(
+    problem: Problem, timeline: Timeline, name: str, column: Floats, is_given: Flags, linear: bool
+) -> dict[str, Curve]:
+    """Return a curve if rows far apart would put off the future value for more than a usual gap."""
+    gap = float(np.median(problem.timeline.gaps))
+    rows = np.flatnonzero(is_given[timeline.previous] & ~is_given & (timeline.elapsed > 1.5 * gap))
+    if not rows.size:
+        return {}
+    soon = instants(timeline.series[rows], timeline.time[rows - 1] + gap)
+    knots, values = np.insert(timeline.instants, rows, soon), np.insert(column, rows, column[rows])
+    return {name: Curve(knots, values, np.arange(timeline.count), linear)}
 
 
 def _between_rows(problem: Problem, timeline: Timeline, name: str, linear: bool) -> Floats:

@@ -204,6 +204,8 @@ def make_grid(
     before, elapsed = timeline.previous[rows], timeline.elapsed[rows]
     length, reached = elapsed * share / count, begun + taken / count * share
     time = timeline.time[before] + elapsed * begun + taken * length
+    if stepping.is_whole and stepping.max_step:
+        time = _on_steps(time, timeline.origins[timeline.series[rows]], stepping.max_step)
     beyond = timeline.time[ends[np.searchsorted(ends, rows)]] - timeline.time[rows]
     beyond += elapsed * (1 - begun - share)
     remaining = count - taken + beyond / np.where(length > 0, length, 1)
@@ -211,11 +213,16 @@ def make_grid(
     change = (values[rows] - values[before]) * problem.covariates.linear
     covariates = values[before] + reached[:, None] * change
     rises = change * (share / count)[:, None]
-    # Where in a step a covariate that is constant between its knots is read.
-    at = OFF_STEP if stepping.is_whole else _ROUNDING if stepping.is_model else 0.5
     for name, curve in problem.covariates.curves.items():
-        j, offsets = problem.covariates.names.index(name), (0, 1) if curve.is_linear else (at, at)
-        first, last = (curve.at(timeline.series[rows], time + x * length) for x in offsets)
+        j, own = problem.covariates.names.index(name), timeline.series[rows]
+        if curve.is_linear:
+            first, last = curve.at(own, time), curve.at(own, time + length)
+        elif stepping.is_model:  # A row of the table that is only a little late counts.
+            slack = OFF_STEP if stepping.is_whole else _ROUNDING
+            late = replace(curve, beyond=np.nan).at(own, time + slack * length)
+            first = last = np.where(np.isnan(late), curve.at(own, time), late)
+        else:
+            first = last = curve.at(own, time + length / 2)
         covariates[:, j], rises[:, j] = np.nan_to_num(first, nan=1), np.nan_to_num(last - first)
     steps = np.column_stack([time, length, np.sqrt(length), remaining, covariates])
     first_step = np.append(0, np.searchsorted(rows, ends, "right"))
@@ -227,6 +234,17 @@ def make_grid(
     return Grid(
         ends, timeline.series[ends], first_step, steps.copy("C"), rows + reached, rises, firsts
     )
+
+
+def _on_steps(time: Floats, origins: Floats, step: float) -> Floats:
+    """Move times that are only a little off to whole steps from their `origins`, or from zero."""
+
+    def nearest(x: Floats, zero: Floats | float) -> Floats:
+        return np.asarray(zero + ((x - zero) / step).round() * step)
+
+    origins = np.where(np.abs(nearest(origins, 0) - origins) <= OFF_STEP * step, 0, origins)
+    found = nearest(time, origins)
+    return np.where(np.abs(found - time) <= OFF_STEP * step, found, time)
 
 
 def widths_of(places: Floats) -> Floats:

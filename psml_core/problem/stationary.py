@@ -41,7 +41,10 @@ def stationary_laws(model: Model, marked: list[str]) -> Iterator[Law]:
     }
     for state, read in reads.items():
         if any(node.op == DELAY for node in nodes([model.drift[model.states.index(state)]])):
-            _refuse(state, "psml does not find the stationary law of an equation with a delay")
+            _refuse(
+                state,
+                "psml does not find the stationary law of an equation with a delay, unless a map has its past values as states",
+            )
         if TIME in read:
             _refuse(state, "its equation depends on the time, so it has no stationary law")
         if others := [s for s in model.states if s in read and s not in marked]:

@@ -74,6 +74,13 @@ class Timeline:
         """Each series' number in the panel."""
         return np.arange(self.count) if self.chosen is None else self.chosen
 
+    @property
+    def origins(self) -> Floats:
+        """When each series' data begin, even if this timeline begins later."""
+        panel = self.panel
+        starts = panel.time[panel.offsets[:-1]] if panel.starts is None else panel.starts
+        return starts[self.numbering]
+
     def rows_of(self, series: Integers, most: int | None = None) -> Integers:
         """Of each of these series, up to its first `most`."""
         return np.concatenate([np.arange(*self.offsets[s : s + 2])[:most] for s in series])

@@ -43,7 +43,7 @@ def read_values(
             signs = signs and [signs[row] for row in timeline.source]
             for warning in () if optional else misread_rows(timeline.panel, observation.column):
                 timeline.panel.table.warn(warning)
-        if signs or observation.limits:
+        if signs or observation.limits or observation.is_floored:
             limits = limits if limits.flags.writeable else limits.copy()
             found = read_limits(observation, column, signs, scope, estimated)
             limits[:, :, c], column = found[:2], found[2]
@@ -204,9 +204,7 @@ def standing_still(
     """The exact columns whose repeated values can mislead a fit, each with its rounding step."""
     pinned = {model.states[o.state] for o in observations if o.state is not None}
     for observation, column in zip(observations, values.T, strict=True):
-        if observation.state is None or observation.error.resolution:
-            continue
-        if model.is_count(observation.state):  # It has a probability, and not a density.
+        if observation.state is None or observation.resolution:
             continue
         if ((changes := changes_of(timeline, observation, column)) == 0).any():
             sources = symbols([model.covariance[observation.state][observation.state]])

@@ -38,7 +38,7 @@ def solved(tau, **job):
     ("tau", "tolerance"),
     [
         ({"fixed": 1.3}, 1e-5),
-        ({"start": 1.3, "upper": 2}, 2e-4),
+        ({"start": 1.3, "upper": 200}, 1e-5),
     ],
 )
 def test_a_delayed_ode_follows_the_method_of_steps(tau, tolerance):
@@ -85,22 +85,21 @@ def test_a_lag_is_estimated_and_a_forecast_remembers_the_past():
     assert list(result.states.smoothed) == ["X"]
 
 
-def test_a_lag_that_is_shorter_than_a_cell_is_right_or_told_of():
-    y = from_a_constant(TIMES, 0.9, 0.1)
-    result = psml_core.loglik(
+def test_a_lag_far_below_its_bound_is_right_or_told_of():
+    result = psml_core.fit(
         DECAY,
-        pd.DataFrame({"t": TIMES, "y": y}),
+        pd.DataFrame({"t": TIMES, "y": from_a_constant(TIMES, 0.9, 0.1)}),
         initial={"X": 1},
-        observe={"y": {"of": "X", "error": "normal", "sd": 0.01}},
-        parameters=at(a=0.9) | {"tau": {"start": 0.1, "lower": 0, "upper": 3}},
+        observe={"y": {"of": "X", "error": "normal", "sd": 0.003}},
+        parameters={"a": {"fixed": 0.9}, "tau": {"start": 0.1, "lower": 0, "upper": 3}},
         **JOB,
     )
-    is_right = abs(result.loglik - len(y) * stats.norm.logpdf(0, 0, 0.01)) < 0.1
+    is_right = abs(result.estimates["tau"] - 0.1) < 0.5 * result.standard_errors["tau"]
     assert is_right or {"delay_bias", "delay_error"} & codes(result)
 
 
 def test_too_few_cells_are_told_of():
-    _, result = noisy_fit("loglik", method={"delay_cells": 2})
+    _, result = noisy_fit(method={"delay_cells": 2})
     assert {"delay_bias", "delay_error"} & codes(result)
 
 

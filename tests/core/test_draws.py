@@ -182,6 +182,18 @@ def test_jumps_of_a_drawn_size_add_up_to_a_compound_poisson_law(job):
     assert_agrees(result, np.log(terms.sum()))
 
 
+@pytest.mark.parametrize("job", [{}, {"step": 1}])
+def test_mertons_prices_are_exact(job):
+    model = {"dynamics": "jump", "states": ["X"], "drift": {"X": 0.1}, "diffusion": {"X": 0.3}}
+    model["reactions"] = [{"rate": 0.5, "change": {"X": "normal(-0.4, 0.6)"}}]
+    frame, jumps = pd.DataFrame({"t": range(4), "X": [0, 0.2, -1.1, -0.8]}), np.arange(20)
+    laws = stats.norm(0.1 - 0.4 * jumps, np.sqrt(0.09 + 0.36 * jumps))
+    expected = np.log(laws.pdf(np.diff(frame.X)[:, None]) @ stats.poisson(0.5).pmf(jumps)).sum()
+    assert_agrees(
+        psml_core.loglik(model, frame, time="t", method={"paths": 20_000}, seed=1, **job), expected
+    )
+
+
 def test_many_firings_in_one_step_keep_their_mean_and_variance():
     reactions = [{"rate": "2*Z", "change": {"Z": -1, "X": "normal(2, 0.5)"}}]
     model = {"dynamics": "jump", "step": 1, "states": ["X", "Z"], "reactions": reactions}

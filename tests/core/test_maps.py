@@ -139,6 +139,7 @@ def thinned_and_joined(old, new):
             lambda a, b: np.log(0.3 * stats.norm.pdf(b, a, 2) + 0.7 * stats.norm.pdf(b, a, 0.5)),
         ),
         ("binomial(X, 0.5) + poisson(2)", COUNTS, thinned_and_joined),
+        ("poisson(2) + binomial(X, 0.5)", [3, 14, 5], thinned_and_joined),
         (
             "poisson((1 + X)*gamma(shape=3, rate=3))",
             COUNTS,
@@ -161,6 +162,80 @@ def test_two_exact_counts_may_share_a_draw_and_must_then_agree():
     assert_agrees(psml_core.loglik(model, frame, **JOB), expected)
     with pytest.raises(InputError, match="likelihood is zero"):
         psml_core.loglik(model, frame.assign(S=[10, 8, 4, 4]), **JOB)
+
+
+@pytest.mark.parametrize(
+    ("cell", "limits", "least", "most"),
+    [("6", {"below": 6}, 0, 6), ("6", {"above": 6}, 6, 99), ("<6", {}, 0, 5), (">6", {}, 7, 99)],
+)
+def test_a_censored_count_takes_its_limit_only_if_it_says_so(cell, limits, least, most):
+    job = {"model": a_map(X="poisson(6)"), "observe": {"X": limits}, "initial": {"X": 0}}
+    data = {"csv": f"t,X\n1,{cell}\n", "time": "t", "start": 0}
+    result = psml_core.run(job | {"kind": "loglik", "data": data, "seed": 1})
+    assert_agrees(result, np.log(stats.poisson(6).pmf(range(least, most + 1)).sum()))
+    assert result.scored[0].scale == "probability"
+
+
+def test_a_nonnegative_states_exact_zero_has_a_probability():
+    model = a_map(X="0.5*X + normal(0.1, 1)") | {"nonnegative": ["X"]}
+    result = psml_core.loglik(model, rows(X=[0, 1.2, 0, 0, 0.4]), **JOB)
+    expected = stats.norm.logpdf([1.1, 0.3]).sum() + stats.norm.logcdf([-0.7, -0.1]).sum()
+    assert_agrees(result, expected)
+    assert not codes(result)
+
+
+@pytest.mark.parametrize("step", [1, 2, 6])
+def test_a_forecasts_step_does_not_put_off_a_future_covariate(step):
+    model, frame = a_map(X="X + z") | {"covariates": ["z"]}, rows(y=[0, 1, 2], z=[1, 1, 1])
+    job = {"observe": {"y": {"of": "X", "error": "normal", "sd": 1}}, "initial": {"X": 0}, **JOB}
+    result = psml_core.forecast(model, frame, horizon=6, step=step, covariates={"z": 100}, **job)
+    assert result.forecast.states["X"].mean[-1] == 503
+
+
+def test_a_garch_model_has_one_path_and_an_exact_likelihood():
+    def loglik(x):
+        variance, found = 0.5, 0.0
+        for value in y:
+            found -= 0.5 * (value**2 / variance + np.log(2 * np.pi * variance))
+            variance = x[0] + x[1] * value**2 + x[2] * variance
+        return found
+
+    y, model = returns(1200), a_map("w", "a", "b", y="e", h="w + a*e^2 + b*h")
+    model |= {"define": {"e": "normal(0, sqrt(h))"}}
+    job = {"initial": {"y": 0, "h": 0.5}, "parameters": positive(w=0.1, a=0.2, b=0.6), "start": -1}
+    result = psml_core.fit(model, rows(y=y), states=False, **job, **JOB)
+    best = minimize(lambda x: -loglik(x), [0.1, 0.2, 0.6], method="Nelder-Mead")
+    assert (result.method.paths, result.loglik) == (1, pytest.approx(-best.fun, abs=1e-3))
+    errors = standard_errors(loglik, best.x)
+    assert list(result.standard_errors.values()) == pytest.approx(errors, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("condition", "step", "times", "count"),
+    [
+        ("t >= 1", 0.1, [0, 0.1, 1.2], 2),
+        ("t == 0.3", 0.1, [0, 1], 1),
+        ("t > 0.3", 0.1, [0, 0.7], 3),
+        ("mod(t, 1) < 1/3", "1/12", [2000, 2003.25, 2010], 40),
+        ("floor(12*mod(t, 1)) == 1", "1/12", [2000, 2010], 10),
+        ("mod(t, 7) == 0", 1, [0.02, 50.03, 98], 14),
+    ],
+)
+def test_rounding_does_not_decide_a_condition_on_time(condition, step, times, count):
+    model = a_map(X=f"X + ({condition})") | {"step": step}
+    result = psml_core.simulate(model, pd.DataFrame({"t": times}), initial={"X": 0}, **JOB)
+    assert result.simulations.states["X"][-1] == count
+
+
+def test_a_covariate_need_reach_only_the_last_steps_start():
+    model, table = a_map(X="X - c") | {"covariates": ["c"]}, rows(c=[1, 2, 4])
+    job = {"covariates": table, "initial": {"X": 10}, **JOB}
+    assert (
+        psml_core.simulate(model, pd.DataFrame({"t": [0, 3]}), **job).simulations.states["X"][1]
+        == 3
+    )
+    with pytest.raises(InputError, match="does not cover"):
+        psml_core.simulate(model, pd.DataFrame({"t": [0, 4]}), **job)
 
 
 def test_steps_with_no_row_are_crossed():

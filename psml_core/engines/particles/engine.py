@@ -23,6 +23,7 @@ from psml_core.engines.particles.long_series import long_series_sampling
 from psml_core.engines.particles.samplers import SAMPLERS
 from psml_core.engines.particles.samplers.base import ForwardSampler
 from psml_core.engines.particles.samplers.pedersen import Pedersen
+from psml_core.engines.particles.samplers.plain import Plain
 from psml_core.errors import quote
 from psml_core.kernels.buffers import LOG_RHO
 from psml_core.kernels.design import Design, exponential_kernel, packs_for
@@ -46,6 +47,9 @@ class ParticleFilter(Engine):
 
     @classmethod
     def offer(cls, request: Request) -> Offer:
+        if request.workspace.design.has_one_path:
+            one = replace(request.sampling, name=Plain.name, paths=1, resample=False)
+            return Offer(one, "the exact values give every draw, so one path is the only one")
         if found := long_series_sampling(request, cls):
             return Offer(
                 found, "the series is long, and only a plain filter of many paths follows it"
@@ -55,9 +59,10 @@ class ParticleFilter(Engine):
     @classmethod
     def traits_of(cls, design: Design, sampling: Sampling) -> Traits:
         problem, hidden = design.problem, design.has_hidden_states
+        is_rough = (hidden and sampling.resample) or problem.model.draws_counts
         return Traits(
-            is_exact=problem.is_deterministic,
-            is_smooth=not ((hidden and sampling.resample) or problem.model.draws_counts),
+            is_exact=design.has_one_path,
+            is_smooth=design.has_one_path or not is_rough,
             has_kinks=hidden and bool(problem.model.nonnegative),
             has_bumps=hidden and sampling.paths > FEW_PATHS,
             needs_scores=sampling.is_long,

@@ -93,9 +93,8 @@ def last_step(
 def onto_exact(step: Step, normals: Vector, baselines: Vector) -> tuple[Vector, Expr]:
     """Return the end of any Gaussian step, and its log weight. A gap's last meets exact values."""
     equations = step.equations
-    is_last = where(equations.length > 0, equations.remaining, 2) < 1 + 1e-9
     exact = [
-        replace(column, present=where(column.is_measured, where(is_last, 1, 0), 0) > 0, side=ZERO)
+        replace(column, present=equations.ends_at(column), side=ZERO)
         for column in equations.columns
         if column.observation.error.is_exact
     ]
@@ -106,6 +105,7 @@ def onto_exact(step: Step, normals: Vector, baselines: Vector) -> tuple[Vector, 
     if not (step.scheme.tabulation and equations.model.square_root):
         return end, log_weight
     # A square-root state's own law is not the normal one by which it meets a row.
+    is_last = where(equations.length > 0, equations.remaining, 2) < 1 + 1e-9
     pairs = zip(end, step.end(normals), strict=True)
     log_weight += step.log_ratio(end)
     return [where(is_last, x, free) for x, free in pairs], where(is_last, log_weight, 0)

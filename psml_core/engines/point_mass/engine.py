@@ -164,7 +164,7 @@ def _hidden_state(design: Design, stepping: Stepping) -> int | None:
     """Return the one state that is never given, if this filter can follow it."""
     problem = design.problem
     model, initial = problem.model, problem.initial
-    if not (stepping.is_model and model.has_gaussian_steps):
+    if not (stepping.is_model and model.has_gaussian_steps and design.has_hidden_states):
         return None
     if model.has_random_events or problem.moves_events or initial.written:
         return None

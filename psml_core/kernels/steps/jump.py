@@ -24,7 +24,6 @@ from psml_core.codegen.expr import (
     log,
     maximum,
     minimum,
-    sqrt,
     substitute,
     symbol,
     total,
@@ -40,11 +39,12 @@ from psml_core.codegen.matrix import (
     pack,
     plus,
     scaled,
-    times,
     unpack,
 )
 from psml_core.codegen.routine import Buffer
 from psml_core.expressions import variates
+from psml_core.expressions.inversion import Exactly
+from psml_core.expressions.laws import LOG_ROOT_TWO_PI
 from psml_core.kernels.equations import Equations
 from psml_core.kernels.steps.base import Scheme, Step
 from psml_core.kernels.steps.effects import Effects
@@ -315,10 +315,20 @@ class JumpStep(Step):
     def end(self, noise: Vector) -> Vector:
         return self.move(noise, [ONE] * len(self._model.reactions))[0]
 
-    def move(self, normals: Vector, tilts: Vector, aims: Sequence[Aim] = ()) -> tuple[Vector, Expr]:
+    def forward(self, normals: Vector, baselines: Vector) -> tuple[Vector, Expr]:
+        return self.move(normals, [ONE] * len(self._model.reactions), baselines=baselines)
+
+    def move(
+        self,
+        normals: Vector,
+        tilts: Vector,
+        aims: Sequence[Aim] = (),
+        baselines: Vector | None = None,
+    ) -> tuple[Vector, Expr]:
         """Return the step's end with each reaction's odds times its tilt, and the log weight.
 
-        The reactions of `aims` fire last, and where an aim holds, just as often as it needs.
+        The reactions of `aims` fire last, and where an aim holds, just as often as it needs. With
+        the columns' `baselines`, any diffusion is made to meet the exact values.
         """
         model, leap, rest = self._model, self._leap, iter(normals)
         spans = [
@@ -352,12 +362,12 @@ class JumpStep(Step):
                     unspent[source] - chances[k],
                 )
         counts = self._within_reach(counts, members)
-        moves = plus(
-            leap.moves(counts, _LENGTH), self._shocks(list(islice(rest, len(self._diffusing))))
-        )
-        end = self._effects.after(plus(list(leap.x.values()), moves), counts, rest)
-        *end, log_weight = self._here([*end, log_weight])
-        return end, log_weight
+        shocks = list(islice(rest, len(self._diffusing)))
+        end = plus(list(leap.x.values()), leap.moves(counts, _LENGTH))
+        *end, log_weight = self._here([*self._effects.after(end, counts, rest), log_weight])
+        exact = {} if baselines is None else self.equations.exact_ends(baselines)
+        end, log_density = self._diffused(end, shocks, exact)
+        return end, log_weight + log_density
 
     def _within_reach(self, counts: Vector, left: dict[str, Expr]) -> Vector:
         """A reaction that takes two, or from a second count, stops when that has too few."""
@@ -374,15 +384,26 @@ class JumpStep(Step):
             found.append(count)
         return found
 
-    def _shocks(self, normals: Vector) -> Vector:
-        states, covariance = self._model.states, self._leap.at.covariance
-        places = [states.index(state) for state in self._diffusing]
-        root = cholesky(
-            [[covariance[i][j] for j in places] for i in places],
-            checked=self._model.may_be_indefinite,
+    def _diffused(
+        self, x: Vector, normals: Vector, exact: dict[int, Exactly]
+    ) -> tuple[Vector, Expr]:
+        """Return x with the diffusion's noise added, and the log density of the values it meets."""
+        places = [self._model.states.index(state) for state in self._diffusing]
+        covariance = self._leap.at.covariance
+        own = unpack(self._here(pack([[covariance[i][j] for j in places] for i in places])))
+        root, length = (
+            cholesky(own, checked=self._model.may_be_indefinite),
+            self.equations.root_length,
         )
-        shocks = dict(zip(places, scaled(sqrt(_LENGTH), times(root.rows, normals)), strict=True))
-        return [shocks.get(i, ZERO) for i in range(len(states))]
+        found, noise, log_density = list(x), list(normals), ZERO
+        for j, (i, row) in enumerate(zip(places, root.rows, strict=True)):
+            found[i] = x[i] + length * dot(row, noise)
+            if i in exact:
+                (holds, value), reciprocal = exact[i], root.reciprocals[j] / length
+                z = (value - x[i] - length * dot(row[:j], noise[:j])) * reciprocal
+                noise[j], found[i] = where(holds, z, noise[j]), where(holds, value, found[i])
+                log_density += where(holds, log(reciprocal) - 0.5 * z * z - LOG_ROOT_TWO_PI, 0)
+        return found, log_density
 
 
 def _noisy_span(noise: Expr, normals: Iterator[Expr]) -> Expr:

@@ -10,7 +10,7 @@ from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.expr import Expr, finite_or_zero, where
 from psml_core.codegen.matrix import Matrix, Vector, identity, minus, pack, scaled, subtract, unpack
 from psml_core.expressions.draws import at_means, count_normals, drawn
-from psml_core.expressions.inversion import Aim, Inversion
+from psml_core.expressions.inversion import Inversion
 from psml_core.kernels.equations import Equations
 from psml_core.kernels.steps.base import Scheme, Step
 
@@ -71,12 +71,7 @@ class _MapStep(Step):
         return self._if_it_lasts(drawn(self._here(self.scheme.next), iter(noise)), self.x)
 
     def forward(self, normals: Vector, baselines: Vector) -> tuple[Vector, Expr]:
-        equations, aims = self.equations, {}
-        is_last = where(equations.length > 0, equations.remaining, 2) < 1.5
-        for column, baseline in zip(equations.columns, baselines, strict=True):
-            if column.observation.error.is_exact and column.observation.state is not None:
-                holds = where(column.is_measured, where(is_last, 1, 0), 0) > 0
-                aims[column.observation.state] = Aim(holds, column.value + baseline)
+        aims = self.equations.exact_ends(baselines)
         end, log_weight = Inversion(self.scheme.next, list(aims)).met(
             aims, iter(normals), self._here
         )

@@ -29,7 +29,9 @@ class Exact(DirectError):
         factor = where(reciprocal > 0, reciprocal, height)
         if cell.side.equals(0):
             return exponent, [factor], point
-        log_mass, within = _in_cell(cell, residual, residual, reciprocal, normal)
+        # With no noise left the limit itself may have a probability, which belongs to its tail.
+        edge = residual - where(reciprocal > 0, 0, cell.side * floor)
+        log_mass, within = _in_cell(cell, edge, edge, reciprocal, normal)
         is_exact = equal(cell.side, 0)
         return (
             where(is_exact, exponent, log_mass),

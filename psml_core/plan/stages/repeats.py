@@ -128,7 +128,7 @@ def diagnose(
         warnings.append(catalogue.NOISY_LOGLIK(sd=spread, remedy=remedy))
     if model.jumps and outside > _NEGATIVE_ABOVE:
         warnings.append(catalogue.NEGATIVE_RATE(share=percent(outside)))
-    elif model.noisy and outside > _BOUNDARY_ABOVE:
+    elif model.noisy and not model.is_map and outside > _BOUNDARY_ABOVE:
         warnings.append(catalogue.BOUNDARY(share=percent(outside)))
     if stage.traits(given).may_truncate:
         if lost > _LEFT_OUT_ABOVE:

@@ -79,7 +79,7 @@ class Steered(ForwardSampler):
             tilt = minimum(maximum(1 + finite_or_zero(pull), _LEAST_TILT), _MOST_TILT)
             # A noisy rate comes in bursts, which a tilt would make overshoot.
             tilts.append(where(clear > 0, tilt, 1) if reaction.noise.equals(0) else lift(1))
-        return step.move(normals, tilts, _aims(step, baselines))
+        return step.move(normals, tilts, _aims(step, baselines), baselines)
 
 
 def _aims(step: JumpStep, baselines: Vector) -> list[Aim]:
@@ -89,7 +89,6 @@ def _aims(step: JumpStep, baselines: Vector) -> list[Aim]:
     that were met before its own, so the list is found from its end.
     """
     equations, model = step.equations, step.equations.model
-    is_last = where(equations.length > 0, equations.remaining, 2) < 1 + 1e-9
     # A reaction that takes two, or takes from two counts, may be cut short after it is drawn.
     is_simple = [sum(min(c, 0) for c in r.change.values()) >= -1 for r in model.reactions]
     wanted = []
@@ -98,7 +97,7 @@ def _aims(step: JumpStep, baselines: Vector) -> list[Aim]:
         if state is not None and model.states[state] in model.jumping and error.resolution == 1:
             changes = [r.change.get(model.states[state], 0) for r in model.reactions]
             if all(simple or not change for simple, change in zip(is_simple, changes, strict=True)):
-                holds = where(column.is_measured, where(is_last, 1, 0), 0) > 0
+                holds = equations.ends_at(column)
                 miss = column.value - equations.mean(column, step.x, baseline)
                 wanted.append((changes, holds, apply("round", miss)))
     aims: list[Aim] = []
