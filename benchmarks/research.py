@@ -22,7 +22,7 @@ from psml_core.kernels.noise import Seed
 from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.plan.plan import Plan
 from psml_core.plan.runner import run_plan
-from psml_core.problem.grid import Stepping
+from psml_core.problem.grid import own_stepping
 
 FOLDER = Path(__file__).parents[1] / "examples" / "published"
 PATHS, IF2_STARTS = 1000, 2
@@ -50,7 +50,7 @@ def our_score(study, point, paths=PATHS, repeats=6):
     """With fresh random numbers, whose making is timed too."""
     starts = {name: {"start": point[name]} for name in PUBLISHED[study]}
     found = plan(study, kind="loglik", parameters=starts)
-    sampling = Sampling("plain", paths, Stepping(found.job.method.substeps))
+    sampling = Sampling("plain", paths, own_stepping(found.problem.model))
     workspace, theta = Workspace(found.design, found.problem), found.problem.start
     likelihood = ParticleFilter(workspace, sampling, Seed(0), reused=False)
     likelihood.at(theta)

@@ -39,6 +39,16 @@ _OPERATORS: dict[str, Callable[[Expr, Expr], Expr]] = {
 }
 
 _CALLABLE = [*FUNCTIONS, *LAWS, DELAY]
+# What other tools and papers call them.
+_ELSEWHERE = {
+    "lag": "delay(X, lag)",
+    "past": "delay(X, lag)",
+    "n": "normal(mean, sd)",
+    "rnorm": "normal(mean, sd)",
+    "rpois": "poisson(mean)",
+    "rbinom": "binomial(size, prob)",
+    "bernoulli": "binomial(1, prob)",
+}
 
 Summaries = Mapping[str, Callable[[Expr], Expr]]
 
@@ -119,9 +129,12 @@ class _Meaning:
     def _call(self, term: Term) -> Expr:
         name, functions = term.text, dict.fromkeys([*_CALLABLE, *self.summaries])
         if (name in self.names or name in self.defined) and name not in functions:
-            self._fail(f"{quote(name)} is not a function. To multiply, write {name}*(…).")
+            earlier = f" For an earlier value, write delay({name}, lag)." * (name in self.states)
+            self._fail(f"{quote(name)} is not a function. To multiply, write {name}*(…).{earlier}")
         if name not in functions:
-            self._fail(f"unknown function {quote(name)}. {suggest(name, functions)}")
+            meant = _ELSEWHERE.get(name.lower())
+            advice = f"Write {meant}." if meant else suggest(name, functions)
+            self._fail(f"unknown function {quote(name)}. {advice}")
         if name in LAWS:
             return self._draw(LAWS[name], term)
         if any(term.keywords):

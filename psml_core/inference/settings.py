@@ -13,7 +13,7 @@ from psml_core.kernels.design import Design
 from psml_core.kernels.steps.linearization import doubling_levels
 from psml_core.kernels.workspace import Sampling
 from psml_core.model.parameters import Parameter
-from psml_core.problem.grid import ADAPTIVE, Stepping
+from psml_core.problem.grid import ADAPTIVE, Stepping, own_stepping
 from psml_core.problem.problem import Problem
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
@@ -122,8 +122,8 @@ def unit_stepping(problem: Problem) -> Stepping:
 
 def first_laid_stepping(problem: Problem, is_exact: bool) -> Stepping:
     """Return the steps that follow the model, before any are cut; or else the model's own."""
-    if (step := problem.model.step) is not None:
-        return Stepping(1, step, is_model=True, is_whole=problem.model.has_whole_steps)
+    if problem.model.step is not None:
+        return own_stepping(problem.model)
     if problem.is_deterministic:
         return ADAPTIVE
     first = Stepping(1)

@@ -9,7 +9,7 @@ from psml_core.plan.stages.calibration import Calibrating, Ends
 from psml_core.plan.stages.checking import Checking
 from psml_core.plan.stages.choosing import Choosing
 from psml_core.plan.stages.climbing import Climbing
-from psml_core.plan.stages.delays import DelayCheck
+from psml_core.plan.stages.delays import DelayCheck, SimulatedDelayCheck
 from psml_core.plan.stages.fit import Fit
 from psml_core.plan.stages.forecast import Forecasting
 from psml_core.plan.stages.individuals import Individuals
@@ -30,7 +30,7 @@ def stages_of(job: Job, problem: Problem) -> list[type[AnyStage]]:
     Stages that kinds share come first, so that a finished job can go on as another kind.
     """
     if job.kind == "simulate":
-        return [Simulate]
+        return [Simulate, SimulatedDelayCheck] if problem.delay_cells > 1 else [Simulate]
     is_auto, is_fit = job.method.is_auto, is_fitted(job, problem)
     is_pooled, is_profile = problem.population is None, job.kind == "profile"
     has_states = job.kind != "loglik" and len(problem.values) <= limits.STATES_BY_DEFAULT
@@ -47,5 +47,6 @@ def stages_of(job: Job, problem: Problem) -> list[type[AnyStage]]:
         ([Brackets, Points], is_profile),
         ([Ends, Calibrating], is_profile and bool(job.profile.calibrate)),
         ([Forecasting], job.kind == "forecast"),
+        ([SimulatedDelayCheck], job.kind == "forecast" and problem.delay_cells > 1),
     ]
     return [stage for stages, is_needed in groups if is_needed for stage in stages]

@@ -1,19 +1,24 @@
 """Fit a problem to its model's own chain, and refuse rows and events that fall between steps."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from psml_core.errors import InputError
-from psml_core.problem.grid import OFF_STEP
+from psml_core.problem.grid import OFF_STEP, own_stepping
 from psml_core.problem.problem import Problem
 from psml_core.problem.schedule import places_of
 from psml_core.problem.ties import with_ties_settled
 from psml_core.problem.timeline import Timeline
+from psml_core.results import catalogue
+from psml_core.results.catalogue import Notice
 
 # As a share of a step. A diffusion's delays count in steps, so all must have the same length.
 _OFF_EQUAL_STEP = 1e-4
+# Of uneven gaps, a twentieth overrun a step that little by chance.
+_BY_CHANCE = 0.2
 
 
 def on_own_steps(problem: Problem) -> Problem:
@@ -25,6 +30,7 @@ def on_own_steps(problem: Problem) -> Problem:
             problem, model=problem.model.rewritten(settled), observations=observations
         )
     if not problem.model.has_whole_steps:
+        problem.warnings.extend(_overruns(problem))
         return problem
     step, slack = _step_and_slack(problem)
     check_rows(problem, problem.timeline, "data")
@@ -38,6 +44,17 @@ def on_own_steps(problem: Problem) -> Problem:
         )
     check_events(problem, problem.timeline)
     return problem
+
+
+def _overruns(problem: Problem) -> Iterator[Notice]:
+    """Warn where rounded times have probably split steps that were meant to be whole."""
+    if problem.model.step is None:
+        return
+    timeline = problem.timeline
+    whole = own_stepping(problem.model).counts(timeline.elapsed) - 1
+    rows = np.flatnonzero((whole > 0) & (timeline.elapsed / problem.model.step < whole + OFF_STEP))
+    if len(rows) > _BY_CHANCE * np.count_nonzero(timeline.elapsed):
+        yield catalogue.STEP_OVERRUN(count=len(rows), span=timeline.span(rows[0] - 1, rows[0]))
 
 
 def _step_and_slack(problem: Problem) -> tuple[float, float]:

@@ -72,10 +72,9 @@ def read_covariates(
 
 
 def _last_steps(timeline: Timeline, model: Model) -> Floats:
-    """Return the length of the step that leads to each row, or 0 if none does."""
+    """Return about the length of the step that leads to each row, or 0 if none does."""
     assert model.step is not None
-    steps = timeline.elapsed / model.step
-    return timeline.elapsed / (steps.round() if model.is_map else np.ceil(steps - 1e-6)).clip(1)
+    return np.asarray(timeline.elapsed / np.ceil(timeline.elapsed / model.step - 0.05).clip(1))
 
 
 def _check_knots(timeline: Timeline, curves: list[Curve]) -> None:

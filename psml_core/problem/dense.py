@@ -10,7 +10,7 @@ from psml_core.model.observation import Observation
 from psml_core.problem.censoring import no_limits
 from psml_core.problem.covariates import Covariates
 from psml_core.problem.curve import spread_out
-from psml_core.problem.grid import Stepping
+from psml_core.problem.grid import Stepping, own_stepping
 from psml_core.problem.problem import Problem
 from psml_core.problem.timeline import Timeline
 from psml_core.problem.totals import reported
@@ -62,9 +62,8 @@ def densified(problem: Problem, kept: Flags) -> Dense:
     kept = kept | ~old.after_start
     flows = np.array([_flows(o, problem) for o in problem.observations], dtype=bool)
     pieces = (_pieces(old, kept) if flows.any() or not flows.size else 1) * kept.astype(np.int64)
-    if (step := problem.model.step) is not None:
-        chain = Stepping(1, step, is_model=True, is_whole=problem.model.has_whole_steps)
-        pieces = _dividing(pieces, chain.counts(old.elapsed).astype(np.int64))
+    if problem.model.step is not None:
+        pieces = _dividing(pieces, own_stepping(problem.model).counts(old.elapsed).astype(np.int64))
     rows, number = spread_out(np.ones(len(pieces), dtype=np.int64), pieces)
     shares = number / pieces[rows]
     timeline = Timeline(

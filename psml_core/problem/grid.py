@@ -11,6 +11,7 @@ import numpy as np
 
 from psml_core.arrays import Flags, Floats, Integers
 from psml_core.expressions.parser import TIME
+from psml_core.model.model import Model
 from psml_core.problem.nodes import SAME_PLACE, Happenings, event_columns, happenings, knots
 from psml_core.problem.problem import Problem
 from psml_core.problem.timeline import Timeline
@@ -22,7 +23,7 @@ STEP_FIELDS = (TIME, LENGTH, "root of the length", "steps remaining")
 HAS_CLEAR_RUN = "has a clear run"
 # As shares of a model's own step: what rounding in a file's times may add to it, and how far a
 # map's rows and events may lie from the end of one.
-_ROUNDING, OFF_STEP = 1e-6, 0.05
+_ROUNDING, OFF_STEP = 1e-3, 0.05
 
 
 def step_keys(problem: Problem) -> list[str]:
@@ -62,9 +63,8 @@ class Stepping:
         needed = np.zeros_like(elapsed)
         if self.max_step is not None:
             # The allowance keeps 0.3 / 0.1 from being four steps.
-            allowance = _ROUNDING if self.is_model else 1e-9
-            ratio = elapsed / self.max_step
-            needed = ratio.round() if self.is_whole else np.ceil(ratio * (1 - allowance))
+            ratio = elapsed / self.max_step * (1 - 1e-9) - _ROUNDING * self.is_model
+            needed = ratio.round() if self.is_whole else np.ceil(ratio)
         return np.where(elapsed > 0, np.maximum(needed, 1 if self.adapts else self.substeps), 0)
 
     def among(self, rows: Integers) -> "Stepping":
@@ -83,6 +83,11 @@ class Stepping:
 
 
 ADAPTIVE = Stepping(1, doublings=0, adapts=True)
+
+
+def own_stepping(model: Model) -> Stepping:
+    """Return the chain of a model that has a step."""
+    return Stepping(1, model.step, is_model=True, is_whole=model.has_whole_steps)
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,7 +43,8 @@ def stationary_laws(model: Model, marked: list[str]) -> Iterator[Law]:
         if any(node.op == DELAY for node in nodes([model.drift[model.states.index(state)]])):
             _refuse(
                 state,
-                "psml does not find the stationary law of an equation with a delay, unless a map has its past values as states",
+                "psml does not find the stationary law of an equation with a delay, unless a map "
+                "has its past values as states",
             )
         if TIME in read:
             _refuse(state, "its equation depends on the time, so it has no stationary law")

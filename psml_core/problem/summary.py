@@ -41,9 +41,23 @@ def summarize(problem: Problem) -> dict[str, Any]:
         "hidden": [state for state in model.own_states if state not in seen],
         "estimated": problem.free_names,
         "fixed": problem.fixed_names,
-        "notes": [*panel.table.notes, *problem.covariates.notes, *_event_notes(problem.pooled)],
+        "notes": [
+            *panel.table.notes,
+            *problem.covariates.notes,
+            *_step_notes(problem),
+            *_event_notes(problem.pooled),
+        ],
         "warnings": [warning.model_dump() for warning in problem.warnings],
     }
+
+
+def _step_notes(problem: Problem) -> Iterator[str]:
+    model = problem.model
+    if model.step is not None:
+        what = "a map with steps of" if model.is_map else "the chain with steps of at most"
+        yield f"The model is {what} {model.step:.6g}."
+    if problem.delay_cells:
+        yield f"The longest lag is cut into at least {problem.delay_cells} cells."
 
 
 def _event_notes(problem: Problem) -> Iterator[str]:

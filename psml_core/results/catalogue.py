@@ -236,6 +236,12 @@ SETTING_UNUSED = _UNMEANT.note(
     "The method {method} does not use method.{setting}.",
     "Remove it, or set method.name to {users}.",
 )
+STEP_OVERRUN = _UNMEANT.caution(
+    "step_overrun",
+    "{count:,} gaps are only a little longer than a whole number of the model's steps, so each "
+    "takes one step more. The first is {span}.",
+    "If the times or the step were rounded, give them more digits, or make `step` a little longer.",
+)
 STEPS_UNUSED = _UNMEANT.note(
     "setting_unused",
     "The model has a step of its own, so method.{setting} is not used.",
@@ -375,9 +381,10 @@ SEVERAL_OPTIMA = _WEAK.caution(
 )
 UNBOUNDED_LIKELIHOOD = _EDGE.serious(
     "unbounded_likelihood",
-    "The sd of {column} went to nearly zero. If the initial state matches the first row, the "
-    "likelihood then has no upper bound, and its value means nothing.",
-    'Give the sd a lower bound or a fixed value, or use the error "exact".',
+    "The sd of {column} went to nearly zero. If the initial state matches the first row, or an "
+    "empty state a 0, the likelihood then has no upper bound, and its value means nothing.",
+    "Give the sd a lower bound or a fixed value. Zeros may need a limit of detection, `below`, and "
+    'a column with no error should be "exact".',
 )
 AT_BOUND = _EDGE.caution(
     "at_bound",
@@ -512,7 +519,7 @@ FIXED_STEPS_MISS = _COARSE.serious(
     "For continuous time, remove method.substeps and method.max_step, or make the steps shorter."
     + _IF_MEANT,
 )
-_COARSE_PAST = "The cells in which a delay keeps the past may move the log-likelihood by {size}."
+_COARSE_PAST = "The cells in which a delay keeps the past may move {subject} by {size}."
 _MORE_CELLS = "Set method.delay_cells to {cells}, or bound an estimated lag more closely."
 DELAY_BIAS = _COARSE.caution("delay_bias", _COARSE_PAST, _MORE_CELLS)
 DELAY_ERROR = _COARSE.serious("delay_error", _COARSE_PAST, _MORE_CELLS)

@@ -103,6 +103,22 @@ def test_too_few_cells_are_told_of():
     assert {"delay_bias", "delay_error"} & codes(result)
 
 
+@pytest.mark.parametrize(("kind", "job"), [("simulate", {}), ("forecast", {"horizon": 12})])
+def test_a_pulse_that_the_cells_cannot_follow_is_told_of(kind, job):
+    """All of the dose should arrive, after the data have ended in the forecast."""
+    model = {"states": ["A", "B"], "drift": {"A": "-5*A", "B": "5*delay(A, 10)"}}
+    frame = pd.DataFrame({"t": [0, 1.3, 2.1, 4 if job else 15], "y": 0.0})
+    job |= {"initial": {"A": 0, "B": 0}, "events": [{"at": [0.37], "change": {"A": 100}}]}
+    job |= {"observe": {"y": {"of": "B", "error": "normal", "sd": 1}}}
+    result = getattr(psml_core, kind)(model, frame, **job, **JOB)
+    end = (
+        result.forecast.states["B"].mean[-1]
+        if result.forecast
+        else result.simulations.states["B"][-1]
+    )
+    assert abs(end - 100) < 1 or "delay_error" in codes(result)
+
+
 def test_a_delayed_diffusion_has_its_normal_law():
     times, y = np.array([0.7, 1.9, 3.0]), np.array([0.1, -0.6, 0.2])
     s = np.linspace(0, 3, 30_001)[:-1] + 5e-5
@@ -129,6 +145,7 @@ def test_delayed_births_have_the_mean_of_their_equation():
     result = psml_core.simulate(model, frame, initial={"N": 4}, repeats=20_000, **JOB)
     counts = np.array(result.simulations.states["N"][1::2])
     assert (counts % 1 == 0).all()
+    assert not codes(result)
     assert counts.mean() == pytest.approx(4 * from_a_constant(3, -0.5, 1), abs=0.12)
 
 

@@ -227,6 +227,16 @@ def test_rounding_does_not_decide_a_condition_on_time(condition, step, times, co
     assert result.simulations.states["X"][-1] == count
 
 
+@pytest.mark.parametrize(
+    ("following", "words"),
+    [("lag(X, 1)", "delay(X, lag)"), ("X(t - 1)", "delay(X, lag)"), ("N(0, 1)", "normal(")],
+)
+def test_another_tools_spelling_is_told_ours(following, words):
+    with pytest.raises(InputError) as refusal:
+        psml_core.loglik(a_map(X=following), rows(X=[1.0, 2.0]), **JOB)
+    assert words in refusal.value.message
+
+
 def test_a_covariate_need_reach_only_the_last_steps_start():
     model, table = a_map(X="X - c") | {"covariates": ["c"]}, rows(c=[1, 2, 4])
     job = {"covariates": table, "initial": {"X": 10}, **JOB}
@@ -284,6 +294,13 @@ def test_a_step_is_the_model_and_substeps_are_told_of_it():
     both = psml_core.fit("ou", frame, step=1, method={"substeps": 8}, **job)
     assert both.estimates == result.estimates
     assert "setting_unused" in codes(both)
+
+
+@pytest.mark.parametrize(("digits", "is_whole"), [(6, True), (4, True), (3, False)])
+def test_rounded_times_keep_their_steps_or_are_told_of(digits, is_whole):
+    frame = pd.DataFrame({"t": (np.arange(13) / 12).round(digits), "X": np.cos(np.arange(13))})
+    result = psml_core.loglik("ou", frame, step="1/12", **JOB)
+    assert (result.method.steps == 12, "step_overrun" in codes(result)) == (is_whole, not is_whole)
 
 
 def test_a_step_makes_jumps_euler_multinomial():

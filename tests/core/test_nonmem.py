@@ -375,3 +375,17 @@ def test_init_recognises_the_format_and_a_builtin_is_not_dosed_twice(tmp_path):
     job |= {"kind": "simulate", "data": job["data"] | {"path": str(path)}}
     depot = psml_core.run(job).simulations.states["depot"]
     assert depot[1:] == pytest.approx(50 * np.exp([-1, -3, -9]))
+
+
+def test_zeros_before_any_dose_leave_an_additive_error_without_a_maximum():
+    rows = ["0,.,.", "1,.,0", "2,100,.", "3,.,9.3", "5,.,7.1", "8,.,5.9", "12,.,3.4"]
+    job = {
+        "model": {"states": ["A"], "parameters": ["k"], "drift": {"A": "-k*A"}},
+        "data": {"csv": "ID,TIME,AMT,DV\n" + "".join(f"1,{row}\n" for row in rows)},
+        "observe": {"DV": {"of": "A/10", "error": "normal", "sd": "a + 0.05*expected"}},
+        "initial": {"A": 0},
+        "parameters": {"k": {"start": 0.1, "lower": 0}, "a": {"start": 0.3, "lower": 0}},
+    }
+    job["data"] |= {"nonmem": {"compartments": ["A"]}}
+    result = psml_core.run(job | {"seed": 1})
+    assert "unbounded_likelihood" in {warning.code for warning in result.warnings}

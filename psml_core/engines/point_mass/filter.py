@@ -1,4 +1,4 @@
-"""The point-mass filter's loop: weigh the nodes, lay the next grid, and spread the weights onto it."""
+"""The point-mass filter's loop: weigh the nodes, lay the next grid, and spread them onto it."""
 
 import math
 from typing import NamedTuple

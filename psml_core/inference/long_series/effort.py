@@ -15,8 +15,9 @@ DEFAULT_STARTS = 12
 _EXPLORING, _CLIMBS, _REPEAT = 14.0, (5.0, 10.0, 10.0), 12.0
 _FINISHERS = 2
 # A short series' passes are cheap, but a few hundred paths miss its rarest rows, and a climb then
-# drifts. So its climbs get up to this many times their usual work, to reach about so much in all.
-_MOST_MORE, _LEAST_CLIMBING = 10.0, 2e11
+# drifts in each parameter. So with many, its climbs get up to this many times their usual work, to
+# reach about so much in all.
+_MANY_PARAMETERS, _MOST_MORE, _LEAST_CLIMBING = 8, 10.0, 2e11
 # A larger budget buys at most this many times the usual effort.
 MOST_SCALE = 64.0
 # Below this share of the usual effort there are fewer starts, rather than shorter ones.
@@ -42,8 +43,10 @@ class Effort:
         starts = (method.starts or DEFAULT_STARTS) * bool(parameters)
         climbs = tuple(unit * passes * max(parameters, 4) * bool(parameters) for passes in _CLIMBS)
         usual = cls(starts, unit * _EXPLORING, climbs, unit * _REPEAT, 1.0, unit)
+        if method.budget is None and parameters < _MANY_PARAMETERS:
+            return usual
         if method.budget is None:
-            more = min(max(_LEAST_CLIMBING / max(sum(usual.by_stage()[1:]), 1), 1), _MOST_MORE)
+            more = min(max(_LEAST_CLIMBING / sum(usual.by_stage()[1:]), 1), _MOST_MORE)
             return replace(usual, climbs=(climbs[0] * more**0.5, *(x * more for x in climbs[1:])))
         scale = min(max(1e9 * method.budget - spent, 0) / usual.total(repeats), MOST_SCALE)
         affordable = max(int(starts * scale / _LEAST_EXPLORED), 1)
