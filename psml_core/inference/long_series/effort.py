@@ -15,9 +15,10 @@ DEFAULT_STARTS = 12
 _EXPLORING, _CLIMBS, _REPEAT = 14.0, (5.0, 10.0, 10.0), 12.0
 _FINISHERS = 2
 # A short series' passes are cheap, but a few hundred paths miss its rarest rows, and a climb then
-# drifts in each parameter. So with many, its climbs get up to this many times their usual work, to
-# reach about so much in all.
+# drifts in each parameter. So with many, climbs that would take less than the third figure in all
+# get a factor more, up to the second. Each takes it to a power, since the last matters most.
 _MANY_PARAMETERS, _MOST_MORE, _LEAST_CLIMBING = 8, 10.0, 2e11
+_POWERS = 0.5, 1.0, 1.7
 # A larger budget buys at most this many times the usual effort.
 MOST_SCALE = 64.0
 # Below this share of the usual effort there are fewer starts, rather than shorter ones.
@@ -47,7 +48,8 @@ class Effort:
             return usual
         if method.budget is None:
             more = min(max(_LEAST_CLIMBING / sum(usual.by_stage()[1:]), 1), _MOST_MORE)
-            return replace(usual, climbs=(climbs[0] * more**0.5, *(x * more for x in climbs[1:])))
+            longer = (work * more**power for work, power in zip(climbs, _POWERS, strict=True))
+            return replace(usual, climbs=tuple(longer))
         scale = min(max(1e9 * method.budget - spent, 0) / usual.total(repeats), MOST_SCALE)
         affordable = max(int(starts * scale / _LEAST_EXPLORED), 1)
         fewer = starts if method.starts else min(affordable, starts)
