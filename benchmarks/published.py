@@ -7,13 +7,12 @@ Heston model is also timed beside pypomp's own.
 """
 
 import os
-import time
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import arguments, print_machine, print_table
+from benchmarks.common import arguments, print_machine, print_table, seconds
 from benchmarks.research import FOLDER, PATHS, pypomp
 from psml_core.engines.particles.engine import ParticleFilter
 from psml_core.inference.settings import sampling_of
@@ -29,6 +28,7 @@ PUBLISHED = {
     "polio": -794.9,
     "pound-dollar": -923.49,
     "heston": 11850.9,
+    "garch": -1106.608,
     "consett": -104.3,
     "fedfunds": 1566.45,
     "phenobarbital": -435.57,
@@ -48,9 +48,9 @@ def fits(name, data, seeds):
     results = [run_plan(plan(name, data, seed)) for seed in range(1, seeds + 1)]
     logliks = ", ".join(f"{result.loglik:.2f}" for result in results)
     error = max(result.loglik_se for result in results)
-    seconds = np.median([result.timing.compute_s for result in results])
+    usual = np.median([result.timing.compute_s for result in results])
     verdicts = ", ".join(sorted({result.verdict.level for result in results}))
-    return name, PUBLISHED[name], logliks, f"{error:.2f}", f"{seconds:.3g}", verdicts
+    return name, PUBLISHED[name], logliks, f"{error:.2f}", f"{usual:.3g}", verdicts
 
 
 def heston_beside_pypomp(data, repeats=20):
@@ -60,13 +60,10 @@ def heston_beside_pypomp(data, repeats=20):
     )
     engine = ParticleFilter(Workspace(found.design, found.problem), sampling, Seed(0), reused=False)
     theta = np.array([point[p.name] for p in found.problem.parameters])
-    engine.at(theta)
-    started = time.process_time()
-    engine.repeated(theta, repeats, Seed(1))
-    ours = (time.process_time() - started) / repeats
+    ours = np.median([seconds(lambda: engine.at(theta)) for _ in range(repeats)])
     theirs = pypomp("heston", "score", point=point)["seconds"]
     fit = run_plan(found).timing.compute_s
-    each = (f"{1e9 * seconds / PATHS / len(engine.grid.steps):.3g}" for seconds in (ours, theirs))
+    each = (f"{1e9 * x / PATHS / len(engine.grid.steps):.3g}" for x in (ours, theirs))
     print_table(
         ["ns for a path-step: psml", "pypomp", "Ratio", "The fit, in pypomp's passes"],
         [[*each, f"{theirs / ours:.3g}", f"{fit / theirs:.3g}"]],

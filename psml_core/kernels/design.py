@@ -131,7 +131,8 @@ class Design:
         lasting = timeline.elapsed[timeline.up_to_last(self.is_end)]
         if len(ends) < np.count_nonzero(lasting) or lasting.max() > 1.5 * (model.step or 1):
             return False
-        is_given = (problem.weighed & (problem.sides == 0))[ends].all(axis=0)
+        # A column with a limit may be past it in simulated data, if not in these.
+        is_given = (problem.weighed & np.isinf(problem.limits).all(axis=0))[ends].all(axis=0)
         given = [o.state for o in compress(problem.observations, is_given) if o.error.is_exact]
         solved = Inversion(model.next, [state for state in given if state is not None]).solutions
         return len(solved) == len(draws_in(model.next))

@@ -72,6 +72,12 @@ class Workspace:
     def pooled(self) -> "Workspace":
         return replace(self, data=self.data.pooled)
 
+    def with_data(self, data: Problem) -> "Workspace":
+        """Return the workspace for simulated data. Values at a limit give no state exactly."""
+        is_alike = np.array_equal(~np.isnan(data.exact_states()), self.design.pinned)
+        design = self.design if is_alike else Design(data, self.design.is_end)
+        return replace(self, design=design, data=data)
+
     def of_series(self, series: Integers, sampling: Sampling) -> tuple["Workspace", Sampling]:
         """Return the workspace and the settings for these series alone, which are in order."""
         if len(series) == self.data.timeline.count:

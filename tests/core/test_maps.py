@@ -184,6 +184,13 @@ def test_a_nonnegative_states_exact_zero_has_a_probability():
     assert not codes(result)
 
 
+def test_replicates_may_reach_a_limit_that_the_data_did_not():
+    model = a_map("s", X="0.5*X + normal(0.3, s)") | {"nonnegative": ["X"]}
+    job = {"parameters": positive(s=1), "replicates": 6, "states": False, **JOB}
+    result = psml_core.bootstrap(model, rows(X=np.tile(X, 4)), **job)
+    assert (result.replicates.succeeded, result.replicates.failed) == (6, 0)
+
+
 @pytest.mark.parametrize("step", [1, 2, 6])
 def test_a_forecasts_step_does_not_put_off_a_future_covariate(step):
     model, frame = a_map(X="X + z") | {"covariates": ["z"]}, rows(y=[0, 1, 2], z=[1, 1, 1])

@@ -79,7 +79,7 @@ def long_series_sampling(request: Request, filter_of: type[Engine]) -> Sampling 
         simulated = simulate_like(workspace, sampling.stepping, theta, child(seed, 0))
     except FitError:
         return replace(sampling, name=_forward_samplers(problem)[0], is_long=True)
-    workspace, sampler = replace(workspace, data=simulated), SAMPLERS[sampling.name]
+    workspace, sampler = workspace.with_data(simulated), SAMPLERS[sampling.name]
     if sampler.is_guided and sampler.suits_rough_fits(problem):
         smooth = filter_of(workspace, replace(sampling, paths=16, resample=False), seed, False)
         if np.var(smooth.repeated(theta, 3, child(seed, 1)), ddof=1) < _SMOOTH_VARIANCE:

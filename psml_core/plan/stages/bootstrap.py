@@ -3,7 +3,6 @@
 from array import array
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -107,7 +106,7 @@ class Bootstrap(Stage[WithDataSteps, Replicate | Failure, Bootstrapped]):
         theta, seed = given.theta, self.seed(index)
         data, left_out = simulate_replicate(workspace, given.data_stepping, theta, child(seed, 0))
         try:
-            found = self._refit(given, replace(workspace, data=data), child(seed, 1))
+            found = self._refit(given, workspace.with_data(data), child(seed, 1))
         except ZeroLikelihoodError:
             raise FitError(UNREACHED) from None
         return Replicate(

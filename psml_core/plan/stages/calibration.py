@@ -129,7 +129,7 @@ class Calibrating(Stage[WithEnds, Ratio | Failure, Profiled]):
         )
         profiler = Profiler(
             constrained(self, given, profiled(self)[number // 2]),
-            replace(workspace, data=data),
+            workspace.with_data(data),
             replace(given.sampling, is_rough=True),
             self.job.method.max_evaluations,
         )
