@@ -12,8 +12,7 @@ from psml_core.expressions.parser import DELAY, TIME, check_name, parse
 from psml_core.job.model import ModelSpec
 from psml_core.model.definitions import Definitions
 from psml_core.model.maps import as_map
-from psml_core.model.model import Model
-from psml_core.model.model import check_states as check_states
+from psml_core.model.model import Model, check_states
 from psml_core.model.reactions import Reader, as_jumps, read_reaction, with_reactions
 
 

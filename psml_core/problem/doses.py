@@ -14,8 +14,8 @@ from psml_core.job.events import EventSpec, default_events
 from psml_core.job.initial import STATIONARY, InitialLaw
 from psml_core.job.model import ModelSpec
 from psml_core.job.spec import Job
-from psml_core.model.build import check_states
 from psml_core.model.builtins import template_of
+from psml_core.model.model import check_states
 from psml_core.problem.dose_checks import check_job
 from psml_core.problem.dose_events import Bolus, Clearing, EarlierDoses, Reset
 from psml_core.problem.infusions import infusion_names

@@ -11,8 +11,7 @@ from psml_core.codegen.expr import ZERO, Expr, lift, substitute, symbol
 from psml_core.errors import InputError, quote, suggest
 from psml_core.expressions.parser import TIME
 from psml_core.job.events import EventSpec
-from psml_core.model.build import check_states
-from psml_core.model.model import Change
+from psml_core.model.model import Change, check_states
 from psml_core.problem.curve import spread_out
 from psml_core.problem.dose_events import Effects, RowEvent
 from psml_core.problem.event_times import date_columns, read_date, read_lag, read_period

@@ -217,29 +217,21 @@ def _inputs(
 def _check_laws(
     initial: Initial, given: Mapping[str, object], model: Model, parameters: Mapping[str, float]
 ) -> None:
+    values, series = {**initial.inputs, **parameters}, len(initial.observed)
     for law in initial.laws:
-        normals = law.normals({**initial.inputs, **parameters}, len(initial.observed))
-        if not np.isfinite(normals.mean).all():
-            state = model.states[law.states[0]]
-            reason = (
-                f"at the starting values {quote(state)} has no stationary law: it wanders off or "
-                f"dies out. {REMEDY}."
-            )
-            if isinstance(law, Written):
-                values = law.at(
-                    {**initial.inputs, **parameters}, np.zeros((*normals.mean.shape, 1)).mT
-                )
-                state = model.states[law.states[int(np.isfinite(values).all(axis=(0, 1)).argmin())]]
-            if not _is_stationary(law):
-                reason = (
-                    "at the starting values a draw has an impossible argument, or no finite value."
-                )
-            if isinstance(given[state], InitialLaw):
-                reason = (
-                    "at the starting values this is no law: a median must be above zero, and an "
-                    "sd not below."
-                )
-            raise InputError(reason, f"initial.{state}")
+        if np.isfinite(law.normals(values, series).mean).all():
+            continue
+        state = model.states[law.states[0]]
+        if isinstance(law, Written):
+            medians = law.at(values, np.zeros((series, 1, law.noises)))
+            state = model.states[law.states[int(np.isfinite(medians).all(axis=(0, 1)).argmin())]]
+        if _is_stationary(law):
+            reason = f"{quote(state)} has no stationary law: it wanders off or dies out. {REMEDY}."
+        elif isinstance(given[state], InitialLaw):
+            reason = "this is no law: a median must be above zero, and an sd not below."
+        else:
+            reason = "a draw has an impossible argument, or no finite value."
+        raise InputError(f"at the starting values {reason}", f"initial.{state}")
 
 
 def _check_first_rows(law: Written | None, observations: list[Observation], firsts: Floats) -> None:

@@ -152,6 +152,13 @@ def test_an_exact_first_row_is_scored_by_its_starts_density():
         psml_core.loglik(model, frame, initial={"X": "beta(2, 2) + poisson(1)"}, **job)
 
 
+def test_a_start_whose_draw_is_impossible_names_its_state():
+    initial = {"A": "poisson(2)", "B": "binomial(5, p)"}
+    observe = {"y": {"of": "A + B", "error": "poisson"}}
+    with pytest.raises(InputError, match=r"initial\.B: at the starting values a draw has"):
+        still(initial, observe, {"y": [1]}, parameters=at(p=2))
+
+
 def test_each_time_that_an_event_happens_it_draws_afresh():
     model = {"states": ["X"], "diffusion": {"X": 0.5}}
     frame = pd.DataFrame({"t": range(5), "X": [0, 1.2, 3.1, 3.0, 5.5]})

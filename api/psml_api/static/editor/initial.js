@@ -22,7 +22,8 @@ function kindOf(start) {
 export class InitialStep {
   constructor(draft, model) {
     Object.assign(this, { draft, model, states: h("div"), madeUp: h("div") });
-    const words = "A number, a column, a draw, or a name to estimate. An exact column gives its own.";
+    const words =
+      "A number, a column, a draw, or a name to estimate. An exact column gives its own.";
     this.element = h(
       "div",
       {},

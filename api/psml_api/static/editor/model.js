@@ -286,7 +286,8 @@ export class ModelStep {
   // Written out, without what was typed for a state or a form that has since gone.
   get written() {
     if (!this.isOwn) return this.spec;
-    const { states, nonnegative, reactions, drift, diffusion, covariance, next, ...rest } = this.spec;
+    const { states, nonnegative, reactions, drift, diffusion, covariance, next, ...rest } =
+      this.spec;
     const floored = nonnegative?.filter((state) => states.includes(state));
     if (this.isMap) return { ...rest, states, nonnegative: floored, next: only(states, next) };
     const rows = this.noise === "covariance" && states.map((_, i) => covariance?.[i] ?? []);
