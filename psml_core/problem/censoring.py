@@ -33,7 +33,9 @@ def read_limits(
     """
     marks = np.array([SIGNS.get(sign, (0, False)) for sign in signs] or [(0, False)])
     sides, is_strict = np.broadcast_to(marks, (len(column), 2)).T
-    resolution, found = observation.resolution, []
+    # A count may be added to what is not whole, and then a limit is not snapped.
+    is_whole = not np.nan_to_num(column % 1).any()
+    resolution, found = observation.resolution if is_whole else observation.error.resolution, []
     for key, side in _SIDES.items():
         # Mirrored, so that either limit is a lower one.
         values, is_marked = -side * column, (sides == side) & ~np.isnan(column)

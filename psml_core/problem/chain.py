@@ -53,7 +53,7 @@ def _overruns(problem: Problem) -> Iterator[Notice]:
     timeline = problem.timeline
     whole = own_stepping(problem.model).counts(timeline.elapsed) - 1
     rows = np.flatnonzero((whole > 0) & (timeline.elapsed / problem.model.step < whole + OFF_STEP))
-    if len(rows) > _BY_CHANCE * np.count_nonzero(timeline.elapsed):
+    if len(rows) > 1 + _BY_CHANCE * np.count_nonzero(timeline.elapsed):
         yield catalogue.STEP_OVERRUN(count=len(rows), span=timeline.span(rows[0] - 1, rows[0]))
 
 

@@ -34,7 +34,7 @@ def future_of(problem: Problem, is_end: Flags, spec: ForecastSpec) -> Problem:
     scale = past.panel.scale
     step = Period.of(spec.step or float(np.median(gaps)), scale, "forecast.step")
     horizon = spec.horizon and Period.of(spec.horizon, scale, "forecast.horizon")
-    most = limits.FORECAST_VALUES // (len(problem.model.states) + len(problem.observations))
+    most = limits.FORECAST_VALUES // (len(problem.model.own_states) + len(problem.observations))
     times, sources, count = [], [], 0
     for anchor, stop in zip(anchors, past.offsets[1:], strict=True):
         rows = np.append(anchor, anchor + np.flatnonzero(ahead[anchor:stop]))

@@ -12,8 +12,9 @@ from psml_core.arrays import Flags, Floats, Instants
 from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.expr import ZERO, symbol, symbols
 from psml_core.expressions.parser import TIME
-from psml_core.model.model import Change
+from psml_core.model.model import Change, Model
 from psml_core.model.observation import Observation
+from psml_core.problem.grid import own_stepping
 from psml_core.problem.initial import only_counts_up
 from psml_core.problem.problem import Problem
 from psml_core.problem.schedule import Event
@@ -82,14 +83,13 @@ def reported(problem: Problem) -> Flags:
     """Rows by columns: False within a total's period, where it has no value."""
     found = np.ones(problem.values.shape, dtype=bool)
     for c, observation in enumerate(problem.observations):
-        found[:, c] = problem.timeline.panel.samples(observation.column)[problem.timeline.source]
         if observation.accumulates:
             ends, rows = period_ends(problem, observation), problem.timeline.instants
             # Nor has it one where a whole period has passed since the row before.
             passed = np.searchsorted(ends, rows) - np.searchsorted(
                 ends, rows[problem.timeline.previous], "right"
             )
-            found[:, c] &= np.isin(rows, ends) & (passed <= 0)
+            found[:, c] = np.isin(rows, ends) & (passed <= 0)
     return found
 
 
@@ -99,14 +99,14 @@ def continued(problem: Problem, future: Timeline) -> tuple[Event, ...]:
     for observation in (o for o in problem.observations if o.accumulates):
         ends = period_ends(problem, observation)
         added = [
-            _later_ends(ends.imag[ends.real == series], future, series)
+            _later_ends(ends.imag[ends.real == series], future, series, problem.model)
             for series in range(future.count)
         ]
         events[observation.field] = _renewal(observation, np.concatenate([ends, *added]))
     return tuple(events.values())
 
 
-def _later_ends(ends: Floats, future: Timeline, series: int) -> Instants:
+def _later_ends(ends: Floats, future: Timeline, series: int, model: Model) -> Instants:
     times = future.time[future.series == series]
     period = np.median(np.diff(ends)) if len(ends) > 1 else times[-1] - ends[-1]
     found = [ends[-1]]
@@ -116,4 +116,11 @@ def _later_ends(ends: Floats, future: Timeline, series: int) -> Instants:
         nearest = times[np.abs(times - found[-1] - period).argmin()]
         is_row = abs(nearest - found[-1] - period) <= _UNEVEN * period
         found.append(nearest if is_row else found[-1] + period)
-    return instants(np.array(series), np.array(found[1:]))
+    later = np.array(found[1:])
+    if model.step is not None:  # An end within a step would split it, and so change the model.
+        rows = np.searchsorted(times, later).clip(1, len(times) - 1)
+        gaps = times[rows] - times[rows - 1]
+        steps = gaps / own_stepping(model).counts(gaps)
+        snapped = times[rows - 1] + ((later - times[rows - 1]) / steps).round() * steps
+        later = np.where(later > times[0], snapped, later)
+    return instants(np.array(series), later)

@@ -317,6 +317,16 @@ def test_a_step_makes_jumps_euler_multinomial():
     assert_agrees(result, stats.binom.logpmf([8, 5], [20, 8], np.exp([-1, -0.4])).sum(), slack=2e-3)
 
 
+def test_a_totals_period_does_not_split_a_forecasts_steps():
+    model = {"states": ["X", "C"], "step": 1, "drift": {"X": "-X/2", "C": "X"}}
+    observe = {"y": {"of": "C", "increment": "accumulate", "error": "normal", "sd": 1}}
+    frame = pd.DataFrame({"t": [0, 1, 3], "y": [None, 8, 6]})
+    job = {"observe": observe, "initial": {"X": 8}, "horizon": 2, "step": 1, **JOB}
+    assert psml_core.forecast(model, frame, **job).forecast.states["X"].mean == pytest.approx(
+        [0.5, 0.25]
+    )
+
+
 def test_a_forecast_and_a_curve_keep_to_whole_steps():
     model, frame = a_map(X="0.5*X + normal(0, 1)"), pd.DataFrame({"t": [0, 3, 4], "X": [0, 1, 8.0]})
     result = psml_core.forecast(model, frame, horizon=2, step=1, states=True, **JOB)

@@ -377,6 +377,23 @@ def test_init_recognises_the_format_and_a_builtin_is_not_dosed_twice(tmp_path):
     assert depot[1:] == pytest.approx(50 * np.exp([-1, -3, -9]))
 
 
+def test_a_forecast_has_its_values_though_the_last_row_is_a_dose():
+    job = {
+        "kind": "forecast",
+        "model": {"states": ["A"], "drift": {"A": "-A/2"}},
+        "data": {
+            "csv": "ID,TIME,AMT,DV\n1,0,8,.\n1,1,.,5\n1,2,4,.\n",
+            "nonmem": {"compartments": ["A"]},
+        },
+        "observe": {"DV": {"of": "A", "error": "normal", "sd": 0.01}},
+        "initial": {"A": 0},
+        "forecast": {"horizon": 3, "step": 2},
+        "seed": 1,
+    }
+    found = psml_core.run(job).forecast.observations["DV"].mean[-1]
+    assert found == pytest.approx(8 * np.exp(-2) + 4 * np.exp(-1), abs=0.01)
+
+
 def test_zeros_before_any_dose_leave_an_additive_error_without_a_maximum():
     rows = ["0,.,.", "1,.,0", "2,100,.", "3,.,9.3", "5,.,7.1", "8,.,5.9", "12,.,3.4"]
     job = {

@@ -13,15 +13,11 @@ from scipy.optimize import fsolve
 
 from tests.reference.dynamics import normal_nodes
 from tests.reference.formulas import names_in, value
-from tests.reference.series import SAME_TIME
+from tests.reference.series import SAME_TIME, OutOfReachError
 
 # A solver sees any pulse that lasts longer than this.
 _LONGEST_STEP = 0.05
 STATIONARY = "stationary"
-
-
-class OutOfReachError(Exception):
-    """The reference cannot answer this job."""
 
 
 def _solved(slope, start, end, y, **options):

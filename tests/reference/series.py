@@ -15,6 +15,10 @@ from tests.reference.formulas import names_in, value
 SAME_TIME = 1e-7
 
 
+class OutOfReachError(Exception):
+    """The reference cannot answer this job."""
+
+
 class Row(NamedTuple):
     time: float
     cells: dict[str, str]
@@ -145,10 +149,18 @@ class Series:
         knots = (time for times, _, _ in self._past_curves.values() for time in times)
         return [self.start, *knots, *(happening.time for happening in self.happenings)]
 
+    @property
+    def usual_gap(self):
+        each = ([one.start, *(row.time for row in one.rows)] for one in read_series(self.job))
+        gaps = np.concatenate(list(map(np.diff, each)))
+        return np.median(gaps[gaps > 0])
+
     def with_forecast_rows(self):
         """This series up to its horizon, and how many of its rows are the past."""
         spec, time = self.job["forecast"], self.job["data"]["time"]
         seen = [any(row.cells[name] for name in self.job["observe"]) for row in self.rows]
+        if not any(seen):
+            raise OutOfReachError
         anchor = self.rows[np.flatnonzero(seen)[-1]]
         end = self.clock.later(anchor.cells[time], value(spec["horizon"]))
         rows = [row for row in self.rows if row.time < end + SAME_TIME]
@@ -162,4 +174,9 @@ class Series:
         found = Series(self.job, self.clock, self.label, rows, self.table)
         if goes_on:
             found._curves = self._curves
+        elif len(rows) > len(self.rows):  # A far row does not put the future values off.
+            last, gap = self.rows[-1].time, self.usual_gap
+            if rows[len(self.rows)].time > last + 1.5 * gap:
+                knots = [*self.rows, Row(last + gap, cells), *rows[len(self.rows) :]]
+                found._curves = Series(self.job, self.clock, self.label, knots, self.table)._curves
         return found, past

@@ -63,6 +63,7 @@ def simulation_table(
     seen = np.tile(problem.values, (repeats, 1, 1))
     seen[:, ends] = np.where(reported(problem)[ends], draws.observations, np.nan)
     for c, observation in enumerate(problem.observations):
+        seen[:, ~timeline.panel.samples(observation.column)[timeline.source], c] = np.nan
         if observation.increment:  # A row that no time leads up to has none.
             seen[:, timeline.elapsed == 0, c] = np.nan
     shown = ~timeline.added
