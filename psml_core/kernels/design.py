@@ -133,7 +133,9 @@ class Design:
             return False
         # A column with a limit may be past it in simulated data, if not in these.
         is_given = (problem.weighed & np.isinf(problem.limits).all(axis=0))[ends].all(axis=0)
-        given = [o.state for o in compress(problem.observations, is_given) if o.error.is_exact]
+        given = [
+            o.state for o in compress(problem.observations, np.ravel(is_given)) if o.error.is_exact
+        ]
         solved = Inversion(model.next, [state for state in given if state is not None]).solutions
         return len(solved) == len(draws_in(model.next))
 
