@@ -130,7 +130,8 @@ def test_the_methods_name_delays(fit):
 
 
 def test_a_maps_summary_and_pictures_keep_to_its_steps(fit):
-    assert "the map's own steps" in dict(wording.facts(with_method(fit, scheme="map")))["method"]
+    facts = dict(wording.facts(with_method(fit, scheme="map", step=2.0)))
+    assert "the model's own steps of 2" in facts["method"]
     [panel] = charts_of(fit, job_of(MAP))["fitted"].panels
     bars, *others = panel.marks
     assert np.nanmax(np.abs(np.diff(bars.x))) == 0

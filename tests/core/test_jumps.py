@@ -279,7 +279,7 @@ def test_small_counts_in_a_diffusion_and_negative_rates_in_jumps_are_pointed_out
     [
         ("ou", {"dynamics": "jump"}, "dynamics: jump dynamics need reactions"),
         (jumps("R", (1, {"R": 0.5})), {}, "model.reactions[0].change: with jump dynamics"),
-        (jumps("R", (1, {"R": 1}), drift={"R": 1}), {}, "only a count can be exact"),
+        (jumps("R", (1, {"R": 1}), drift={"R": 1}), {}, "only a count or a state with a"),
         (
             "sir",
             SIR | {"method": "guided"},
