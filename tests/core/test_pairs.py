@@ -33,6 +33,8 @@ def test_a_generated_job_and_its_twin_are_right_or_say_why_not(number):
     # That warning is as true where the numbers come out right, as on a chain that crosses zero.
     is_warned = trial.outcome in (judge.WARNED, judge.WARNED_NEEDLESSLY)
     is_excused = is_warned and "[boundary]" in trial.detail
+    # A delay's cells are reported from a bias too small for the judge. The numbers must hold.
+    is_excused |= trial.outcome == judge.WARNED_NEEDLESSLY and "[delay_bias]" in trial.detail
     assert trial.outcome == judge.RIGHT or is_excused, (drawn()[number], trial.detail)
 
 
