@@ -173,14 +173,15 @@ class _Guess:
 
     def _step(self) -> Part:
         """A map whose own step does not suit the rows takes one step between the nearest two."""
-        model, gaps = (
-            self.template.model,
-            np.concatenate(list(map(np.diff, self._by_series(self.panel.time)))),
-        )
-        steps = gaps[gaps > 0] / (model.step or 1)
-        if model.next is None or np.allclose(steps, steps.round().clip(1), rtol=0, atol=OFF_STEP):
+        model = self.template.model
+        if model.next is None:
             return {}
-        return {"step": self._made_up("step", float(f"{gaps[gaps > 0].min():.12g}"))}
+        gaps = np.concatenate(list(map(np.diff, self._by_series(self.panel.time))))
+        gaps = gaps[gaps > 0]
+        steps = gaps / (model.step or 1)
+        if np.allclose(steps, steps.round().clip(1), rtol=0, atol=OFF_STEP):
+            return {}
+        return {"step": self._made_up("step", float(f"{gaps.min():.12g}"))}
 
     def _doses(self) -> Part:
         """A dose in every row of a series is one dose, at its start."""
