@@ -9,13 +9,21 @@ CELLS = 10_000_000
 MADE_COLUMNS = 100
 PIVOT_LABELS = 200
 
-STATES = 32
-PARAMETERS = 100
+STATES = 1_000
+# Those that are estimated; and all of them, or a model's covariates, or what is derived.
+ESTIMATED, PARAMETERS = 500, 2_000
+INDICES = 20
+INDEX_LABELS = 1_000
+# That one part of a job stands for, once its indices are written out.
+NAMES = 20_000
+# The numbers in all constants; and the terms in all formulas, once they are written out.
+CONSTANTS = 2_000_000
+EXPANDED_TERMS = 1_000_000
 # The values of all parameters that go `by` a column.
 LABELS = 500
 RANDOM_PARAMETERS = 10
-REACTIONS = 200
-OBSERVED_COLUMNS = 32
+REACTIONS = 10_000
+OBSERVED_COLUMNS = 200
 NAME_LENGTH = 64
 # Of any text in a job but its tables; and the numbers, texts, lists and maps in a whole job.
 TEXT_LENGTH = 4_096
@@ -23,10 +31,10 @@ JOB_VALUES = 200_000
 EXPRESSION_LENGTH = 2_000
 EXPRESSION_DEPTH = 50
 KERNEL_OPERATIONS = 100_000
-DEFINITIONS = 200
+DEFINITIONS = 5_000
 # In all the definitions of a job together; each counts once, however often it is used.
-DEFINED_OPERATIONS = 20_000
-EVENTS = 50
+DEFINED_OPERATIONS = 500_000
+EVENTS = 200
 EVENT_TIMES = 1_000
 # Those that a steady-state dose reaches. Its formula grows with their cube.
 STEADY_STATES = 6
@@ -35,7 +43,7 @@ COINCIDENT_EVENTS = 16
 # Over all series: the times that events happen, and the rows of the covariate table.
 NODES = 2_000_000
 # In the dynamics, the events and the initial states together.
-DRAWS = 200
+DRAWS = 5_000
 # The past values that a path keeps for all its delays.
 PAST_VALUES = 300
 

@@ -125,10 +125,11 @@ def models(
 
 def job_at(path: Path, changes: list[str] | None) -> "Job":
     """Its tables' paths lead from here, rather than from the job's folder."""
+    from psml_core.data.labelled_tables import with_constant_files
     from psml_core.job.changes import with_settings
     from psml_core.job.files import read_job
 
-    job = with_settings(read_job(path), changes or [])
+    job = with_constant_files(with_settings(read_job(path), changes or []), path.parent)
     for key in ("data", "covariates"):
         if (table := getattr(job, key)) is not None and table.path is not None:
             place = str(path.parent / Path(table.path).expanduser())
@@ -137,11 +138,12 @@ def job_at(path: Path, changes: list[str] | None) -> "Job":
 
 
 def plan_of(path: Path, changes: list[str] | None = None) -> "Plan":
+    from psml_core.data.labelled_tables import with_constant_files
     from psml_core.job.changes import with_settings
     from psml_core.job.files import read_covariate_file, read_data_file, read_job
     from psml_core.plan.plan import Plan
 
-    job = with_settings(read_job(path), changes or []).seeded()
+    job = with_constant_files(with_settings(read_job(path), changes or []), path.parent).seeded()
     return Plan(job, read_data_file(job, path.parent), None, read_covariate_file(job, path.parent))
 
 

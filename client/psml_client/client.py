@@ -78,8 +78,10 @@ class Client:
         """
         # These load NumPy, which the commands that only ask after a job do without.
         from psml_core.data.frames import with_covariate_text, with_frame
+        from psml_core.data.labelled_tables import with_constant_files
 
         job, folder = load_job(with_covariate_text(job))
+        job = with_constant_files(job, folder)
         job = job if data is None else with_frame(job, data)
         return self._send(job, _files_of(job, folder), idempotency_key)
 

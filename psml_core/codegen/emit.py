@@ -8,7 +8,7 @@ text holds numbers and our own names only.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 from psml_core.codegen.elementary import EXPANSIONS
 from psml_core.codegen.expr import Expr, nodes, symbol
@@ -140,7 +140,16 @@ class _Emitter:
         for node in nodes(roots, into_guards=False):
             if node in found:
                 continue
-            if node.op == "guarded":
+            if node.op in ("held", "vector"):
+                continue
+            if node.op == "weighted":
+                weights, entries = node.args[0].value, node.args[1].args
+                terms = (
+                    self._operation("mul", [literal(weight), found[entries[place]]])
+                    for place, weight in zip(weights.places, weights.values, strict=True)
+                )
+                found[node] = reduce(lambda a, b: self._operation("add", [a, b]), terms)
+            elif node.op == "guarded":
                 compute = partial(self._values, [node.args[1]], block, found)
                 found[node] = self.writer.unless_none(found[node.args[0]], compute)
             elif node.op == "constant":

@@ -8,11 +8,14 @@ sparse models cheap.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+
+from psml_core.arrays import Floats, Integers
 
 
 def cubic_bump(x: Any, period: Any, floor: Callable[[Any], Any] = np.floor) -> Any:
@@ -26,6 +29,17 @@ def _log_gamma(x: Any) -> Any:
     from scipy.special import gammaln  # Late, since reading a number such as "1/12" needs none.
 
     return gammaln(x)
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """The numbers of a weighted sum, and the places in its vector that they multiply."""
+
+    places: Integers
+    values: Floats
+
+    def times(self, vector: Floats) -> Any:
+        return np.tensordot(self.values, vector[self.places], 1)[()]
 
 
 NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -54,6 +68,8 @@ NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     "lgamma": _log_gamma,
     # Of a function that is `held`. No kernel can do this.
     "call": lambda function, *arguments: function(*arguments),
+    "vector": lambda *entries: np.array(np.broadcast_arrays(*entries), dtype=float),
+    "weighted": Weights.times,
 }
 
 
@@ -112,7 +128,10 @@ Operand = Expr | float
 
 
 def lift(value: Operand) -> Expr:
-    return value if isinstance(value, Expr) else Expr("constant", value=float(value))
+    """There is only one zero, so that a sparse matrix is quickly searched."""
+    if isinstance(value, Expr):
+        return value
+    return Expr("constant", value=float(value)) if value else ZERO
 
 
 def symbol(key: Hashable) -> Expr:
@@ -124,12 +143,18 @@ def held(value: object) -> Expr:
     return Expr("held", value=value)
 
 
-ZERO, ONE = lift(0), lift(1)
+ZERO, ONE = Expr("constant", value=0.0), Expr("constant", value=1.0)
 
 
 def apply(op: str, *operands: Operand) -> Expr:
     args = tuple(map(lift, operands))
-    if op in NUMPY_OPERATIONS and all(arg.op == "constant" for arg in args):
+    for arg in args:
+        if arg.op == "constant":
+            break
+    else:  # Most operations have no constant, and little can be simplified in those.
+        if op not in ("weighted", "sqrt") and "neg" not in (args[0].op, args[-1].op):
+            return Expr(op, args)
+    if op in NUMPY_OPERATIONS and op != "vector" and all(arg.op == "constant" for arg in args):
         with np.errstate(all="ignore"):
             return lift(float(NUMPY_OPERATIONS[op](*(arg.value for arg in args))))
     simpler = _simplify(op, args)
@@ -162,6 +187,8 @@ def _simplify(op: str, args: tuple[Expr, ...]) -> Expr | None:
         return args[1] if first.value else last
     if op == "where" and args[1].equals(0) and last.equals(0):
         return ZERO
+    if op == "weighted" and all(entry.op == "constant" for entry in last.args):
+        return lift(first.value.times(np.array([entry.value for entry in last.args])))
     return None
 
 
@@ -229,26 +256,61 @@ def is_finite(x: Expr) -> Expr:
 
 
 def finite_or_zero(x: Expr) -> Expr:
-    return where(is_finite(x), x, 0)
+    return x if x is ZERO else where(is_finite(x), x, 0)
 
 
 def total(terms: Iterable[Operand]) -> Expr:
-    return sum(map(lift, terms), ZERO)
+    return sum((x for x in map(lift, terms) if x is not ZERO), ZERO)
 
 
-def nodes(roots: Iterable[Expr], into_guards: bool = True) -> Iterator[Expr]:
-    """Every node once, each after its arguments. Not recursive: graphs can be deep."""
-    seen: set[Expr] = set()
-    stack = [(root, False) for root in reversed(list(roots))]
-    while stack:
-        node, expanded = stack.pop()
-        if expanded:
-            yield node
-        elif node not in seen:
-            seen.add(node)
-            stack.append((node, True))
-            args = node.args if into_guards or node.op != "guarded" else node.args[:1]
-            stack.extend((arg, False) for arg in reversed(args))
+def vector(entries: Sequence[Expr]) -> Expr:
+    """Only `weighted` takes this. Many sums share it, so a matrix adds just a node for each row."""
+    return apply("vector", *entries)
+
+
+def weighted(weights: Weights, entries: Expr) -> Expr:
+    return apply("weighted", held(weights), entries)
+
+
+def unrolled(roots: Iterable[Expr]) -> list[Expr]:
+    """Return the formulas with each weighted sum written term by term."""
+
+    def replacement(node: Expr, args: list[Expr]) -> Expr | None:
+        if node.op != "weighted":
+            return None
+        pairs = zip(args[0].value.places.tolist(), args[0].value.values.tolist(), strict=True)
+        return total(weight * args[1].args[place] for place, weight in pairs)
+
+    return rewrite(roots, replacement)
+
+
+def nodes(
+    roots: Iterable[Expr], into_guards: bool = True, known: set[Expr] | None = None
+) -> Iterator[Expr]:
+    """Every node once, each after its arguments. Not recursive: graphs can be deep.
+
+    Those that are `known` are passed over, and the others are added to them.
+    """
+    seen = set() if known is None else known
+    stack: list[tuple[Expr, Iterator[Expr]]] = []
+    for root in dict.fromkeys(roots):
+        pending: Iterator[Expr] = iter((root,))
+        while True:
+            for node in pending:
+                if node in seen:
+                    continue
+                seen.add(node)
+                if not (args := node.args):
+                    yield node
+                    continue
+                stack.append((node, pending))
+                pending = iter(args if into_guards or node.op != "guarded" else args[:1])
+                break
+            else:
+                if not stack:
+                    break
+                node, pending = stack.pop()
+                yield node
 
 
 def symbols(roots: Iterable[Expr]) -> set[Any]:
@@ -260,10 +322,10 @@ def substitute(roots: Iterable[Expr], bindings: Mapping[Any, Expr]) -> list[Expr
     copies: dict[Expr, Expr] = {}
     for node in nodes(roots):
         if node.args:
-            copies[node] = apply(node.op, *(copies[arg] for arg in node.args))
+            copies[node] = apply(node.op, *map(copies.__getitem__, node.args))
         else:
             copies[node] = bindings.get(node.value, node) if node.op == "symbol" else node
-    return [copies[root] for root in roots]
+    return list(map(copies.__getitem__, roots))
 
 
 def rewrite(
@@ -278,7 +340,7 @@ def rewrite(
         if found is None:
             found = node if args == list(node.args) else apply(node.op, *args)
         copies[node] = found
-    return [copies[root] for root in roots]
+    return list(map(copies.__getitem__, roots))
 
 
 @lru_cache(maxsize=64)
@@ -297,4 +359,4 @@ def evaluate(roots: Iterable[Expr], values: Mapping[Any, Any]) -> list[Any]:
                 found[node] = NUMPY_OPERATIONS[node.op](*(found[arg] for arg in node.args))
             else:
                 found[node] = values[node.value] if node.op == "symbol" else node.value
-    return [found[root] for root in roots]
+    return list(map(found.__getitem__, roots))

@@ -1,8 +1,13 @@
-"""Small matrices of formulas, as lists of rows. Everything unrolls, and zeros drop out."""
+"""Matrices of formulas, as lists of rows. Everything unrolls, and zeros drop out.
+
+A large one is mostly zeros, so each function passes over those without making a formula.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain, compress, count, repeat, zip_longest
+from operator import is_not
 
 from psml_core.codegen.expr import ONE, ZERO, Expr, maximum, sqrt, total, where
 
@@ -17,28 +22,53 @@ _INDEFINITE = 1e-6
 _SMALLEST_PIVOT = 1e-300
 
 
+def nonzero(vector: Iterable[Expr]) -> list[int]:
+    return list(compress(count(), map(is_not, vector, repeat(ZERO))))
+
+
+def entries(matrix: Matrix) -> list[tuple[int, int, Expr]]:
+    """Return the row, the column and the formula of each entry that is not zero."""
+    return [(i, j, row[j]) for i, row in enumerate(matrix) for j in nonzero(row)]
+
+
 def dot(a: Sequence[Expr], b: Sequence[Expr]) -> Expr:
-    return total(x * y for x, y in zip(a, b, strict=True))
+    assert len(a) == len(b)
+    return _dot_at(nonzero(a), a, b)
+
+
+def _dot_at(places: list[int], a: Sequence[Expr], b: Sequence[Expr]) -> Expr:
+    return total([a[i] * b[i] for i in places if a[i] is not ZERO and b[i] is not ZERO])
 
 
 def plus(a: Sequence[Expr], b: Sequence[Expr]) -> Vector:
-    return [x + y for x, y in zip(a, b, strict=True)]
+    assert len(a) == len(b)
+    found = list(a)
+    for i in nonzero(b):
+        found[i] += b[i]
+    return found
 
 
 def minus(a: Sequence[Expr], b: Sequence[Expr]) -> Vector:
-    return [x - y for x, y in zip(a, b, strict=True)]
+    assert len(a) == len(b)
+    found = list(a)
+    for i in nonzero(b):
+        found[i] -= b[i]
+    return found
 
 
 def scaled(factor: Expr, vector: Sequence[Expr]) -> Vector:
-    return [factor * x for x in vector]
+    found = list(vector)
+    for i in nonzero(vector):
+        found[i] = factor * found[i]
+    return found
 
 
 def product(factors: Iterable[Expr]) -> Expr:
     return math.prod(factors, start=ONE)
 
 
-def diagonal(entries: Sequence[Expr]) -> Matrix:
-    return [[x if i == j else ZERO for j in range(len(entries))] for i, x in enumerate(entries)]
+def diagonal(values: Sequence[Expr]) -> Matrix:
+    return [[ZERO] * i + [x] + [ZERO] * (len(values) - i - 1) for i, x in enumerate(values)]
 
 
 def identity(size: int) -> Matrix:
@@ -50,7 +80,10 @@ def transpose(matrix: Matrix) -> Matrix:
 
 
 def times(matrix: Matrix, vector: Sequence[Expr]) -> Vector:
-    return [dot(row, vector) for row in matrix]
+    places = nonzero(vector)
+    if 8 * len(places) > len(vector):
+        return [dot(row, vector) for row in matrix]
+    return [_dot_at(places, row, vector) for row in matrix]
 
 
 def add(a: Matrix, b: Matrix) -> Matrix:
@@ -63,18 +96,27 @@ def subtract(a: Matrix, b: Matrix) -> Matrix:
 
 def gram(matrix: Matrix) -> Matrix:
     """A Aᵀ."""
-    return unpack([dot(a, b) for i, a in enumerate(matrix) for b in matrix[: i + 1]])
+    return _symmetric(multiply(matrix, transpose(matrix), is_lower=True))
 
 
-def multiply(a: Matrix, b: Matrix) -> Matrix:
-    columns = transpose(b)
-    return [times(columns, row) for row in a]
+def multiply(a: Matrix, b: Matrix, is_lower: bool = False) -> Matrix:
+    """With `is_lower`, the entries above the diagonal are left at zero."""
+    places, width = list(map(nonzero, b)), len(b[0]) if b else len(a) * is_lower
+    found = [[ZERO] * width for _ in a]
+    for i, k, x in entries(a):
+        for j in places[k]:
+            if j <= i or not is_lower:
+                found[i][j] += x * b[k][j]
+    return found
+
+
+def _symmetric(lower: Matrix) -> Matrix:
+    return unpack(pack(lower))
 
 
 def sandwich(outer: Matrix, inner: Matrix) -> Matrix:
     """A S Aᵀ for symmetric S."""
-    halves = [times(inner, row) for row in outer]
-    return unpack([dot(a, b) for i, a in enumerate(halves) for b in outer[: i + 1]])
+    return _symmetric(multiply(multiply(outer, inner), transpose(outer), is_lower=True))
 
 
 def inverse(matrix: Matrix, least_pivot: float) -> Matrix:
@@ -91,16 +133,18 @@ def inverse(matrix: Matrix, least_pivot: float) -> Matrix:
 
 def pack(matrix: Matrix) -> Vector:
     """The lower triangle of a symmetric matrix, row by row."""
-    return [entry for i, row in enumerate(matrix) for entry in row[: i + 1]]
+    return list(chain.from_iterable(row[: i + 1] for i, row in enumerate(matrix)))
 
 
 def packed_size(size: int) -> int:
     return size * (size + 1) // 2
 
 
-def unpack(entries: Sequence[Expr]) -> Matrix:
-    size = math.isqrt(2 * len(entries))
-    return [[entries[packed_size(max(i, j)) + min(i, j)] for j in range(size)] for i in range(size)]
+def unpack(values: Vector) -> Matrix:
+    rows = [values[packed_size(i) : packed_size(i + 1)] for i in range(math.isqrt(2 * len(values)))]
+    return [
+        row + list(column[len(row) :]) for row, column in zip(rows, zip_longest(*rows), strict=True)
+    ]
 
 
 @dataclass(frozen=True)
@@ -156,10 +200,11 @@ def cholesky(
         reciprocal = 1 / pivot if definite else where(pivot > _SMALLEST_PIVOT, 1 / pivot, 0)
         root = rows[j][j] = sqrt(pivot)
         reciprocals[j] = root * reciprocal
-        for i in range(j + 1, size):
+        below = [i for i in range(j + 1, size) if rest[i][j] is not ZERO]
+        for number, i in enumerate(below):
             factor = rest[i][j] * reciprocal
             rows[i][j] = factor * root
-            for k in range(j + 1, i + 1):
+            for k in below[: number + 1]:
                 rest[i][k] = rest[i][k] - factor * rest[k][j]
     return Triangle(rows, reciprocals)
 
@@ -167,5 +212,5 @@ def cholesky(
 def fastest(rates: Matrix) -> Vector:
     """For each row, roughly the fastest rate it takes part in, whatever the rows' units."""
     return [
-        total(sqrt(abs(x * rates[j][i])) for j, x in enumerate(row)) for i, row in enumerate(rates)
+        total(sqrt(abs(row[j] * rates[j][i])) for j in nonzero(row)) for i, row in enumerate(rates)
     ]

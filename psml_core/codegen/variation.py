@@ -17,6 +17,7 @@ from psml_core.codegen.expr import (
     maximum,
     minimum,
     nodes,
+    unrolled,
     where,
 )
 
@@ -40,7 +41,7 @@ class _Range(NamedTuple):
 
 def variation(formulas: Iterable[Expr], key: Hashable, low: Expr, high: Expr) -> Expr:
     """The largest among `formulas`, while the symbol `key` runs from `low` to `high`."""
-    formulas, largest = list(formulas), ZERO
+    formulas, largest = unrolled(formulas), ZERO
     ranges: dict[Expr, _Range] = {}
     for node in nodes(formulas):
         if node.op == "symbol" and node.value == key:

@@ -124,6 +124,10 @@ class Table:
         found = [i for i, column in enumerate(self.columns) if column == name]
         if not found:
             spellings = {folded(spelling) for spelling in (name, *self._misreadings(name))}
+            if name.endswith("]"):  # A wide table may have cases_child for cases[child].
+                plain = folded(name[:-1]).replace("[", ",")
+                spellings |= {plain.replace(",", mark) for mark in "_. "}
+                spellings.add(folded(name).replace(",", ", "))
             found = [i for i, column in enumerate(self.columns) if folded(column) in spellings]
         if len(found) > 1:
             places = " and ".join(str(i + 1) for i in found[:5])

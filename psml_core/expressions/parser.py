@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
+from itertools import filterfalse
 from typing import NoReturn
 
 from psml_core import limits
-from psml_core.codegen.expr import Expr, apply, lift, symbol, symbols
+from psml_core.codegen.expr import Expr, apply, lift, symbol, symbols, vector, weighted
 from psml_core.errors import InputError, quote, suggest
-from psml_core.expressions.draws import draw, draws_in
+from psml_core.expressions.draws import DRAW, draw, draws_in
 from psml_core.expressions.functions import (
     COMPARISONS,
     FUNCTIONS,
@@ -19,11 +20,14 @@ from psml_core.expressions.functions import (
     negation,
 )
 from psml_core.expressions.laws import LAWS, Law
-from psml_core.expressions.syntax import NAME, TOKEN, Term, fault_in, read_term
+from psml_core.expressions.names import split_name
+from psml_core.expressions.syntax import NAME, TOKEN, Term, Written, fault_in, read_term
 
 TIME = "t"
 # A function, and the operation of a state and a lag that it becomes.
 DELAY = "delay"
+# Over an index. It is written out before an expression gets its meaning.
+SUM = "sum"
 _WHERE_DRAWS_STAND = (
     "A draw may stand in `next`, in `initial`, and in the `set` or `change` of an event or a jump. "
     "In continuous time, noise belongs in `diffusion`; to vary a parameter between series, make it "
@@ -41,6 +45,7 @@ _OPERATORS: dict[str, Callable[[Expr, Expr], Expr]] = {
 _CALLABLE = [*FUNCTIONS, *LAWS, DELAY]
 # What other tools and papers call them.
 _ELSEWHERE = {
+    SUM: "sum(b, expression), where b is one of the model's `indices`",
     "lag": "delay(X, lag)",
     "past": "delay(X, lag)",
     "n": "normal(mean, sd)",
@@ -70,10 +75,33 @@ def parse(
     """
     if not isinstance(formula, str):
         return lift(formula)
-    term = read_term(formula, field, has_labels=any("[" in name for name in names))
-    return _Meaning(formula, names, field, defined or {}, summaries or {}, may_draw, states).of(
-        term
-    )
+    field = getattr(formula, "field", None) or field
+    reader = _Meaning(formula, names, field, defined or {}, summaries or {}, may_draw, states)
+    return reader.of(read_term(formula, field))
+
+
+def meaning(text: str, term: Term, names: Collection[str], field: str) -> Expr:
+    """The graph of a part of `text`."""
+    return parse(Written(text, term), names, field)
+
+
+@lru_cache(maxsize=2**13)
+def _ingredients(definition: Expr) -> tuple[frozenset[str], bool]:
+    """Return the names that it reads, and whether it holds a draw."""
+    if definition.op == "weighted":
+        return _ingredients(definition.args[1])
+    found, waiting, names, has_draw = {definition}, [definition], set[str](), False
+    while waiting:
+        node = waiting.pop()
+        if node.op == "weighted":  # Many rows share its vector.
+            names |= _ingredients(node)[0]
+            has_draw |= _ingredients(node)[1]
+            continue
+        names.update([node.value] * (node.op == "symbol"))
+        has_draw |= node.op == DRAW
+        waiting += (new := set(node.args) - found)
+        found |= new
+    return frozenset(names), has_draw
 
 
 @dataclass(frozen=True)
@@ -96,6 +124,10 @@ class _Meaning:
                 return self._finite(self._call(term), term.span)
             case "chain":
                 return self._chain(term)
+            case "vector":
+                return vector(list(map(self.of, term.parts)))
+            case "weighted" if term.weights is not None:
+                return weighted(term.weights, self.of(term.parts[0]))
         inner = self.of(term.parts[0])
         return -inner if term.text == "-" else negation(inner) if term.text == "!" else inner
 
@@ -111,11 +143,12 @@ class _Meaning:
 
     def _name(self, name: str) -> Expr:
         if name in self.defined:
-            if missing := sorted(symbols([self.defined[name]]).difference(self.names)):
+            read, has_draw = _ingredients(self.defined[name])
+            if missing := sorted(filterfalse(self.names.__contains__, read)):
                 self._fail(
                     f"{quote(name)} is made from {quote(missing[0])}, which cannot be used here."
                 )
-            if not self.may_draw and draws_in([self.defined[name]]):
+            if has_draw and not self.may_draw:
                 self._fail(f"{quote(name)} holds a draw. {_WHERE_DRAWS_STAND}")
             return self.defined[name]
         if name in self.names:
@@ -124,7 +157,10 @@ class _Meaning:
             return lift(math.pi)
         if name in FUNCTIONS:
             self._fail(f"{quote(name)} is a function: write {name}(…).")
-        self._fail(f"unknown name {quote(name)}. {suggest(name, [*self.names, *self.defined])}")
+        known = [x for x in (*self.names, *self.defined) if " " not in split_name(x)[0]]
+        if "[" in name and not any("[" in x for x in known):
+            self._fail(f"{quote(name)} has a subscript, but nothing here has `indices`.")
+        self._fail(f"unknown name {quote(name)}. {suggest(name, known)}")
 
     def _call(self, term: Term) -> Expr:
         name, functions = term.text, dict.fromkeys([*_CALLABLE, *self.summaries])
@@ -200,8 +236,10 @@ class _Meaning:
         raise fault_in(self.text, reason, self.field)
 
 
-def check_name(name: str, field: str) -> None:
+def check_name(name: str, field: str, may_have_labels: bool = False) -> None:
     """Refuse a name that an expression could not refer to."""
+    if may_have_labels and name.count("]") == 1:
+        name = split_name(name)[0]
     if name == TIME:
         raise InputError('"t" is the time; choose another name.', field)
     if not NAME.fullmatch(name) or len(name) > limits.NAME_LENGTH:
@@ -216,11 +254,13 @@ def names_in(formula: str | float | None) -> list[str]:
     """The words of a formula other than its functions, for finding which of them are columns."""
     if not isinstance(formula, str):
         return []
+    if isinstance(formula, Written):
+        return formula.names
     tokens = list(TOKEN.finditer(formula[: limits.EXPRESSION_LENGTH]))
     followers = [*(token[0] for token in tokens[1:]), ""]
     return [
         token[0]
         for token, following in zip(tokens, followers, strict=False)
-        if token.lastgroup == "name" and following != "="
+        if token.lastgroup in ("name", "labelled") and following != "="
         if not (token[0] in _CALLABLE and following == "(")
     ]

@@ -9,27 +9,32 @@ signed   = ("+" | "-") signed | "!" compared | atom [("^" | "**") signed]
 atom     = number | name | function "(" argument {"," argument} ")" | "(" either ")"
 argument = [name "="] either
 
+A name may have subscripts, as in S[a] or mu[high]; all of that is one word.
+
 In an expression of a table's columns, an atom may also be `any name` in backquotes, or "text" in
 double or single quotes. Within any of those, the quote itself is written twice.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, NoReturn
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal, NamedTuple, NoReturn
 
 from psml_core import limits
 from psml_core.errors import InputError, quote
 
+if TYPE_CHECKING:
+    from psml_core.codegen.expr import Weights
+
 NAME = re.compile(r"[^\W\d]\w*")
-TOKEN = re.compile(
+_PLAIN_TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{NAME.pattern})"
     r"|(?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/^(),<>!&|])|(?P<other>\S)"
 )
-# Only where there are such names, as in mu[high].
-_LABELLED_TOKEN = re.compile(rf"(?P<labelled>{NAME.pattern}\[[^\]]*\])|{TOKEN.pattern}")
+TOKEN = re.compile(rf"(?P<labelled>{NAME.pattern}\[[^\]]*\])|{_PLAIN_TOKEN.pattern}")
 _QUOTED = re.compile(r"""(?P<column>`(?:[^`]|``)*+`)|(?P<text>"(?:[^"]|"")*+"|'(?:[^']|'')*+')""")
-_DATA_TOKEN = re.compile(rf"{_QUOTED.pattern}|{TOKEN.pattern}")
+_DATA_TOKEN = re.compile(rf"{_QUOTED.pattern}|{_PLAIN_TOKEN.pattern}")
 # Dates that nobody would write as arithmetic: 2020-10-23, 2020-03, 23/10/2020, and > 2020-10.
 _YEAR = r"(?:1[89]|20)\d\d"
 _DATE = re.compile(
@@ -39,7 +44,10 @@ _DATE = re.compile(
 _COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
 _SPELLINGS = {"**": "^", "&&": "&", "||": "|"}
 
-Kind = Literal["number", "name", "call", "brackets", "prefix", "chain", "column", "text"]
+# The last two are made from a sum over an index.
+Kind = Literal[
+    "number", "name", "call", "brackets", "prefix", "chain", "column", "text", "vector", "weighted"
+]
 
 
 @dataclass(frozen=True)
@@ -57,6 +65,42 @@ class Term:
     parts: tuple["Term", ...] = ()
     signs: tuple[str, ...] = ()
     keywords: tuple[str, ...] = ()
+    weights: "Weights | None" = None
+
+
+class Written(str):
+    """An expression as the user wrote it, with the `term` that it is for certain labels.
+
+    If it is a part of another, it has that one's `field`.
+    """
+
+    term: Term
+    field: str | None
+
+    def __new__(cls, text: str, term: Term, field: str | None = None) -> "Written":
+        found = super().__new__(cls, text)
+        found.term, found.field = term, field
+        return found
+
+    def __getnewargs__(self) -> tuple[str, Term]:  # type: ignore[override]
+        return str(self), self.term
+
+    @cached_property
+    def names(self) -> list[str]:
+        found, waiting = dict[str, None](), [self.term]
+        while waiting:
+            if (term := waiting.pop()).kind == "name":
+                found[term.text] = None
+            waiting += reversed(term.parts)
+        return list(found)
+
+
+def summed_formulas(formulas: Sequence[str | float]) -> str | float:
+    texts = [x for x in formulas if isinstance(x, str)]
+    if len(formulas) == 1 or not texts:
+        return formulas[0] if texts else sum(map(float, formulas))
+    parts = tuple(read_term(x if isinstance(x, str) else repr(x), "") for x in formulas)
+    return Written(texts[0], Term("chain", parts[0].span, "", parts, ("+",) * (len(parts) - 1)))
 
 
 class _Token(NamedTuple):
@@ -65,9 +109,11 @@ class _Token(NamedTuple):
     position: int
 
 
-def read_term(formula: str, field: str, has_labels: bool = False) -> Term:
+def read_term(formula: str, field: str) -> Term:
+    if isinstance(formula, Written):
+        return formula.term
     _check_length(formula, field)
-    return _Reader(formula, field, _LABELLED_TOKEN if has_labels else TOKEN).whole()
+    return _Reader(formula, field, TOKEN).whole()
 
 
 def read_data_term(formula: str, field: str) -> Term:

@@ -31,6 +31,8 @@ class FieldsButCovariates(TypedDict, total=False):
     pivot: str
     nonmem: Mapping[str, Any]
     dynamics: str
+    indices: Mapping[str, int | str | Sequence[str | float]]
+    constants: Mapping[str, Any]
     history: Mapping[str, float | str]
     define: Mapping[str, float | str]
     events: Sequence[Mapping[str, Any]]
@@ -101,10 +103,31 @@ def given(**values: Any) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not None}
 
 
+def _constants(values: Any) -> Any:
+    if not isinstance(values, Mapping):
+        return values
+    return {key: _as_table(x) or _plain(x) for key, x in values.items()}
+
+
+def _as_table(value: Any) -> dict[str, str] | None:
+    """A DataFrame or a Series is matched by its labels, unless pandas merely numbered it."""
+    if not hasattr(value, "to_csv"):
+        return None
+    numbered = [type(axis).__name__ == "RangeIndex" and axis.start == 0 for axis in value.axes]
+    if all(numbered):
+        return None
+    # As read_csv leaves it, a frame has its labels in its first column.
+    return {"csv": value.to_csv(index=not numbered[0], lineterminator="\n")}
+
+
 def _plain(value: Any) -> Any:
     """NumPy's numbers and arrays, tuples and other mappings, as JSON has them."""
     if isinstance(value, Mapping):
-        return {key: _plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
+        return {
+            key: _constants(entry) if key == "constants" else _plain(entry)
+            for key, entry in value.items()
+        }
+    if isinstance(value, list | tuple | range):
         return [_plain(entry) for entry in value]
+    value = value.to_numpy() if hasattr(value, "to_csv") else value
     return _plain(value.tolist()) if hasattr(value, "tolist") else value

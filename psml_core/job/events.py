@@ -1,8 +1,8 @@
 """Changes of the states at an instant, as users write them."""
 
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
 from psml_core import limits
 from psml_core.job.data import DataSpec
@@ -20,6 +20,17 @@ class EventSpec(Spec):
     lag: Formula | None = None
     change: dict[Text, Formula] = Field({}, max_length=limits.STATES)
     set: dict[Text, Formula] = Field({}, max_length=limits.STATES)
+    # A condition on its indices.
+    where: Formula | None = None
+    # For a repeat over indices: the field that the user wrote, and its labels.
+    _name: str | None = PrivateAttr(None)
+
+    def named(self, name: str) -> Self:
+        self._name = name
+        return self
+
+    def field(self, number: int) -> str:
+        return self._name or f"events[{number}]"
 
     @property
     def formulas(self) -> list[str | float | None]:

@@ -1,28 +1,77 @@
 """A model as users write it, and the settings of its parameters."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Discriminator, Field, PrivateAttr, Tag
 
 from psml_core import limits
-from psml_core.job.schema import Formula, Number, NumberOrFormula, Spec, Text, expecting
+from psml_core.job.schema import ARM, Formula, Number, NumberOrFormula, Spec, Text, expecting
 
+_OF_NOISES = Field(min_length=1, max_length=limits.REACTIONS)
 NoiseLoadings = Annotated[
-    Formula | Annotated[list[Formula], Field(min_length=1, max_length=limits.REACTIONS)],
-    expecting(f"an expression, or a list of one for each noise (at most {limits.REACTIONS})"),
+    Formula | Annotated[list[Formula], _OF_NOISES] | Annotated[dict[Text, Formula], _OF_NOISES],
+    expecting(
+        "an expression; or one for each noise, in a list or by the noises' names (at most "
+        f"{limits.REACTIONS:,})"
+    ),
+]
+IndexSpec = Annotated[
+    Annotated[int, Field(ge=1, le=limits.INDEX_LABELS)]
+    | Annotated[list[Text | float], Field(min_length=1, max_length=limits.INDEX_LABELS)]
+    | Text,
+    expecting(f"a list of labels, a count up to {limits.INDEX_LABELS:,}, or another index's name"),
 ]
 _Row = Annotated[list[Formula], Field(max_length=limits.STATES)]
 Dynamics = Literal["diffusion", "jump", "map"]
 Step = Annotated[Number, Field(gt=0, lt=1e100)]
 
 
+class LabelledTable(Spec):
+    """Its first column holds labels, and so does its header if it is a matrix."""
+
+    path: Text | None = None
+    csv: str | None = Field(None, max_length=limits.FILE_BYTES)
+    # For a constant with one index, if the table has several.
+    column: Text | None = None
+
+
+def _form(value: Any) -> str:
+    depth = 0
+    while isinstance(value, list) and depth < 3:
+        value, depth = value[0] if value else 0, depth + 1
+    return ARM + ("table" if isinstance(value, dict | LabelledTable) and not depth else str(depth))
+
+
+ConstantSpec = Annotated[
+    Annotated[Number, Tag(ARM + "0")]
+    | Annotated[list[Number], Tag(ARM + "1")]
+    | Annotated[list[list[Number]], Tag(ARM + "2")]
+    | Annotated[list[list[list[Number]]], Tag(ARM + "3")]
+    | Annotated[LabelledTable, Tag(ARM + "table")],
+    Discriminator(_form),
+]
+
+
 class ReactionSpec(Spec):
-    """With jump dynamics, a `change` may be an expression, and `set` replaces a state."""
+    """With jump dynamics, a `change` may be an expression, and `set` replaces a state.
+
+    It repeats over the indices that are free in it, wherever `where` holds.
+    """
 
     rate: Formula
     change: dict[Text, NumberOrFormula] = Field({}, max_length=limits.STATES)
     set: dict[Text, Formula] = Field({}, max_length=limits.STATES)
     noise: Formula | None = None
+    where: Formula | None = None
+    # For a repeat: the place in the list of what the user wrote.
+    _number: int | None = PrivateAttr(None)
+
+    def numbered(self, number: int) -> Self:
+        self._number = number
+        return self
+
+    def place(self, number: int) -> str:
+        return f"reactions[{number if self._number is None else self._number}]"
 
 
 class ModelSpec(Spec):
@@ -31,6 +80,8 @@ class ModelSpec(Spec):
     A map has `next` instead. With a `step`, the chain of such steps is the model.
     """
 
+    indices: dict[Text, IndexSpec] = Field({}, max_length=limits.INDICES)
+    constants: dict[Text, ConstantSpec] = Field({}, max_length=limits.PARAMETERS)
     states: list[Text] = Field(min_length=1, max_length=limits.STATES)
     parameters: list[Text] = Field([], max_length=limits.PARAMETERS)
     covariates: list[Text] = Field([], max_length=limits.PARAMETERS)

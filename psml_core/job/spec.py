@@ -9,7 +9,7 @@ from psml_core import limits
 from psml_core.job.data import DataSpec
 from psml_core.job.events import EventSpec
 from psml_core.job.initial import InitialSpec
-from psml_core.job.model import Dynamics, ModelSpec, ParameterSpec, Step
+from psml_core.job.model import ConstantSpec, Dynamics, IndexSpec, ModelSpec, ParameterSpec, Step
 from psml_core.job.schema import ARM, Formula, Number, Span, Spec, Text, Whole, expecting, validate
 
 Kind = Literal["fit", "bootstrap", "loglik", "simulate", "profile", "forecast", "study"]
@@ -18,7 +18,7 @@ AUTO, KALMAN = "auto", "kalman"
 
 _Penalty = Annotated[Number, Field(ge=0)]
 _Penalties = Annotated[list[_Penalty], Field(min_length=1, max_length=limits.LAMBDAS)]
-_Correlated = Annotated[list[Text], Field(min_length=2, max_length=limits.RANDOM_PARAMETERS)]
+_Correlated = Annotated[list[Text], Field(min_length=1, max_length=limits.RANDOM_PARAMETERS)]
 
 
 class ObservationSpec(Spec):
@@ -40,7 +40,7 @@ class ObservationSpec(Spec):
     def settings(self) -> dict[str, str | float]:
         """The keys given that belong to the error."""
         others = {"of", "error", "increment", "below", "above"}
-        return self.model_dump(exclude=others, exclude_none=True)
+        return {key: x for key, x in self if key not in others and x is not None}
 
     @property
     def formulas(self) -> list[str | float | None]:
@@ -139,6 +139,8 @@ class Job(Spec):
     # In place of the model's.
     dynamics: Dynamics | None = None
     step: Step | None = None
+    indices: dict[Text, IndexSpec] = Field({}, max_length=limits.INDICES)
+    constants: dict[Text, ConstantSpec] = Field({}, max_length=limits.PARAMETERS)
     data: DataSpec
     covariates: DataSpec | None = None
     define: dict[Text, Formula] = Field({}, max_length=limits.DEFINITIONS)

@@ -216,11 +216,8 @@ class Design:
             return Linearized(equations, tabulation, stepping.near_zero)
         if model.jumps:
             return Jumps(equations, tabulation)
-        return (
-            EulerByNoise(equations, model.loadings)
-            if is_plain and model.loadings
-            else Euler(equations)
-        )
+        is_fewer = not model.reactions and 0 < len(model.noises or ()) <= len(model.noisy)
+        return EulerByNoise(equations) if is_plain and is_fewer else Euler(equations)
 
     @property
     def switches(self) -> Quadrature:

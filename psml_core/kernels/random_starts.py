@@ -9,13 +9,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from psml_core.arrays import Floats
+from psml_core.codegen.derivative import is_linear
 from psml_core.codegen.expr import symbols
 from psml_core.codegen.routine import LANES
 from psml_core.kernels.buffers import RHO
 from psml_core.kernels.inputs import Inputs
 from psml_core.kernels.noise import Seed, generator
 from psml_core.model.measurement.continuous import Normal
-from psml_core.model.model import is_linear
 from psml_core.problem.problem import Problem
 from psml_core.problem.start_law import IDENTITY
 

@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from psml_core.codegen.expr import ZERO, Expr, evaluate, rewrite, symbol
-from psml_core.codegen.matrix import Matrix, gram, pack, transpose, unpack
+from psml_core import limits
+from psml_core.codegen.expr import ONE, ZERO, Expr, evaluate, rewrite, symbol
+from psml_core.codegen.matrix import Matrix, pack, transpose, unpack
 from psml_core.errors import InputError, quote
 from psml_core.expressions.parser import DELAY, TIME, check_name, parse
 from psml_core.job.model import ModelSpec
 from psml_core.model.definitions import Definitions
 from psml_core.model.maps import as_map
-from psml_core.model.model import Model, check_states
+from psml_core.model.model import Model, Noise, check_states, covariance_of
 from psml_core.model.reactions import Reader, as_jumps, read_reaction, with_reactions
 
 
@@ -24,21 +25,21 @@ def build_model(
     `defined` has its definitions along with a job's, if it is part of one.
     """
     prefix = f"{field}." if field else ""
-    names = [*declared_names(spec, prefix), TIME]
+    names, states = dict.fromkeys([*declared_names(spec, prefix), TIME]), dict.fromkeys(spec.states)
     check_states(spec.nonnegative, spec.states, f"{prefix}nonnegative")
     if defined is None:
         defined = Definitions({f"{prefix}define": spec.define}).resolve(spec.states, names)
 
     def read(formula: str | float, place: str, may_draw: bool = False) -> Expr:
-        return parse(formula, names, prefix + place, defined, may_draw=may_draw, states=spec.states)
+        return parse(formula, names, prefix + place, defined, may_draw=may_draw, states=states)
 
     _check_parts(spec, field)
     check_states(spec.drift or {}, spec.states, f"{prefix}drift")
     drift = [read((spec.drift or {}).get(state, 0.0), f"drift.{state}") for state in spec.states]
-    loadings = _diffusion(spec, read, prefix)
-    covariance = gram(loadings)
+    noises = _diffusion(spec, read, prefix)
+    covariance = covariance_of(noises, spec.states)
     if spec.covariance is not None:
-        covariance = _covariance(spec.covariance, spec.states, names, read, prefix)
+        covariance = _covariance(spec.covariance, spec.states, list(names), read, prefix)
     written = Model(
         spec.states,
         spec.parameters,
@@ -46,6 +47,7 @@ def build_model(
         frozenset(spec.nonnegative),
         drift,
         covariance,
+        noises=noises if spec.covariance is None and spec.next is None else None,
         may_be_indefinite=spec.covariance is not None,
         step=spec.step,
     )
@@ -55,22 +57,20 @@ def build_model(
         written = replace(written, step=spec.step or 1.0)
         return as_map(written, [following.get(state, symbol(state)) for state in spec.states])
     reactions = tuple(
-        read_reaction(reaction, f"reactions[{i}]", prefix, spec.states, read)
+        read_reaction(reaction, reaction.place(i), prefix, states, read)
         for i, reaction in enumerate(spec.reactions or [])
     )
     are_all = (spec.drift, spec.diffusion, spec.covariance) == (None, None, None)
     model = with_reactions(written, reactions, are_all)
     if spec.dynamics == "jump":
-        return as_jumps(model, written, prefix)
+        fields = [prefix + x.place(i) for i, x in enumerate(spec.reactions or [])]
+        return as_jumps(model, written, fields)
     if effects := [reaction.effect for reaction in reactions if reaction.effect]:
         raise InputError(
             'only with the dynamics "jump" can a reaction set a state, or change it by an '
             "expression. Otherwise a change must be a number, or an expression of numbers alone.",
             f"{prefix}{effects[0].key}.{'change' if effects[0].added else 'set'}",
         )
-    used = [noise for noise in transpose(loadings) if not all(x.equals(0) for x in noise)]
-    if not reactions and spec.covariance is None and 0 < len(used) <= len(model.noisy):
-        return replace(model, loadings=dict(zip(spec.states, transpose(used), strict=True)))
     return model
 
 
@@ -99,15 +99,15 @@ def declared_names(spec: ModelSpec, prefix: str) -> list[str]:
     declared: dict[str, str] = {}
     for group in ("states", "parameters", "covariates"):
         for name in getattr(spec, group):
-            check_name(name, prefix + group)
+            check_name(name, prefix + group, may_have_labels=True)
             if name in declared:
                 raise InputError(f"{quote(name)} is already in {declared[name]}.", prefix + group)
             declared[name] = group
     return list(declared)
 
 
-def _diffusion(spec: ModelSpec, read: Reader, prefix: str) -> Matrix:
-    """g. A state with a single expression has a noise of its own; lists share theirs."""
+def _diffusion(spec: ModelSpec, read: Reader, prefix: str) -> tuple[Noise, ...]:
+    """A single expression is a noise of its own. Others are shared, by their place or name."""
     diffusion = spec.diffusion or {}
     check_states(diffusion, spec.states, f"{prefix}diffusion")
     lists = {state: row for state, row in diffusion.items() if isinstance(row, list)}
@@ -117,15 +117,24 @@ def _diffusion(spec: ModelSpec, read: Reader, prefix: str) -> Matrix:
         raise InputError(
             f"every list needs one entry for each noise, but {found}.", f"{prefix}diffusion"
         )
-    shared = max(widths, default=0)
-    loadings = [[ZERO] * (shared + len(spec.states)) for _ in spec.states]
-    for i, state in enumerate(spec.states):
-        row = diffusion.get(state, 0.0)
+    shared: dict[int | str, dict[str, Expr]] = {j: {} for j in range(max(widths, default=0))}
+    own = []
+    for state in spec.states:
+        row, place = diffusion.get(state, 0.0), f"diffusion.{state}"
         if isinstance(row, list):
-            loadings[i][:shared] = [read(f, f"diffusion.{state}[{j}]") for j, f in enumerate(row)]
+            for j, formula in enumerate(row):
+                shared[j][state] = read(formula, f"{place}[{j}]")
+        elif isinstance(row, dict):
+            for name, formula in row.items():
+                shared.setdefault(name, {})[state] = read(formula, f"{place}.{quote(name)[1:-1]}")
         else:
-            loadings[i][shared + i] = read(row, f"diffusion.{state}")
-    return loadings
+            own.append({state: read(row, place)})
+    used = [{s: x for s, x in part.items() if x is not ZERO} for part in (*shared.values(), *own)]
+    if (count := sum(map(bool, used))) > limits.REACTIONS:
+        raise InputError(
+            f"there are {count:,} noises; the limit is {limits.REACTIONS:,}.", f"{prefix}diffusion"
+        )
+    return tuple(Noise(ONE, loadings) for loadings in used if loadings)
 
 
 def _covariance(

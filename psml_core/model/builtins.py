@@ -2,17 +2,21 @@
 
 import tomllib
 from importlib.resources import files
+from typing import TypeVar
 
 from pydantic import Field
 
 from psml_core import limits
-from psml_core.errors import InputError, quote, suggest, unknown
+from psml_core.errors import InputError, quote, suggest
+from psml_core.expressions.names import split_name
 from psml_core.job.events import EventSpec, default_events
 from psml_core.job.initial import InitialSpec
 from psml_core.job.model import ModelSpec, ParameterSpec
 from psml_core.job.schema import Spec, Text
 from psml_core.job.spec import Job, ObservationSpec
-from psml_core.model.parameters import resolve_parameters, with_default
+from psml_core.model.parameters import with_default
+
+T = TypeVar("T")
 
 
 class Template(Spec):
@@ -26,36 +30,37 @@ class Template(Spec):
     def completed(self, job: Job) -> Job:
         """With this one's events and initial states, where it has none of its own."""
         events = default_events(self.events, job.data) if job.events is None else job.events
-        return job.model_copy(update={"events": events, "initial": self.initial | job.initial})
+        initial = self._not_overruled(self.initial, job.initial, job) | job.initial
+        return job.model_copy(update={"events": events, "initial": initial})
 
     def written_into(self, job: Job) -> Job:
         """The same, with the model and its parameters' settings too, so that it stands alone."""
+        given = {self._form(key, job): key for key in job.parameters}
         merged = {
-            name: with_default(job.parameters.get(name, ParameterSpec()), default)
+            key: with_default(job.parameters.get(key, ParameterSpec()), default)
             for name, default in self.parameters.items()
+            if (key := given.get(self._form(name, job), name))
         }
         whole = self.completed(job)
         parts: dict[str, object] = {"model": self.model, "parameters": job.parameters | merged}
         parts |= {"initial": whole.initial, "events": whole.events}
         return job.model_copy(update={key: part for key, part in parts.items() if part})
 
-    def check(self) -> None:
-        """As far as that can be done without a job."""
-        # Imported late, since listing the built-ins needs no NumPy.
-        from psml_core.model.build import build_model
-        from psml_core.model.model import check_states
+    def _form(self, key: str, job: Job) -> tuple[str, ...]:
+        """S[a] and S[b] are the same key, whatever their indices are called."""
+        base, subscripts = split_name(key)
+        indices = self.model.indices | job.indices
+        return base, *("" if x.strip() in indices else x.strip() for x in subscripts)
 
-        build_model(self.model)
-        for name in self.parameters:
-            if name not in self.model.parameters:
-                raise unknown(name, self.model.parameters, "parameters")
-        # A bound may be saved without a start.
-        resolve_parameters(
-            [n for n, p in self.parameters.items() if p.has_value], self.parameters, {}
-        )
-        check_states(self.initial, self.model.states, "initial")
-        for i, event in enumerate(self.events):
-            check_states([*event.change, *event.set], self.model.states, f"events[{i}]")
+    def _not_overruled(self, own: dict[str, T], given: dict[str, T], job: Job) -> dict[str, T]:
+        """A job's entry for all labels also overrules this one's entries for single labels."""
+        forms = {self._form(key, job) for key in given}
+        whole = {form[0] for form in forms if form[1:] and not any(form[1:])}
+        return {
+            key: x
+            for key, x in own.items()
+            if key in given or not (split_name(key)[0] in whole or self._form(key, job) in forms)
+        }
 
 
 class Builtin(Template):

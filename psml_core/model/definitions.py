@@ -19,7 +19,9 @@ class Definitions:
         self._fields: dict[str, str] = {}
         for group, formulas in groups.items():
             for name, formula in formulas.items():
-                check_name(name, field := f"{group}.{quote(name)[1:-1]}")
+                field = f"{group}.{quote(name)[1:-1]}"
+                if not getattr(formula, "field", None):  # A sum's vector has a name of ours.
+                    check_name(name, field, may_have_labels=True)
                 if name in self._fields:
                     raise InputError(f"this is defined already, in {self._fields[name]}.", field)
                 self._texts[name], self._fields[name] = formula, field
@@ -46,7 +48,7 @@ class Definitions:
         self, states: Collection[str], declared: Collection[str], others: Collection[str] = ()
     ) -> dict[str, Expr]:
         """Each as a graph of the names `declared`, which none may take, and of `others`."""
-        names = dict.fromkeys([*declared, *others])
+        names, declared, states = dict.fromkeys([*declared, *others]), {*declared}, {*states}
         found: dict[str, Expr] = {}
         operations: set[Expr] = set()
         for name in self._in_order():
@@ -56,7 +58,7 @@ class Definitions:
             found[name] = parse(
                 self._texts[name], names, field, found, may_draw=True, states=states
             )
-            operations.update(nodes([found[name]]))
+            operations.update(list(nodes([found[name]], known=operations)))
             if len(operations) > limits.DEFINED_OPERATIONS:
                 raise InputError(
                     f"the definitions hold more than the limit of {limits.DEFINED_OPERATIONS:,} "

@@ -1,6 +1,6 @@
 """The one form of every model: dX = f dt + g dW, with G = g gᵀ, and changes at events."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psml_core.arrays import Floats
-from psml_core.codegen.derivative import jacobian
+from psml_core.codegen.derivative import is_linear
 from psml_core.codegen.expr import (
     ZERO,
     Expr,
@@ -64,6 +64,13 @@ class Change(NamedTuple):
         return at_means(moves := self.moves(states)), loadings_of(moves)
 
 
+class Noise(NamedTuple):
+    """A Wiener process with this variance for a unit of time, and how far it moves each state."""
+
+    variance: Expr
+    loadings: dict[str, Expr]
+
+
 class Reaction(NamedTuple):
     """It adds the numbers in `change`. With jump dynamics it may have an `effect` besides."""
 
@@ -90,8 +97,8 @@ class Model:
     nonnegative: frozenset[str]
     drift: Vector
     covariance: Matrix
-    # The change of each state (rows) by each reaction (columns), if nothing else moves them.
-    stoichiometry: list[list[float]] | None = None
+    # Whether nothing moves the states but the reactions' fixed changes.
+    has_only_reactions: bool = False
     reactions: tuple[Reaction, ...] = ()
     # The states with a noise of their own, besides that of reactions.
     diffusing: frozenset[str] = frozenset()
@@ -99,9 +106,8 @@ class Model:
     # jumps.
     jumping: frozenset[str] = frozenset()
     between_jumps: "Model | None" = None
-    # By state, its row of g; if that was written, and has no more noises than there are noisy
-    # states.
-    loadings: dict[str, Vector] | None = None
+    # The independent noises that make up `covariance`, unless that was written out or is a map's.
+    noises: tuple[Noise, ...] | None = None
     # Only a covariance written out by the user can fail to be positive semidefinite.
     may_be_indefinite: bool = False
     # Nonnegative states whose variance vanishes in proportion to them, as CIR's does.
@@ -122,9 +128,25 @@ class Model:
     # The parameters that its delays' lags read.
     lags: frozenset[str] = frozenset()
 
-    @property
+    @cached_property
     def formulas(self) -> Vector:
         return self.drift + pack(self.covariance)
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        return {state: i for i, state in enumerate(self.states)}
+
+    @cached_property
+    def stoichiometry(self) -> Floats | None:
+        """The change of each state (rows) by each reaction (columns), if nothing else acts."""
+        if not self.has_only_reactions:
+            return None
+        found = np.zeros((len(self.states), len(self.reactions)))
+        for k, reaction in enumerate(self.reactions):
+            found[[self.places[state] for state in reaction.change], k] = [
+                *reaction.change.values()
+            ]
+        return found
 
     @cached_property
     def reads(self) -> set[Any]:
@@ -145,7 +167,7 @@ class Model:
             covariance=unpack(rewrite(pack(self.covariance))),
             reactions=tuple(reaction.rewritten(rewrite) for reaction in self.reactions),
             between_jumps=self.between_jumps and self.between_jumps.rewritten(rewrite),
-            loadings=self.loadings and {s: rewrite(row) for s, row in self.loadings.items()},
+            noises=self.noises and rewritten_noises(self.noises, rewrite),
             changes=tuple(change.rewritten(rewrite) for change in self.changes),
             next=self.next and rewrite(self.next),
             moves=tuple(rewrite(list(self.moves))),
@@ -153,16 +175,14 @@ class Model:
 
     def with_memories(self, drifts: dict[str, Expr], changes: Iterable[Change] = ()) -> "Model":
         """Return the model with further states, which have no noise. A map's keep their values."""
-        zeros, changed = [ZERO] * len(drifts), self.stoichiometry
-        if not all(drift.equals(0) for drift in drifts.values()):
-            changed = None
+        zeros, are_still = [ZERO] * len(drifts), all(x.equals(0) for x in drifts.values())
         return replace(
             self,
             states=[*self.states, *drifts],
             drift=[*self.drift, *drifts.values()],
             covariance=[row + zeros for row in self.covariance]
             + [[ZERO] * len(self.states) + zeros] * len(drifts),
-            stoichiometry=changed and changed + [[0.0] * len(changed[0])] * len(drifts),
+            has_only_reactions=self.has_only_reactions and are_still,
             between_jumps=self.between_jumps and self.between_jumps.with_memories(drifts),
             changes=(*self.changes, *changes),
             next=self.next and [*self.next, *map(symbol, drifts)],
@@ -236,7 +256,7 @@ class Model:
     def own_states(self) -> list[str]:
         return self.states[: len(self.states) - self.memories]
 
-    @property
+    @cached_property
     def noisy(self) -> list[str]:
         return [state for i, state in enumerate(self.states) if not self.covariance[i][i].equals(0)]
 
@@ -265,15 +285,13 @@ class Model:
         seen = {
             s: maximum(symbol(s), 0) if s in self.nonnegative else symbol(s) for s in self.states
         }
-        found = []
+        changes, found = [c.rewritten(lambda x: substitute(x, seen)) for c in changes], []
         for state, value in seen.items():
             acting = [c for c in changes if state in c.added or state in c.replaced]
             for change in (c for c in acting if state in c.replaced):
-                [new] = substitute([change.replaced[state]], seen)
-                value = where(equal(symbol(change.key), 0), value, new)
+                value = where(equal(symbol(change.key), 0), value, change.replaced[state])
             for change in acting:
-                count = symbol(change.key)
-                [added] = substitute([change.added.get(state, ZERO)], seen)
+                count, added = symbol(change.key), change.added.get(state, ZERO)
                 value = value + where(equal(count, 0), 0, summed(added, count))
             if state in self.jumping and acting:
                 value = apply("round", value)
@@ -284,13 +302,32 @@ class Model:
         return found
 
 
-def is_linear(formulas: Vector, states: Sequence[Any]) -> bool:
-    switches = [n.args[0] for n in nodes(formulas) if n.op in ("where", "floor", "round")]
-    slopes = [slope for row in jacobian(formulas, states) for slope in row]
-    return symbols(switches + slopes).isdisjoint(states)
+def noise_formulas(noises: Sequence[Noise]) -> Vector:
+    return [x for noise in noises for x in (noise.variance, *noise.loadings.values())]
 
 
-def check_states(given: Iterable[str], states: Sequence[str], field: str) -> None:
+def rewritten_noises(noises: Sequence[Noise], rewrite: Rewriter) -> tuple[Noise, ...]:
+    found = iter(rewrite(noise_formulas(noises)))
+    return tuple(Noise(next(found), {s: next(found) for s in noise.loadings}) for noise in noises)
+
+
+def covariance_of(noises: Iterable[Noise], states: Sequence[str]) -> Matrix:
+    places = {state: i for i, state in enumerate(states)}
+    found = [[ZERO] * len(states) for _ in states]
+    for variance, loadings in noises:
+        moved = sorted((places[state], x) for state, x in loadings.items())
+        for k, (i, x) in enumerate(moved):
+            for j, y in moved[: k + 1]:
+                found[i][j] = found[j][i] = found[i][j] + x * y * variance
+    return found
+
+
+def check_states(given: Iterable[str], states: Collection[str], field: str) -> None:
     for name in given:
         if name not in states:
+            if any(state.startswith(name + "[") for state in states):
+                raise InputError(
+                    f"{quote(name)} has subscripts, so give it with its indices, as in {name}[a].",
+                    field,
+                )
             raise InputError(f"{quote(name)} is not a state. {suggest(name, states)}", field)

@@ -104,8 +104,9 @@ def _read(
         raise InputError(
             f"say which state the column measures. {suggest(column, model.states)}", f"{field}.of"
         )
-    text = str(column if spec.of is None else spec.of).strip()
-    of = read(text, f"{field}.of", [])
+    formula = column if spec.of is None else spec.of
+    text = str(formula).strip()
+    of = read(formula, f"{field}.of", [])
     written = {key: _setting(spec, key, read, field) for key in kind.keys}
     baseline = symbol(BASELINE) if spec.increment else ZERO
     expected = (

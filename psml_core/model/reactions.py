@@ -4,17 +4,15 @@ A reaction of rate a that moves the states by v adds a v to the drift and a E[v 
 covariance (Gillespie 2000).
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Protocol
 
-import numpy as np
-
-from psml_core.codegen.expr import Expr, lift, total
-from psml_core.codegen.matrix import Matrix, Vector, add, gram, pack, plus, scaled, unpack
+from psml_core.codegen.expr import ZERO, Expr, lift
+from psml_core.codegen.matrix import pack, plus, transpose, unpack
 from psml_core.errors import InputError, quote
 from psml_core.job.model import ReactionSpec
-from psml_core.model.model import Change, Model, Reaction, check_states
+from psml_core.model.model import Change, Model, Noise, Reaction, check_states, covariance_of
 
 
 class Reader(Protocol):
@@ -24,9 +22,13 @@ class Reader(Protocol):
 
 
 def read_reaction(
-    spec: ReactionSpec, place: str, prefix: str, states: list[str], read: Reader
+    spec: ReactionSpec, place: str, prefix: str, states: Collection[str], read: Reader
 ) -> Reaction:
     field = prefix + place
+    if spec.where is not None:
+        raise InputError(
+            "this is a condition on indices, and the model has none.", f"{field}.where"
+        )
     if not (spec.change or spec.set):
         raise InputError("give change, to say what happens to which state.", f"{field}.change")
     check_states(spec.change, states, f"{field}.change")
@@ -50,58 +52,47 @@ def read_reaction(
 
 def with_reactions(written: Model, reactions: tuple[Reaction, ...], are_all: bool) -> Model:
     """Add the reactions' drift and covariance. If they `are_all`, nothing else moves the states."""
-    stoichiometry = [[r.change.get(state, 0.0) for r in reactions] for state in written.states]
-    drift, covariance = _langevin(stoichiometry, reactions)
-    for reaction in reactions:
-        if reaction.effect is not None:
-            means, loadings = reaction.effect.moments(written.states)
-            drift = plus(drift, scaled(reaction.rate, means))
-            square = gram([[mean, *row] for mean, row in zip(means, loadings, strict=True)])
-            covariance = add(covariance, [scaled(abs(reaction.rate), row) for row in square])
+    if not reactions:
+        return replace(written, diffusing=frozenset(written.noisy))
+    drift, noises = dict.fromkeys(written.states, ZERO), []
+    for rate, noise, change, _ in reactions:
+        moves = {state: lift(by) for state, by in change.items() if by}
+        for state, by in moves.items():
+            drift[state] += by * rate
+        # A negative rate runs its reaction backwards, which adds noise all the same.
+        noises.append(Noise(abs(rate) + (noise * rate) * (noise * rate), moves))
+    for rate, _, _, effect in reactions:
+        if effect is not None:
+            means, loadings = effect.moments(effect.states)
+            for state, mean in zip(effect.states, means, strict=True):
+                drift[state] += rate * mean
+            columns = [means, *transpose(loadings)]
+            noises += [Noise(abs(rate), dict(zip(effect.states, x, strict=True))) for x in columns]
+    covariance = covariance_of(noises, written.states)
     return replace(
         written,
-        drift=plus(written.drift, drift),
+        drift=plus(written.drift, list(drift.values())),
         covariance=unpack(plus(pack(written.covariance), pack(covariance))),
-        stoichiometry=stoichiometry if are_all and not any(r.effect for r in reactions) else None,
+        has_only_reactions=are_all and not any(r.effect for r in reactions),
         reactions=reactions,
         diffusing=frozenset(written.noisy),
+        noises=None if written.noises is None else (*written.noises, *noises),
     )
 
 
-def as_jumps(model: Model, written: Model, prefix: str) -> Model:
+def as_jumps(model: Model, written: Model, fields: list[str]) -> Model:
     if not model.reactions:
         raise InputError("jump dynamics need reactions, and this model has none.", "dynamics")
     continuous = {s for s, f in zip(model.states, written.drift, strict=True) if not f.equals(0)}
     continuous.update(written.noisy, *(r.effect.states for r in model.reactions if r.effect))
     jumping = frozenset(s for r in model.reactions for s in r.change) - continuous
-    for i, reaction in enumerate(model.reactions):
+    for field, reaction in zip(fields, model.reactions, strict=True):
         if broken := [s for s, change in reaction.change.items() if s in jumping and change % 1]:
             raise InputError(
                 f"with jump dynamics {quote(broken[0])} is a count, so it must change by a whole "
                 "number.",
-                f"{prefix}reactions[{i}].change",
+                f"{field}.change",
             )
     return replace(
         model, nonnegative=model.nonnegative | jumping, jumping=jumping, between_jumps=written
     )
-
-
-def _langevin(
-    stoichiometry: list[list[float]], reactions: Sequence[Reaction]
-) -> tuple[Vector, Matrix]:
-    rates, noises = [r.rate for r in reactions], [r.noise for r in reactions]
-    # A negative rate runs its reaction backwards, which adds noise all the same.
-    sizes = [
-        abs(rate) + (noise * rate) * (noise * rate)
-        for rate, noise in zip(rates, noises, strict=True)
-    ]
-
-    def weighted(factors: Iterable[float], terms: Vector) -> Expr:
-        return total(lift(c) * term for c, term in zip(factors, terms, strict=True) if c)
-
-    lower = [
-        weighted(np.multiply(a, b).tolist(), sizes)
-        for i, a in enumerate(stoichiometry)
-        for b in stoichiometry[: i + 1]
-    ]
-    return [weighted(row, rates) for row in stoichiometry], unpack(lower)

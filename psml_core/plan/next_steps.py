@@ -9,6 +9,7 @@ from pydantic import JsonValue
 from psml_core import limits
 from psml_core.arrays import Floats
 from psml_core.engines.marginal.rules import finer
+from psml_core.indices.expansion import written_out
 from psml_core.inference.estimate import UNREACHED
 from psml_core.inference.long_series.effort import MOST_SCALE
 from psml_core.inference.profiles.calibration import fewest_replicates
@@ -190,7 +191,7 @@ class Adviser:
 
     def _can_be_counted(self) -> bool:
         """Whether jump dynamics would take this model as it is, and round none of its numbers."""
-        problem, spec = self.problem, template_of(self.job).model
+        problem, spec = self.problem, template_of(written_out(self.job)).model
         changes = [
             change for reaction in spec.reactions or () for change in reaction.change.items()
         ]

@@ -13,6 +13,7 @@ import numpy as np
 from psml_core.arrays import Flags, Floats, Integers, nullable
 from psml_core.data.covariate_table import read_covariate_table
 from psml_core.data.frames import with_covariate_text
+from psml_core.data.labelled_tables import with_constant_files
 from psml_core.data.panel import Panel
 from psml_core.data.preview import observable_columns
 from psml_core.inference.curves import Ensemble, simulated
@@ -69,6 +70,7 @@ def preview_job(job: AnyJob, data: "DataFrame | None" = None) -> "Figure":
     from psml_core.report.canvas import draw
 
     job, folder = load_job(with_covariate_text(job))
+    job = with_constant_files(job, folder)
     panel = read_panel(job.data, read_data_file(job, folder) if data is None else data, None)
     spec, file = job.covariates, read_covariate_file(job, folder)
     with np.errstate(all="ignore"):

@@ -13,6 +13,7 @@ from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING, Any
 
 from psml_core.data.frames import with_covariate_text
+from psml_core.data.labelled_tables import with_constant_files
 from psml_core.errors import FitError, InputError
 from psml_core.job.arguments import AnyJob, Progress, load_job
 from psml_core.job.files import read_covariate_file, read_data_file
@@ -39,6 +40,7 @@ def run(
 ) -> Result:
     """Run a job, given as a mapping or as the path of a JSON or TOML file."""
     job, folder = load_job(with_covariate_text(job))
+    job = with_constant_files(job, folder)
     table = read_data_file(job, folder) if data is None else data
     return run_plan(
         Plan(job.seeded(), table, None, read_covariate_file(job, folder)), workers, progress

@@ -12,6 +12,7 @@ from psml_core.data.panel import Panel
 from psml_core.errors import InputError, quote, suggest
 from psml_core.expressions.draws import draws_in
 from psml_core.expressions.parser import TIME, check_name, parse
+from psml_core.indices.expansion import written_out
 from psml_core.job.initial import formulas_of
 from psml_core.job.model import ModelSpec
 from psml_core.job.spec import Job, ObservationSpec
@@ -58,7 +59,7 @@ def assemble(
             job.model_copy(update={"method": method}), panel, covariate_table, simulated
         )
 
-    job = with_doses(job, panel)
+    given, job = job, with_doses(written_out(job), panel)
     template = template_of(job)
     job, spec = template.completed(job), template.model
     simulating, timeline = job.kind in ("simulate", "study"), Timeline.of(panel)
@@ -73,6 +74,10 @@ def assemble(
     observations, inputs = _observations(job, model, scope, set(schedule.keys))
     is_fit = job.kind not in ("loglik", "simulate")
     estimated = [p.name for p in scope.parameters if is_fit and not p.fixed]
+    if len(estimated) > limits.ESTIMATED:
+        raise InputError(
+            f"{len(estimated):,} are estimated; the limit is {limits.ESTIMATED}.", "parameters"
+        )
     estimated += variation.names
     values, detection = read_values(scope, observations, simulating, estimated, simulated)
     measured = np.where(sides_of(values, detection) == 0, values, np.nan)
@@ -106,7 +111,9 @@ def assemble(
         [*panel.table.warnings, *scope.sources.warnings()],
         with_cells=with_cells,
     )
-    problem.warnings.extend([*overruled, *filled, *_idle_parts(job, spec, problem)])
+    problem.warnings.extend(
+        [*overruled, *filled, *_placeholders(given), *_idle_parts(job, spec, problem)]
+    )
     _check_draws(problem)
     problem = on_own_steps(with_delays(problem, job, scope))
     lays_steps = job.method.lays_steps and model.step is None
@@ -188,14 +195,14 @@ def _parameter_names(
     job: Job, given: list[str], model: ModelSpec, definitions: Definitions
 ) -> list[str]:
     """The model's, then those that only the job uses. A covariate given here is a constant."""
-    if len(given) > limits.PARAMETERS:
-        raise InputError(f"there are {len(given)}; the limit is {limits.PARAMETERS}.", "parameters")
+    if (count := len({*given, *model.parameters})) > limits.PARAMETERS:
+        raise InputError(f"there are {count:,}; the limit is {limits.PARAMETERS:,}.", "parameters")
     mentioned = definitions.ingredients([*_formulas(job), *job.derived.values()])
     mentioned += definitions.all_ingredients
     known = dict.fromkeys([*model.parameters, *model.covariates, *mentioned])
     for name in given:
         field = f"parameters.{quote(name)[1:-1]}"
-        check_name(name, field)
+        check_name(name, field, may_have_labels=True)
         if name in model.states:
             raise InputError("this is a state. Its starting value belongs in `initial`.", field)
         if name in definitions:
@@ -229,12 +236,12 @@ def _observations(
                     f"observe.{column}",
                 )
             inputs.append(name)
-    names = scope.declared + inputs
+    names, states = dict.fromkeys(scope.declared + inputs), set(scope.states)
     observations = read_observations(
         specs,
         model,
         lambda formula, field, others: parse(
-            formula, names + others, field, scope.defined, states=scope.states
+            formula, names | dict.fromkeys(others), field, scope.defined, states=states
         ),
         has_own_expected=EXPECTED in names,
     )
@@ -263,11 +270,14 @@ def _columns_named_like_states(job: Job, model: Model, panel: Panel) -> dict[str
     return found
 
 
-def _idle_parts(job: Job, spec: ModelSpec, problem: Problem) -> Iterator[Notice]:
-    """What is more likely forgotten than meant."""
+def _placeholders(job: Job) -> Iterator[Notice]:
     if left := job.placeholders_left:
         values = {key: quote(x) if isinstance(x, str) else f"{x:.10g}" for key, x in left.items()}
         yield catalogue.PLACEHOLDER(values=", ".join(f"{k} = {x}" for k, x in values.items()))
+
+
+def _idle_parts(job: Job, spec: ModelSpec, problem: Problem) -> Iterator[Notice]:
+    """What is more likely forgotten than meant."""
     for setting in ("substeps", "max_step") if problem.model.step else ():
         if getattr(job.method, setting) is not None:
             yield catalogue.STEPS_UNUSED(setting=setting)

@@ -43,12 +43,13 @@ class Condition:
 
     formula: Expr
     summaries: list[tuple[str, Expr]]
-    columns: list[str]
+    # The place of each name that a column may go by.
+    columns: dict[str, int]
     binds: Flags
 
     def fails(self, timeline: Timeline, values: Floats) -> Flags:
         """By series, for `values` that are rows by columns."""
-        known: dict[Any, Floats] = dict(zip(self.columns, values.T, strict=True))
+        known: dict[Any, Floats] = {name: values[:, c] for name, c in self.columns.items()}
         known[TIME] = timeline.time
         for number, (name, argument) in enumerate(self.summaries):
             column = evaluate([argument], known)[0] + np.zeros(len(values))
@@ -70,7 +71,8 @@ def read_condition(
         summaries.append((name, argument))
         return symbol(len(summaries) - 1)
 
-    columns = [re.sub(r"\W+", "_", o.column) for o in observations]
+    columns = {re.sub(r"\W+", "_", o.column): c for c, o in enumerate(observations)}
+    columns |= {o.column: c for c, o in enumerate(observations) if o.column.endswith("]")}
     functions = {name: partial(summary, name) for name in _SUMMARIES}
     formula = parse(text, [*columns, TIME], _FIELD, summaries=functions)
     if bare := sorted(key for key in symbols([formula]) if isinstance(key, str)):

@@ -120,7 +120,7 @@ def _sample(problem: Problem) -> tuple[Floats, Floats]:
 def _movements(problem: Problem, drift: Floats, covariance: Floats) -> Floats:
     """Columns that span the directions in which the states can move."""
     size, changes = drift.shape[1], problem.model.stoichiometry
-    between = [drift, covariance.reshape(-1, size)] if changes is None else [np.array(changes).T]
+    between = [drift, covariance.reshape(-1, size)] if changes is None else [changes.T]
     sudden = [*_event_moves(problem), np.eye(size)[problem.initial.drawn]]
     moves = np.concatenate(between + sudden).T
     if changes is not None and moves.shape[1] == len(changes[0]):

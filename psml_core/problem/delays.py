@@ -172,7 +172,7 @@ def _in_registers(problem: Problem, lags: dict[str, list[Lag]], history: History
     if model.next is not None:
         longer = replace(longer, next=[*model.next, *map(symbol, sources.values())])
     # A register must see a state as the equations do.
-    floored = {name for name in sources if name.split()[0] in model.nonnegative}
+    floored = {name for name in sources if name.rsplit(" ", 3)[0] in model.nonnegative}
     longer = replace(longer, nonnegative=longer.nonnegative | floored)
     return _Remembering(replace(problem, model=longer), delayed)
 

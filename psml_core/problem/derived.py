@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from psml_core.codegen.expr import Expr, substitute, symbol, symbols
 from psml_core.data.panel import Grouping
 from psml_core.errors import InputError, quote
+from psml_core.expressions.names import labelled
 from psml_core.expressions.parser import check_name, parse
 from psml_core.job.spec import Job
 from psml_core.model.parameters import Parameter
@@ -22,7 +23,7 @@ def read_derived(
     derived: dict[str, Expr] = {}
     for name, formula in job.derived.items():
         field = f"derived.{quote(name)[1:-1]}"
-        check_name(name, field)
+        check_name(name, field, may_have_labels=True)
         if name in names:
             raise InputError("a parameter has this name already.", field)
         [found] = substitute([parse(formula, [*names, *known], field, defined)], known)
@@ -40,10 +41,12 @@ def _by_label(
     if len({groupings[parameter].column for parameter in read}) > 1:
         raise InputError(
             f"{' and '.join(map(quote, read))} go by different columns. Name a label, as in "
-            f"{quote(f'{read[0]}[{labels[0]}]')}.",
+            f"{quote(labelled(read[0], labels[:1]))}.",
             field,
         )
     return {
-        f"{name}[{label}]": substitute([formula], {p: symbol(f"{p}[{label}]") for p in read})[0]
+        labelled(name, [label]): substitute(
+            [formula], {p: symbol(labelled(p, [label])) for p in read}
+        )[0]
         for label in labels
     }

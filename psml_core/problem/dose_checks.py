@@ -136,12 +136,12 @@ def _second_doses(job: Job, panel: Panel, dosing: Dosing) -> Iterator[Notice]:
     for i, event in enumerate(job.events or ()):
         if event.when is None or panel.find(event.when) is None:
             continue
-        happens = np.nan_to_num(panel.numbers(event.when, f"events[{i}].when")) != 0
+        happens = np.nan_to_num(panel.numbers(event.when, f"{event.field(i)}.when")) != 0
         for number, state in enumerate(panel.spec.nonmem.compartments):
             both = happens & (dosing.records.amount > 0) & (dosing.records.compartment == number)
             if state in event.change and both.any():
                 row = panel.where(int(np.argmax(both)))
-                yield catalogue.DOSED_TWICE(event=f"events[{i}]", state=quote(state), row=row)
+                yield catalogue.DOSED_TWICE(event=event.field(i), state=quote(state), row=row)
 
 
 def misread_rows(panel: Panel, column: str) -> Iterator[Notice]:

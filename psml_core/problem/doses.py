@@ -8,7 +8,7 @@ from psml_core.data.dosing import SUPERPOSED, Dosing
 from psml_core.data.nonmem import FIELD
 from psml_core.data.panel import Panel
 from psml_core.errors import InputError, quote, suggest
-from psml_core.expressions.syntax import read_term
+from psml_core.expressions.syntax import read_term, summed_formulas
 from psml_core.job.data import NonmemSpec
 from psml_core.job.events import EventSpec, default_events
 from psml_core.job.initial import STATIONARY, InitialLaw
@@ -22,7 +22,7 @@ from psml_core.problem.infusions import infusion_names
 
 
 def with_doses(job: Job, panel: Panel) -> Job:
-    if (dosing := panel.dosing) is None or (nonmem := panel.spec.nonmem) is None:
+    if (dosing := panel.dosing) is None or (nonmem := job.data.nonmem or panel.spec.nonmem) is None:
         return job
     if job.data is panel.spec:  # This made the job, which is being assembled again.
         return job
@@ -64,8 +64,8 @@ def _with_infusions(model: ModelSpec, nonmem: NonmemSpec, dosing: Dosing) -> Mod
                 FIELD,
             )
         if isinstance(own := drift.get(state, 0.0), str):
-            read_term(own, f"model.drift.{state}", has_labels=True)  # Brackets could hide a slip.
-        drift[state] = f"({own}) + {name}"
+            read_term(own, f"model.drift.{state}")  # So that a slip is told with its field.
+        drift[state] = summed_formulas([own, name])
     return model.model_copy(update={"drift": drift, "covariates": [*model.covariates, *names]})
 
 

@@ -29,7 +29,7 @@ def read_events(specs: Sequence[EventSpec], scope: Scope) -> tuple[Schedule, tup
     gaps, shortest = timeline.gaps, timeline.elapsed[timeline.elapsed > 0].min(initial=np.inf)
     tolerance = min(_SAME_TIME * np.median(gaps), shortest / 4) if gaps.size else 0.0
     for i, spec in enumerate(specs):
-        event, added, replaced = _read_event(spec, scope, f"events[{i}]")
+        event, added, replaced = _read_event(spec, scope, spec.field(i))
         check_count([*events, event], scope.starts, timeline)
         if event.carried:
             event = replace(event, slots=_most_at_once(event, scope, tolerance))
@@ -57,6 +57,8 @@ def _read_event(spec: EventSpec, scope: Scope, field: str) -> Effects:
 
 
 def _check_keys(spec: EventSpec, field: str) -> None:
+    if spec.where is not None:
+        raise InputError("this is a condition on indices, and the job has none.", f"{field}.where")
     if (spec.when is None) == (spec.at is None):
         raise InputError("give either when (a column) or at (a list of times).", field)
     if spec.when is not None and spec.every is not None:

@@ -186,7 +186,7 @@ def _laws(
     for state, spec in given.items():
         if not isinstance(spec, InitialLaw):
             continue
-        keys, field = spec.model_dump(exclude_none=True), f"initial.{state}"
+        keys, field = {key: x for key, x in spec if x is not None}, f"initial.{state}"
         if list(keys) not in (["mean", "sd"], ["median", "log_sd"]):
             raise InputError("give mean and sd, or median and log_sd.", field)
         formulas = [scope.read(x, f"{field}.{key}", [TIME]) for key, x in keys.items()]

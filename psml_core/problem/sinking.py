@@ -11,7 +11,7 @@ from psml_core.problem.degeneracy import scattered_points
 from psml_core.problem.problem import Problem
 
 _NEVER_NEGATIVE = ("abs", "exp", "sqrt", "bump")
-_KEEP_THE_SIGN = ("add", "mul", "div", "floor", "round", "tanh", "log1p", "expm1")
+_KEEP_THE_SIGN = ("vector", "add", "mul", "div", "floor", "round", "tanh", "log1p", "expm1")
 
 
 def with_sinking(problem: Problem) -> Model:
@@ -56,6 +56,8 @@ def _is_nonnegative(formula: Expr, known: set[str]) -> bool:
             holds = node.value in known if node.op == "symbol" else node.value >= 0
         elif node.op == "where":
             holds = proved.issuperset(node.args[1:])
+        elif node.op == "weighted":
+            holds = node.args[1] in proved and (node.args[0].value.values >= 0).all()
         elif node.op == "pow":
             holds = node.args[0] in proved
         else:

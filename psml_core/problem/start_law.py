@@ -14,12 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psml_core.arrays import Floats
-from psml_core.codegen.derivative import jacobian
+from psml_core.codegen.derivative import is_linear, jacobian
 from psml_core.codegen.expr import ZERO, Expr, evaluate, substitute, symbol
 from psml_core.expressions.draws import Draw, by_quantiles, drawn, draws_in
 from psml_core.expressions.inversion import log_density_of
 from psml_core.expressions.laws import LOG_ROOT_TWO_PI, Lognormal, Normal
-from psml_core.model.model import is_linear
 
 _KNOWN = "the known start"
 

@@ -14,12 +14,12 @@ import numpy as np
 from scipy.special import expit, logit, ndtri
 
 from psml_core.arrays import Floats, Integers
-from psml_core.codegen.derivative import jacobian
+from psml_core.codegen.derivative import is_linear, jacobian
 from psml_core.codegen.expr import ZERO, evaluate, maximum, nodes, substitute, symbols, total
 from psml_core.errors import InputError, quote
 from psml_core.expressions.laws import LOG_ROOT_TWO_PI
 from psml_core.expressions.parser import DELAY, TIME
-from psml_core.model.model import Model, is_linear
+from psml_core.model.model import Model
 from psml_core.problem.start_law import IDENTITY, Law, Link, Normals
 
 REMEDY = "Give it a value or a law of its own, or let it settle from an earlier data.start"

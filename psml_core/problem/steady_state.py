@@ -15,7 +15,7 @@ import math
 from collections.abc import Collection
 
 from psml_core import limits
-from psml_core.codegen.derivative import jacobian
+from psml_core.codegen.derivative import is_linear, jacobian
 from psml_core.codegen.expr import ZERO, Expr, lift, nodes, substitute, symbols, where
 from psml_core.codegen.matrix import (
     Matrix,
@@ -31,7 +31,7 @@ from psml_core.codegen.matrix import (
 from psml_core.data.nonmem import FIELD
 from psml_core.errors import InputError, quote
 from psml_core.expressions.parser import TIME
-from psml_core.model.model import Model, is_linear
+from psml_core.model.model import Model
 
 # Taylor's series of so many terms, doubled so often, is good to rounding for ‖Aτ‖ up to 10⁵.
 _TERMS, _DOUBLINGS = 4, 28

@@ -1,6 +1,5 @@
 """Read a job's `by`, `random` and `correlated`, and make the parameters that they call for."""
 
-import re
 import unicodedata
 from collections.abc import Collection
 from dataclasses import replace
@@ -10,6 +9,7 @@ import numpy as np
 
 from psml_core import limits
 from psml_core.errors import InputError, quote, suggest
+from psml_core.expressions.names import labelled, renamed, split_name
 from psml_core.job.model import ParameterSpec
 from psml_core.job.spec import Job
 from psml_core.model.builtins import Template
@@ -19,7 +19,6 @@ from psml_core.problem.links import LINKS
 from psml_core.problem.population import Population
 from psml_core.problem.timeline import Timeline
 
-_LABELLED = re.compile(r"(\w+)\[(.*)\]")
 # The default start of an sd: of a logarithm or a logit, or as a share of the parameter's start.
 _USUAL_SPREAD = 0.3
 
@@ -34,8 +33,10 @@ class Variation:
         self._links = {name: LINKS[s.random] for name, s in self._specs.items() if s.random}
         self._random = list(self._links)
         self._pairs = _pairs(job, self._random)
-        self._made = [f"{name}_sd" for name in self._random]
-        self._made += [f"corr_{a}_{b}" for a, b in self._pairs]
+        self._made = [renamed(name, "_sd") for name in self._random]
+        self._made += [_correlation_name(a, b) for a, b in self._pairs]
+        self._own = {*template.model.parameters}
+        self._bases = {name for name, spec in self._specs.items() if spec.by is not None}
         self._check(job)
         self.groupings = {
             name: timeline.panel.grouping(spec.by, f"parameters.{name}.by")
@@ -51,7 +52,7 @@ class Variation:
         self._of_labels = {
             self._known_label(name): spec
             for name, spec in self._specs.items()
-            if _LABELLED.fullmatch(name)
+            if self._base_of(name)
         }
 
     @property
@@ -60,7 +61,24 @@ class Variation:
         return {*self._random, *self.groupings}
 
     def is_made(self, name: str) -> bool:
-        return name in self._made or bool(_LABELLED.fullmatch(name))
+        return name in self._made or bool(self._base_of(name))
+
+    def _base_of(self, name: str) -> str | None:
+        """Return the parameter of which this is the value for one label of its `by`, if it is."""
+        if not name.endswith("]") or name in self._own or name in self._made:
+            return None
+        starts = {
+            base[:-1] + "," if base.endswith("]") else base + "[": base for base in self._bases
+        }
+        found = [base for start, base in starts.items() if name.startswith(start)]
+        plain = name.partition("[")[0]
+        return (
+            found[0]
+            if found
+            else plain
+            if plain in {*self._specs, *self._own, *self._made}
+            else None
+        )
 
     def check_unused(self, taken: Collection[str]) -> None:
         """Refuse a name that psml makes, if it is among the job's own."""
@@ -83,7 +101,7 @@ class Variation:
                     "this lets series differ, so name their column in data.series.",
                     f"{field}.{key}",
                 )
-            if (spec.random and self.is_made(name)) or (spec.by and _LABELLED.fullmatch(name)):
+            if (spec.random and self.is_made(name)) or (spec.by and self._base_of(name)):
                 raise InputError("only a parameter of the model can have this.", f"{field}.{key}")
         if len(self._random) > limits.RANDOM_PARAMETERS:
             raise InputError(
@@ -92,7 +110,8 @@ class Variation:
             )
 
     def _known_label(self, name: str) -> str:
-        base, label = name[:-1].split("[", 1)
+        base = self._base_of(name) or ""
+        label = name[len(base) + (not base.endswith("]")) : -1]
         field = f"parameters.{quote(name)[1:-1]}"
         if base not in self.groupings:
             raise InputError(
@@ -101,7 +120,7 @@ class Variation:
         labels = {unicodedata.normalize("NFKC", x): x for x in self.groupings[base].labels}
         if (found := labels.get(unicodedata.normalize("NFKC", label))) is None:
             raise InputError(f"no series has this label. {suggest(label, labels.values())}", field)
-        return f"{base}[{found}]"
+        return labelled(base, [found])
 
     def population(self, own: list[Parameter]) -> tuple[list[Parameter], Population]:
         """With the parameters that are estimated in place of the model's `own`."""
@@ -134,7 +153,7 @@ class Variation:
 
     def _supported(self, p: Parameter) -> Parameter:
         """Return it with bounds no wider than its law allows."""
-        base = p.name.split("[")[0]
+        base = self._base_of(p.name) or p.name
         if (link := self._links.get(base)) is None:
             return p
         low, high = p.range or (p.start, p.start)
@@ -152,7 +171,7 @@ class Variation:
         first = first_start(p) if link.is_score else p.start
         size = (abs(first) or 1) if link.has_units else 1
         return replace(
-            self._within(f"{p.name}_sd", _USUAL_SPREAD * size, 0, np.inf), is_spread=True
+            self._within(renamed(p.name, "_sd"), _USUAL_SPREAD * size, 0, np.inf), is_spread=True
         )
 
     def _correlation(self, name: str) -> Parameter:
@@ -169,7 +188,7 @@ class Variation:
         )
 
     def _labelled(self, p: Parameter, label: str) -> Parameter:
-        name = f"{p.name}[{label}]"
+        name = labelled(p.name, [label])
         if name in self._of_labels:
             lower, upper = (x if np.isfinite(x) else None for x in (p.lower, p.upper))
             default = ParameterSpec(start=p.start, lower=lower, upper=upper, fixed=p.fixed)
@@ -184,8 +203,15 @@ class Variation:
         return replace(p, name=name, is_labelled=True)
 
 
+def _correlation_name(a: str, b: str) -> str:
+    (one, first), (other, second) = split_name(a), split_name(b)
+    return labelled(f"corr_{one}_{other}", first + second)
+
+
 def _pairs(job: Job, random: list[str]) -> list[tuple[str, str]]:
     named = [name for group in job.correlated for name in group]
+    if any(len(group) < 2 for group in job.correlated):
+        raise InputError("each list needs at least two parameters.", "correlated")
     for name in named:
         if name not in random:
             raise InputError(

@@ -196,6 +196,9 @@ def _written_out(state: str, spec: ModelSpec) -> Iterator[Piece]:
         for j, loading in enumerate(noise, 1):
             if loading != 0:
                 yield from _term(loading, _numbered("U" if spec.reactions else "W", j))
+    elif isinstance(noise, dict):
+        for key, loading in noise.items():
+            yield from _term(loading, name(key))
     elif noise != 0:
         yield from _term(noise, _numbered("W", state))
 

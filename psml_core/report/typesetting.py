@@ -90,7 +90,7 @@ def name(text: str) -> Element:
 
 def term_of(formula: str | float, field: str = "") -> Term:
     text = formula if isinstance(formula, str) else f"{formula:.15g}"
-    return read_term(text, field, has_labels=True)
+    return read_term(text, field)
 
 
 def expression(formula: str | float | None, as_factor: bool = False) -> list[Piece]:

@@ -46,7 +46,10 @@ def test_the_readmes_commands(shell, tmp_path):
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", *(f"docs/{name}.md" for name in ("jumps", "populations", "discrete", "delays"))],
+    [
+        "README.md",
+        *(f"docs/{name}.md" for name in ("jumps", "populations", "discrete", "delays", "indices")),
+    ],
 )
 def test_a_pages_python(shell, tmp_path, monkeypatch, page):
     monkeypatch.chdir(tmp_path)

@@ -16,6 +16,7 @@ from psml_api.views import Page, SavedModel
 from psml_core.errors import InputError, quote
 from psml_core.job.schema import Text, validate
 from psml_core.model.builtins import BUILTINS, Template
+from psml_core.problem.templates import check_template
 from psml_db import models
 from psml_db.database import Database
 
@@ -56,7 +57,7 @@ def _save(database: Database, user_id: int, body: Body) -> Response:
     new = validate(NewModel, body.json())
     if new.name in BUILTINS and not BUILTINS[new.name].gives_way:
         raise InputError(f"{quote(new.name)} is a built-in model. Choose another name.", "name")
-    new.check()
+    check_template(new)
     description = new.model.model_dump_json(exclude_unset=True)
     defaults = new.model_dump_json(exclude={"name", "model"}, exclude_unset=True)
     saved = models.add(database, user_id, new.name, description, defaults)

@@ -9,12 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from psml_core.arrays import Floats
-from psml_core.codegen.derivative import jacobian
+from psml_core.codegen.derivative import is_linear, jacobian
 from psml_core.codegen.expr import evaluate, symbols
 from psml_core.kernels.noise import Seed
 from psml_core.kernels.simulation import Simulator
 from psml_core.kernels.workspace import Sampling, Workspace
-from psml_core.model.model import is_linear
 
 # Simulations, and those of them that count at each row because they came nearest to its value.
 _PATHS, _NEAREST = 128, 16

@@ -92,7 +92,7 @@ def _silent_pivots(equations: Equations, noisy: Collection[str]) -> list[int]:
     model = equations.model
     if model.stoichiometry is None:
         return [j for j, i in enumerate(equations.order) if model.states[i] not in noisy]
-    changes = np.array(model.stoichiometry)[equations.order]
+    changes = model.stoichiometry[equations.order]
     for axis in (1, 0):
         sizes = np.abs(changes).max(axis=axis, keepdims=True)
         changes /= np.where(sizes > 0, sizes, 1)

@@ -1,10 +1,13 @@
 """Euler's step, x' = x + f δ + L √δ ε."""
 
+from collections.abc import Sequence
+
 from psml_core.codegen.derivative import jacobian
-from psml_core.codegen.expr import ZERO, Expr, finite_or_zero
-from psml_core.codegen.matrix import Matrix, Vector, pack, plus, scaled, times, unpack
+from psml_core.codegen.expr import ZERO, Expr, finite_or_zero, sqrt
+from psml_core.codegen.matrix import Matrix, Vector, pack, plus, scaled, unpack
 from psml_core.kernels.equations import Equations
 from psml_core.kernels.steps.base import Scheme, Step
+from psml_core.model.model import Model, Noise
 
 
 class Euler(Scheme):
@@ -38,18 +41,26 @@ class _EulerStep(Step):
 class EulerByNoise(Euler):
     """One normal for each noise that was written, and no root to take. It cannot be steered."""
 
-    def __init__(self, equations: Equations, loadings: dict[str, Vector]) -> None:
+    def __init__(self, equations: Equations) -> None:
         super().__init__(equations)
-        self.own_noises = len(next(iter(loadings.values())))
-        self.loadings = [loadings.get(s, [ZERO] * self.own_noises) for s in equations.model.states]
+        self.own_noises = len(equations.model.noises or ())
 
     def flow(self, x: Vector) -> Step:
         return _StepByNoise(self, x)
 
 
 class _StepByNoise(_EulerStep):
-    scheme: EulerByNoise
-
     def end(self, noise: Vector) -> Vector:
-        shocks = times(self.scheme.loadings, scaled(self.equations.root_length, noise))
-        return plus(self.mean, self.equations.in_step(shocks, self.x))
+        model, normals = self.equations.model, scaled(self.equations.root_length, noise)
+        moves = shocks(model, model.noises or (), normals)
+        return plus(self.mean, self.equations.in_step(moves, self.x))
+
+
+def shocks(model: Model, noises: Sequence[Noise], normals: Vector) -> Vector:
+    """Return how far the noises move each state in a unit of time, without their covariance."""
+    found = [ZERO] * len(model.states)
+    for (variance, loadings), normal in zip(noises, normals, strict=True):
+        shock = sqrt(variance) * normal
+        for state, loading in loadings.items():
+            found[model.places[state]] += loading * shock
+    return found

@@ -1,0 +1,142 @@
+"""A job's indices, and the names that a subscripted name stands for."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import product
+
+from psml_core import limits
+from psml_core.errors import InputError, quote, suggest
+from psml_core.expressions.names import labelled, split_name
+from psml_core.expressions.parser import check_name
+from psml_core.job.model import IndexSpec
+
+# The position of each bound index, from 0.
+Positions = dict[str, int]
+
+
+class Indices:
+    """`groups` has each `indices` under its field's path. A later group overrides an earlier."""
+
+    def __init__(self, groups: Mapping[str, Mapping[str, IndexSpec]]) -> None:
+        given = {
+            name: (spec, f"{group}.{quote(name)[1:-1]}")
+            for group, specs in groups.items()
+            for name, spec in specs.items()
+        }
+        self.fields = {name: field for name, (_, field) in given.items()}
+        self.labels: dict[str, tuple[str, ...]] = {}
+        # For each index, the one that lists its labels.
+        self.origins: dict[str, str] = {}
+        for name, (spec, field) in given.items():
+            check_name(name, field)
+            seen = [name]
+            while isinstance(spec, str):
+                if spec not in given or spec in seen:
+                    others = [x for x, (own, _) in given.items() if not isinstance(own, str)]
+                    raise InputError(
+                        f"{quote(spec)} is no index with labels. Give a list of labels, a count "
+                        f"or another index's name. {suggest(spec, others)}",
+                        field,
+                    )
+                seen.append(spec)
+                spec, field = given[spec]
+            self.labels[name], self.origins[name] = _labels_of(spec, field), seen[-1]
+        self.every_label = {label for labels in self.labels.values() for label in labels}
+        for name in (name for name in self.labels if name in self.every_label):
+            raise InputError(
+                f"{quote(name)} is also a label, so a subscript could mean either. Rename it.",
+                self.fields[name],
+            )
+        self._counts = {
+            name for name, x in self.labels.items() if x == tuple(map(str, range(1, len(x) + 1)))
+        }
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.labels
+
+    def count(self, names: Iterable[str]) -> int:
+        return math.prod(len(self.labels[name]) for name in names)
+
+    def combinations(self, names: Sequence[str]) -> Iterator[Positions]:
+        for places in product(*(range(len(self.labels[name])) for name in names)):
+            yield dict(zip(names, places, strict=True))
+
+    def label_at(self, name: str, position: int) -> str | None:
+        """The position counts from 1. An index of 1 to n goes on, since another may be longer."""
+        labels = self.labels[name]
+        if name in self._counts:
+            return str(position)
+        return labels[position - 1] if 1 <= position <= len(labels) else None
+
+    def described(self, at: Positions) -> str:
+        return ", ".join(f"{name} = {self.labels[name][place]}" for name, place in at.items())
+
+    def in_key(self, key: str) -> list[str]:
+        """Return the indices among a name's subscripts."""
+        return list(dict.fromkeys(x.strip() for x in split_name(key)[1] if x.strip() in self))
+
+    def spread(self, key: str, field: str) -> Iterator[tuple[str, Positions]]:
+        """Yield each name that a key stands for. Its subscripts are indices or labels."""
+        base, subscripts = split_name(key)
+        if (count := self.count(free := self.in_key(key))) > limits.NAMES:
+            raise InputError(
+                f"{quote(key)} stands for {count:,} names; the limit is {limits.NAMES:,}.", field
+            )
+        # A label of `by` may hold spaces and commas, so a key with no index of ours is left alone.
+        if not free and not self.every_label.intersection(map(str.strip, subscripts)):
+            yield key, {}
+            return
+        for at in self.combinations(free):
+            parts = (x.strip() for x in subscripts)
+            yield labelled(base, (self.labels[x][at[x]] if x in at else x for x in parts)), at
+
+    def names(self, keys: Iterable[str], field: str) -> list[str]:
+        found: list[str] = []
+        for key in keys:
+            found += (name for name, _ in self.spread(key, field))
+            _check_count(len(found), field)
+        return found
+
+    def entries(self, keys: Iterable[str], field: str) -> dict[str, tuple[str, Positions]]:
+        """Return for each name the key that holds for it: the one with the fewest indices."""
+        found: dict[str, list[tuple[str, Positions]]] = {}
+        for key in keys:
+            for name, at in self.spread(key, field):
+                found.setdefault(name, []).append((key, at))
+            _check_count(len(found), field)
+        for name, claims in found.items():
+            claims.sort(key=lambda claim: len(claim[1]))
+            if claims[1:] and len(claims[0][1]) == len(claims[1][1]):
+                raise InputError(
+                    f"{quote(claims[0][0])} and {quote(claims[1][0])} both give {quote(name)}. "
+                    "Remove one, or give that name an entry of its own.",
+                    field,
+                )
+        return {name: claims[0] for name, claims in found.items()}
+
+
+def _check_count(count: int, field: str) -> None:
+    if count > limits.NAMES:
+        raise InputError(f"these stand for more than the limit of {limits.NAMES:,} names.", field)
+
+
+def as_label(value: str | float) -> str:
+    return value.strip() if isinstance(value, str) else f"{value:.15g}"
+
+
+def _labels_of(spec: int | list[str | float], field: str) -> tuple[str, ...]:
+    if isinstance(spec, int):
+        return tuple(map(str, range(1, spec + 1)))
+    labels = tuple(map(as_label, spec))
+    for label in labels:
+        is_broken = label.count("(") != label.count(")") or not set("[],").isdisjoint(label)
+        if is_broken or not 0 < len(label) <= limits.NAME_LENGTH:
+            raise InputError(
+                f"{quote(label)} cannot be a label. Use 1 to {limits.NAME_LENGTH} characters, "
+                "with no comma, square bracket or unmatched round one.",
+                field,
+            )
+    if len(set(labels)) < len(labels):
+        twice = next(label for label in labels if labels.count(label) > 1)
+        raise InputError(f"the label {quote(twice)} is listed twice.", field)
+    return labels
