@@ -3,7 +3,8 @@
 from collections.abc import Iterable
 
 from psml_core.plan.units import Failure, Replicate
-from psml_core.report.tables import Cell, csv_chunks
+from psml_core.report.tables import csv_chunks
+from psml_core.report.tidy import Cell
 
 
 def lines(names: list[str], replicates: Iterable[Replicate | Failure], done: int) -> str:

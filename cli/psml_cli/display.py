@@ -4,7 +4,8 @@ import os
 import shlex
 import sys
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import groupby
 from typing import Any
 
 from rich.console import Console
@@ -18,7 +19,7 @@ from psml_core.report.shortcuts import Comparison, Result, in_order
 from psml_core.report.tables import table_csv, table_of
 from psml_core.results.catalogue import NextStep, Notice
 
-_MOST_ROWS_SHOWN = 20
+_MOST_ROWS_SHOWN, _MOST_LISTED = 20, 4
 _STYLES = {"sound": "green", "caution": "yellow", "unreliable": "red", "serious": "red"}
 
 
@@ -30,13 +31,31 @@ def show_result(result: Result, rerun: Sequence[str] = ()) -> None:
     if result.kind == "simulate":
         sys.stdout.writelines(table_csv(table_of(result, "simulations")))
     else:
-        console.print(table(*wording.estimates(result)), "")
+        headings, rows = wording.estimates(result)
+        console.print(table(headings, _abridged(rows) if result.indices else rows), "")
     for listing in wording.study(result):
         console.print(table(*listing), "")
     if forecast := wording.forecast(result, _MOST_ROWS_SHOWN):
         console.print(table(*forecast), "")
     console.print(table(None, wording.facts(result)))
     show_warnings(result.warnings, console, rerun or ["run", "JOB"])
+
+
+def _abridged(rows: list[list[str]]) -> Iterator[list[str]]:
+    """The first rows of each name, which is their first cell."""
+    for _, group in groupby(rows, lambda row: row[0].partition("[")[0]):
+        yield from (own := list(group))[:_MOST_ROWS_SHOWN]
+        if (more := len(own) - _MOST_ROWS_SHOWN) > 0:
+            yield [f"{more:,} more"] + [""] * (len(own[0]) - 1)
+
+
+def _condensed(names: list[str]) -> str:
+    """A run of labels is given by its ends."""
+    runs = [list(run) for _, run in groupby(names, lambda name: name.partition("[")[0])]
+    return ", ".join(
+        f"{run[0]} … {run[-1]} ({len(run):,})" if len(run) > _MOST_LISTED else ", ".join(run)
+        for run in runs
+    )
 
 
 def show_verdict(result: Result, console: Console) -> None:
@@ -68,8 +87,8 @@ def show_summary(summary: dict[str, Any], console: Console) -> None:
     groups = ("hidden", "covariates", "estimated", "fixed")
     for part in (
         table(["series", "rows", "from", "to"], spans),
-        table(["column", "measures", "error", "values", "missing"], columns),
-        table(None, [[group, ", ".join(summary[group])] for group in groups if summary[group]]),
+        table(["column", "measures", "error", "values", "missing"], _abridged(columns)),
+        table(None, [[group, _condensed(summary[group])] for group in groups if summary[group]]),
     ):
         console.print()
         console.print(part)

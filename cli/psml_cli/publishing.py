@@ -75,13 +75,16 @@ def table(
         ),
     ] = "estimates",
     workers: Workers = None,
+    tidy: Annotated[
+        bool, typer.Option("--tidy", help="A row for each quantity, and a column for each index.")
+    ] = False,
 ) -> None:
     """Print one of a result's tables as CSV."""
     from psml_core.report.tables import check_table_name, table_csv, table_of
 
     with exit_codes():
         check_table_name(name)
-        sys.stdout.writelines(table_csv(table_of(_result(source, workers), name)))
+        sys.stdout.writelines(table_csv(table_of(_result(source, workers), name, tidy)))
 
 
 def compare(

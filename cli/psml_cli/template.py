@@ -19,6 +19,7 @@ _ABOUT_DATA = {
     "time_unit": '  # A guess: "years", "months", "weeks", "days" or "hours".',
     "dt": '  # CHECK: the time between rows. Or name a column, as time = "COLUMN".',
     "series": "  # A guess.",
+    "pivot": "  # A guess: its labels spread the other columns, as in cases[child].",
     "nonmem": "  # CHECK: the states that CMT numbers. Without CMT, doses go to the first.",
 }
 
@@ -67,6 +68,11 @@ def _model_lines(builtin: Builtin, job: Part) -> Iterator[str]:
             is_made_up = any(f"{name}.{key}{part}" in made_up for part in ("", ".fixed", ".sd"))
             yield toml_pair(key, value) + _MADE_UP * is_made_up
 
+    if builtin.model.indices:
+        own = builtin.model.model_dump(include={"indices", "constants"})
+        yield from section("indices", job.get("indices", own["indices"]))
+        about = 'CHECK: these are made up. Give lists, or a table as { path = "FILE.csv" }.'
+        yield from section("constants", job.get("constants", own["constants"]), about)
     yield from section(
         "observe",
         job.get("observe", {}),

@@ -20,7 +20,7 @@ class WeightedSample:
     weights: Floats
     # Whether the law is known exactly: these are all its states, or it is `normal`.
     is_exact: bool = False
-    # The means and sds of a normal law, from which these states were drawn.
+    # The means and sds of a normal law, from which these states were drawn; then their totals'.
     normal: tuple[Floats, Floats] | None = None
 
     @property

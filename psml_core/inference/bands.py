@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from psml_core.arrays import Floats, nullable
+from psml_core.problem.by_label import LabelTotals
 from psml_core.results.records import Band
 
 
@@ -24,4 +25,13 @@ def named_bands(names: Iterable[str], bands: Floats) -> dict[str, Band]:
     return {
         name: Band(mean=nullable(mean), low=nullable(low), high=nullable(high))
         for name, (mean, low, high) in zip(names, bands.T, strict=False)
+    }
+
+
+def named_totals(**fields: tuple[LabelTotals, Floats]) -> dict[str, dict[str, Band]]:
+    """Return a table's `totals`, from each field's bands, among which those come last."""
+    return {
+        field: named_bands(totals.places, bands[:, :, -len(totals.places) :])
+        for field, (totals, bands) in fields.items()
+        if totals.places
     }

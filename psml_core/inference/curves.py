@@ -7,6 +7,7 @@ ensemble: exact for a linear model, and for others an approximation between the 
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy.special import ndtri
 from psml_core.arrays import Flags, Floats
 from psml_core.codegen.expr import evaluate
 from psml_core.expressions.parser import TIME
-from psml_core.inference.bands import named_bands
+from psml_core.inference.bands import named_bands, named_totals
 from psml_core.inference.filtering import LEVEL, TAILS, Filtered, Smoothed
 from psml_core.kernels.noise import Seed, child, generator
 from psml_core.kernels.simulation import Simulator, Stepper, draws_by_series
@@ -44,9 +45,9 @@ class Ensemble:
     def formulas(self, column: int) -> Floats:
         """Return a column's expected value and error settings, each of shape (rows, paths)."""
         problem = self.dense.problem
-        observation, known = problem.observations[column], self._symbols(self.states)
+        observation, known = problem.observations[column], dict(self._known[0])
         # A total's memory is renewed as its period begins, so it is read at the end.
-        start = known if observation.accumulates else self._symbols(self.begun)
+        start = known if observation.accumulates else self._known[1]
         [known[BASELINE]] = evaluate([observation.baseline(problem.model.states)], start)
         found = np.broadcast_arrays(self.states[:, :, 0], *evaluate(observation.formulas, known))
         return np.where(self.dense.defined[:, column, None], found[1:], np.nan)
@@ -58,13 +59,33 @@ class Ensemble:
 
     def table(self, seed: Seed) -> Fitted:
         problem = self.dense.problem
-        bands = np.empty((len(self.states), 3, len(problem.observations)))
+        count, totals = len(problem.observations), problem.column_totals
+        bands = np.empty((len(self.states), 3, count + len(totals.places)))
         for c, observation in enumerate(problem.observations):
             bands[:, :, c] = _band(observation, self.formulas(c), child(seed, c))
+        for place, members in enumerate(totals.places.values(), count):
+            bands[:, :, place] = self._total(members, seed)
         shown = np.asarray(self.dense.defined.any(axis=1))
         columns = named_bands((o.column for o in problem.observations), bands[shown])
         labels = problem.timeline.labels(shown, to_days=False)
-        return Fitted(**labels, level=LEVEL, observations=columns)
+        sums = named_totals(observations=(totals, bands[shown]))
+        return Fitted(**labels, level=LEVEL, observations=columns, totals=sums)
+
+    def _total(self, columns: list[int], seed: Seed) -> Floats:
+        """Add up path by path. Each column is drawn again, so that none has to be kept."""
+        means = drawn = np.zeros(())
+        for c in columns:
+            formulas, observation = self.formulas(c), self.dense.problem.observations[c]
+            means, drawn = (
+                means + formulas[0],
+                drawn + _draws(observation, formulas, child(seed, c)),
+            )
+        return _band_of_draws(means, drawn)
+
+    @cached_property
+    def _known(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """At the rows, and where their gaps began. Each copies the states, so all columns share."""
+        return self._symbols(self.states), self._symbols(self.begun)
 
     def _symbols(self, states: Floats) -> dict[str, Any]:
         problem = self.dense.problem
@@ -81,26 +102,32 @@ class Ensemble:
 
 
 def _band(observation: Observation, formulas: Floats, seed: Seed) -> Floats:
-    """Return (mean, low, high) for each row.
-
-    Every row has the same random numbers, so the band is smooth.
-    """
-    rng, (_, rows, paths) = generator(seed), formulas.shape
-    if paths == 1 and isinstance(observation.error, Normal):
+    """Return (mean, low, high) for each row."""
+    if formulas.shape[2] == 1 and isinstance(observation.error, Normal):
         ends = observation.error.at_scores(ndtri(TAILS), formulas[0], list(formulas[1:]))
         band = np.hstack([formulas[0], ends])
         return np.where(np.isfinite(band).all(axis=1, keepdims=True), band, np.nan)
+    return _band_of_draws(formulas[0], _draws(observation, formulas, seed))
+
+
+def _draws(observation: Observation, formulas: Floats, seed: Seed) -> Floats:
+    """Every row has the same random numbers, so a band is smooth."""
+    rng, (_, rows, paths) = generator(seed), formulas.shape
     first, copies = rng.bit_generator.state, -(-_FEWEST_ERRORS // paths)
     drawn = np.full((rows, copies * paths), np.nan)
     for row in np.flatnonzero(np.isfinite(formulas[0]).any(axis=1)):
         rng.bit_generator.state = first
         mean, *settings = formulas[:, row].repeat(copies, axis=1)
         drawn[row] = observation.error.draw(rng, mean, settings)
+    return drawn
+
+
+def _band_of_draws(means: Floats, drawn: Floats) -> Floats:
     drawn[~np.isfinite(drawn)] = np.nan
     drawn.sort(axis=1)
-    counts, alive = np.isfinite(drawn).sum(axis=1), np.isfinite(formulas[0])
+    counts, alive = np.isfinite(drawn).sum(axis=1), np.isfinite(means)
     places = np.outer(counts, TAILS).astype(np.int64)
-    mean = np.where(alive, formulas[0], 0).sum(axis=1) / alive.sum(axis=1)
+    mean = np.where(alive, means, 0).sum(axis=1) / alive.sum(axis=1)
     band = np.column_stack([mean, np.take_along_axis(drawn, places, axis=1)])
     # Paths that blew up belong in a tail; once they fill it, no band is left.
     return np.where(counts[:, None] > (1 + LEVEL) / 2 * drawn.shape[1], band, np.nan)

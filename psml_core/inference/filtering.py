@@ -12,7 +12,7 @@ from psml_core.arrays import Floats, Integers, nullable
 from psml_core.engines.choose import states_of
 from psml_core.engines.particles.smoothing import smoothed_samples
 from psml_core.engines.states import StateSource, WeightedSample
-from psml_core.inference.bands import band, named_bands
+from psml_core.inference.bands import band, named_bands, named_totals
 from psml_core.inference.residuals import misfits, predict
 from psml_core.kernels.noise import Seed, child, generator
 from psml_core.kernels.simulation import Stepper
@@ -31,8 +31,9 @@ _MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_VALUES = 1000, 100, 4_000_000
 class Filtered(NamedTuple):
     """What a filter found at each row.
 
-    `bands` has the shape (rows, 3, states), and `draws` (rows, draws, states). `gaps` holds each
-    row's log-likelihood and effective size, and `predictions` each column's median and quantile.
+    `bands` has the shape (rows, 3, states and then their totals), and `draws` (rows, draws,
+    states). `gaps` holds each row's log-likelihood and effective size, and `predictions` each
+    column's median and quantile.
     """
 
     bands: Floats
@@ -144,8 +145,9 @@ def filter_and_smooth(
 
 def _at_starts(problem: Problem, theta: Floats) -> Floats:
     """Return bands for every row, known so far only at each series' start."""
-    bands = np.full((len(problem.values), 3, len(problem.model.states)), np.nan)
-    bands[problem.timeline.firsts] = problem.initial.states(problem.named(theta))[:, None]
+    starts = problem.state_totals.appended(problem.initial.states(problem.named(theta)))
+    bands = np.full((len(problem.values), 3, starts.shape[1]), np.nan)
+    bands[problem.timeline.firsts] = starts[:, None]
     return bands
 
 
@@ -153,13 +155,17 @@ def band_of(problem: Problem, sample: WeightedSample) -> Floats:
     if sample.normal is not None:
         means, sds = sample.normal
         return means + np.outer(ndtri([0.5, *TAILS]), sds)
-    return band(problem.model.as_seen(sample.states), LEVEL, sample.weights)
+    seen = problem.state_totals.appended(problem.model.as_seen(sample.states))
+    return band(seen, LEVEL, sample.weights)
 
 
 def states_table(problem: Problem, filtered: Floats, smoothed: Floats) -> States:
     shown = ~problem.timeline.added
     past, both = (named_bands(problem.model.own_states, x[shown]) for x in (filtered, smoothed))
-    return States(**problem.timeline.labels(shown), level=LEVEL, filtered=past, smoothed=both)
+    own = problem.state_totals
+    totals = named_totals(filtered=(own, filtered[shown]), smoothed=(own, smoothed[shown]))
+    labels = problem.timeline.labels(shown)
+    return States(**labels, level=LEVEL, filtered=past, smoothed=both, totals=totals)
 
 
 def residuals_table(problem: Problem, paths: int, gaps: Floats, predictions: Floats) -> Residuals:

@@ -13,7 +13,7 @@ from psml_core.engines.choose import states_of
 from psml_core.engines.particles.samplers.plain import Plain
 from psml_core.engines.states import StateSource, WeightedSample
 from psml_core.errors import FitError, InputError
-from psml_core.inference.bands import band, named_bands
+from psml_core.inference.bands import band, named_bands, named_totals
 from psml_core.inference.settings import first_laid_stepping
 from psml_core.inference.steps.control import simulation_steps, steps_for
 from psml_core.inference.workload import state_paths
@@ -150,22 +150,27 @@ class Forecaster:
     def _summary(self, draws: list[Floats]) -> tuple[Forecast, float]:
         """Return the forecast, and the largest share of paths that blew up."""
         problem, level, timeline = self.past.data, self.job.forecast.level, self.ahead.data.timeline
-        bands, lost = np.full((len(draws[0]), 3, draws[0].shape[2]), np.nan), 0.0
+        size, own, seen = len(problem.model.states), problem.state_totals, problem.column_totals
+        width = draws[0].shape[2] + len(own.places) + len(seen.places)
+        bands, lost = np.full((len(draws[0]), 3, width), np.nan), 0.0
         for row in range(len(bands)):
             values = np.concatenate([one[row] for one in draws])
             sound = np.isfinite(values).all(axis=1)
             lost = max(lost, 1 - float(sound.mean()))
             # The paths that blew up belong in a tail; once they fill it, no band is left.
             if 1 - sound.mean() < (1 - level) / 2:
-                bands[row] = band(values[sound], level)
-        states, observations = np.split(bands, [len(problem.model.states)], axis=2)
+                parts = own.appended(values[sound, :size]), seen.appended(values[sound, size:])
+                bands[row] = band(np.hstack(parts), level)
+        states, observations = np.split(bands, [size + len(own.places)], axis=2)
         is_shown = reported(self.ahead.data)[timeline.after_start, None]
-        observations = np.where(is_shown, observations, np.nan)
+        lacking = seen.appended((~is_shown).astype(float))
+        observations = np.where(lacking, np.nan, observations)
         table = Forecast(
             **timeline.labels(timeline.after_start),
             level=level,
             parameter_sets=len(draws),
             states=named_bands(problem.model.own_states, states),
             observations=named_bands((o.column for o in problem.observations), observations),
+            totals=named_totals(states=(own, states), observations=(seen, observations)),
         )
         return table, lost

@@ -98,7 +98,7 @@ def _of_odes(workspace: Workspace, stepping: Stepping, thetas: Floats, seed: See
     ends = np.flatnonzero(workspace.design.is_end)
     bands, predictions = _at_starts(problem, thetas), np.full((*problem.values.shape, 2), np.nan)
     draws = draws_by_series(workspace, stepping, thetas, 1, child(seed, 0))
-    bands[ends] = _bands(problem.model.as_seen(draws.states))
+    bands[ends] = _bands(problem.state_totals.appended(problem.model.as_seen(draws.states)))
     seen = draws_by_series(workspace, stepping, thetas[:, :1], _PATHS, child(seed, 2)).observations
     for gap, c in np.argwhere(problem.scored[ends]):
         value = problem.values[ends[gap], c]
@@ -152,8 +152,9 @@ def _over_draws(
 
 def _at_starts(problem: Problem, thetas: Floats) -> Floats:
     """Return bands for every row, known so far only where each series starts."""
-    bands = np.full((len(problem.values), 3, len(problem.model.states)), np.nan)
-    bands[problem.timeline.firsts] = _bands(initial_states(problem, thetas))
+    starts = _bands(problem.state_totals.appended(initial_states(problem, thetas)))
+    bands = np.full((len(problem.values), *starts.shape[1:]), np.nan)
+    bands[problem.timeline.firsts] = starts
     return bands
 
 

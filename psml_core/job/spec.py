@@ -186,7 +186,8 @@ class Job(Spec):
 
     @property
     def placeholders_left(self) -> dict[str, str | float]:
-        description = self.model_dump(include={"data", "step", "observe", "initial", "parameters"})
+        parts = {"data", "step", "observe", "initial", "parameters", "constants"}
+        description = self.model_dump(include=parts & {x.split(".")[0] for x in self.placeholders})
 
         def value_of(field: str) -> object:
             found: object = description

@@ -2,6 +2,7 @@
 
 import json
 import re
+import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -77,4 +78,6 @@ def _literal(value: Any, indent: str) -> str:
         items = [_literal(x, inner) for x in value]
     if len(line := ", ".join(items)) + len(inner) < _WIDTH and "\n" not in line:
         return opening + line + closing
+    if all(isinstance(x, int | float) for x in value):  # A constant may have thousands.
+        items = [row.removesuffix(",") for row in textwrap.wrap(line, _WIDTH)]
     return f"{opening}\n" + "".join(f"{inner}{item},\n" for item in items) + indent + closing

@@ -86,6 +86,7 @@ def conclude(job: Job, problem: Problem, design: Design, context: dict[str, Json
             "kind": job.kind,
             "estimates": problem.estimates(estimate.theta),
             "fixed": problem.fixed_names,
+            "indices": problem.labelling if problem.labelling.names else None,
             "aic": 2 * size + deviance if is_ranked else None,
             "bic": math.log(problem.scored.sum()) * size + deviance if is_ranked else None,
             "scored": None if simulated else list(scored_columns(problem)),

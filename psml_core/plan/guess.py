@@ -14,11 +14,15 @@ from psml_core.data.reading import read_table
 from psml_core.data.reshaping import reshaped
 from psml_core.data.table import folded
 from psml_core.errors import PsmlError
+from psml_core.expressions.names import renamed, split_name
 from psml_core.expressions.syntax import NAME
+from psml_core.indices.expansion import indices_of
+from psml_core.indices.labels import Indices
 from psml_core.job.data import DataSpec
 from psml_core.job.files import File
 from psml_core.job.spec import parse_job
 from psml_core.model.builtins import Builtin, Template
+from psml_core.plan.labelled_guess import gathered, guess_pivot, measured_by, relabelled
 from psml_core.plan.plan import Plan, read_panel
 from psml_core.problem.grid import OFF_STEP
 
@@ -40,16 +44,26 @@ def guess_data(file: File, spec: DataSpec) -> Part:
     return (guessed if found.time else {"dt": 1, **guessed}) | given
 
 
-def guess_job(template: Template, file: File, spec: DataSpec) -> tuple[Part, str | None]:
-    """Its parts but for the model; and why it is refused, if no guess would run."""
-    data = guess_data(file, spec)
+def guess_job(
+    template: Template, file: File, spec: DataSpec, given: Part | None = None
+) -> tuple[Part, str | None]:
+    """Its parts but for the model; and why it is refused, if no guess would run.
+
+    `given` has the job's own `indices` and `constants`.
+    """
+    given = given or {}
+    data, labels = _with_labels(template, file, guess_data(file, spec), given)
+    own = parse_job({"model": template.model, "data": {}} | given | labels)
+    indices = indices_of(own)
     if spec.nonmem is None and "dt" not in data and _looks_like_nonmem(file, spec):
         data["nonmem"] = {"compartments": list(template.model.states)}
     panel = read_panel(DataSpec(**data | {"path": file.name, "dataset": None}), file.content, None)
     refusals = []
     for is_wary in (False, True):
-        job = {"data": data} | _Guess(template, panel, is_wary).job(made_up_dt=spec.dt is None)
-        whole = job | {"model": template.model, "data": panel.spec, "seed": 1}
+        made_up = {f"constants.{key}": x for key, x in labels.get("constants", {}).items()}
+        guess = _Guess(template, panel, indices, is_wary, placeholders=made_up)
+        job = {"data": data} | labels | guess.job(made_up_dt=spec.dt is None)
+        whole = given | job | {"model": template.model, "data": panel.spec, "seed": 1}
         try:
             Plan(template.written_into(parse_job(whole)), file.content).preflight()
         except PsmlError as error:
@@ -57,6 +71,23 @@ def guess_job(template: Template, file: File, spec: DataSpec) -> tuple[Part, str
         else:
             return job, None
     return refusals[0]
+
+
+def _with_labels(template: Template, file: File, data: Part, given: Part) -> tuple[Part, Part]:
+    """Return the data with any pivot; and new indices and constants, if a built-in needs them."""
+    indices = indices_of(parse_job({"model": template.model, "data": {}} | given))
+    if not indices.labels:
+        return data, {}
+    spec = DataSpec(**data)
+    table, found = reshaped(read_table(file.content, file.name, spec), spec), {}
+    if (pivot := guess_pivot(table, spec, indices)) is None:
+        if isinstance(template, Builtin) and not given:
+            found = relabelled(table, spec, template.model)
+        pivot = found.pop("pivot", None)
+    if pivot is not None:
+        data = {key: x for key, x in data.items() if (key, x) != ("series", pivot)}
+        data["pivot"] = pivot
+    return data, found
 
 
 def _looks_like_nonmem(file: File, spec: DataSpec) -> bool:
@@ -69,6 +100,7 @@ class _Guess:
 
     template: Template
     panel: Panel
+    indices: Indices
     is_wary: bool
     observe: Part = field(default_factory=dict)
     initial: Part = field(default_factory=dict)
@@ -85,7 +117,9 @@ class _Guess:
         ]
         inputs += [f"{state}0" for state in model.states]
         unusable = {folded(name) for name in inputs if name}
-        self.numeric = observable_columns(self.panel)
+        self.numeric = gathered(
+            observable_columns(self.panel), self.panel, model.states, self.indices
+        )
         self.is_wary |= self.panel.dosing is not None
         self.measured = {c: x for c, x in self.numeric.items() if folded(c) not in unusable}
         self.builtin = self.template if isinstance(self.template, Builtin) else None
@@ -94,6 +128,7 @@ class _Guess:
         if made_up_dt and self.panel.spec.dt is not None:
             self.placeholders["data.dt"] = self.panel.spec.dt
         for column, state in self._matches().items():
+            state = measured_by(column, state, self.indices)
             if self.builtin and (usual := self.builtin.observation) is not None:
                 self.observe[column] = usual.model_dump(exclude_unset=True)
             elif self._is_raw(column, state):
@@ -103,7 +138,7 @@ class _Guess:
         events = self._doses() | self._step()
         self._start_states()
         for name in self.template.model.covariates:
-            if self.panel.find(name) is None:
+            if self.panel.find(name) is None and name not in self.numeric:
                 self.parameters[name] = {"fixed": self._made_up(f"parameters.{name}.fixed", 0.1)}
         parts = {"observe": self.observe, "initial": self.initial, "parameters": self.parameters}
         parts |= {"placeholders": self.placeholders}
@@ -123,6 +158,7 @@ class _Guess:
         }:
             return named
         varied = sorted(measured, key=lambda column: -len(np.unique(measured[column])))
+        varied = [column for column in varied if self.indices.in_key(column)] or varied
         if self.builtin and self.builtin.seen is not None:
             return dict.fromkeys(varied[:1], self.builtin.seen)
         largest = sorted(varied[: len(states)], key=lambda column: -np.nanmean(measured[column]))
@@ -150,9 +186,10 @@ class _Guess:
         present = values[~np.isnan(values)]
         are_counts = bool(((present % 1 == 0) & (present >= 0)).all())
         steps = np.concatenate([np.diff(x[~np.isnan(x)]) for x in self._by_series(values)])
-        is_increment = state == "C" and bool(steps.size and (steps < 0).mean() > 0.2)
+        base = _base(state)
+        is_increment = base == "C" and bool(steps.size and (steps < 0).mean() > 0.2)
         # A count of one compartment among several is a report, unless it bears that name.
-        is_report = bool(model.reactions) and folded(column) != folded(state) and state != "C"
+        is_report = bool(model.reactions) and folded(column) != folded(state) and base != "C"
         is_ode = not (model.reactions or model.diffusion or model.covariance or model.next)
         if not (self.is_wary or is_increment or is_report or is_ode or state not in model.states):
             error = "rounded" if are_counts else "exact"
@@ -161,9 +198,9 @@ class _Guess:
             self.observe[column] = {"of": state, "error": error}
         else:
             error, key, start = "normal", "sd", _rough(present.std() / 4) or 1
-            if are_counts and state in [*model.nonnegative, "C"]:
+            if are_counts and base in [*map(_base, model.nonnegative), "C"]:
                 error, key, start = "negbin", "size", 5
-            name = key if len(self._matches()) == 1 else f"{key}_{state}"
+            name = key if len(self._matches()) == 1 else f"{key}_{base}"
             name += "_obs" * (name in [*model.parameters, *model.states])
             self.observe[column] = {"of": state, "error": error, key: name}
             self.observe[column] |= {"increment": True} if is_increment else {}
@@ -214,13 +251,13 @@ class _Guess:
                 self.initial[state] = column
             elif spec and not spec.get("increment"):
                 self._estimate_start(state, self.measured[seen[state]])
-            elif state in _EMPTY and model.reactions:
+            elif _base(state) in _EMPTY and model.reactions:
                 self.initial[state] = 0
             else:
                 self.initial[state] = self._made_up(f"initial.{state}", self._size_of(state))
 
     def _estimate_start(self, state: str, values: Floats) -> None:
-        name, series = f"{state}_0", [x[~np.isnan(x)] for x in self._by_series(values)]
+        name, series = renamed(state, "_0"), [x[~np.isnan(x)] for x in self._by_series(values)]
         start = float(f"{np.median([x[0] for x in series if x.size]):.5g}")
         self.initial[state], self.parameters[name] = name, {"start": start}
         if state in self.template.model.nonnegative:
@@ -229,7 +266,7 @@ class _Guess:
     def _size_of(self, state: str) -> float:
         """There must be more susceptibles than ever fall ill."""
         totals = [np.nansum(x) for c in self.observe for x in self._by_series(self.measured[c])]
-        if state != "S" or not totals:
+        if _base(state) != "S" or not totals:
             return 1
         peak = max(np.nanmax(self.measured[column]) for column in self.observe)
         is_total = any(
@@ -243,6 +280,11 @@ class _Guess:
     def _made_up(self, name: str, value: float) -> float:
         self.placeholders[name] = value
         return value
+
+
+def _base(state: str) -> str:
+    """Return a state's name without its subscripts, or any sums over those."""
+    return split_name(state.rstrip(")"))[0].rpartition(" ")[2]
 
 
 def _rough(value: float) -> float:

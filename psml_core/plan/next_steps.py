@@ -9,7 +9,7 @@ from pydantic import JsonValue
 from psml_core import limits
 from psml_core.arrays import Floats
 from psml_core.engines.marginal.rules import finer
-from psml_core.indices.expansion import written_out
+from psml_core.indices.expansion import indices_of, written_out
 from psml_core.inference.estimate import UNREACHED
 from psml_core.inference.long_series.effort import MOST_SCALE
 from psml_core.inference.profiles.calibration import fewest_replicates
@@ -168,10 +168,16 @@ class Adviser:
         found = standing_still(
             problem.timeline, problem.model, problem.observations, problem.values
         )
+        # An entry for one label would lose the general one's other settings.
+        keys = indices_of(self.job).entries(self.job.observe or (), "observe")
+        steps: dict[str, float] = {}
+        for o, size in found:
+            if size is not None:
+                key = keys[o.column][0] if o.column in keys else o.column
+                steps[key] = min(size, steps.get(key, size))
         rounded: Changes = {
-            o.column: {"error": "rounded", **({} if step == 1 else {"resolution": step})}
-            for o, step in found
-            if step is not None
+            key: {"error": "rounded", **({} if size == 1 else {"resolution": size})}
+            for key, size in steps.items()
         }
         # Naming one column would drop the others, if they were found by their names.
         kept: Changes = {o.column: {} for o in problem.observations if self.job.observe is None}
@@ -213,8 +219,11 @@ class Adviser:
 
     def _starting_at(self, theta: list[float]) -> Changes:
         """A value at its bound keeps its old start, since a fit cannot leave zero in logs."""
+        # The job may spell a name with spaces, and both spellings together would be refused.
+        entries = indices_of(self.job).entries(self.job.parameters, "parameters")
+        keys = {name: key for name, (key, free) in entries.items() if not free}
         starts: Changes = {
-            p.name: {"start": float(f"{value:.6g}")}
+            keys.get(p.name, p.name): {"start": float(f"{value:.6g}")}
             for p, value in zip(self.problem.parameters, theta, strict=True)
             if not p.fixed and p.lower < float(f"{value:.6g}") < p.upper
         }

@@ -45,7 +45,7 @@ T = TypeVar("T")
 _PANELS, _PATHS, _INDIVIDUALS, _LINES = 6, 256, 48, 12
 # In kernel instructions.
 _WORK = 3e8
-_KEPT_DESIGNS = 8
+_KEPT_DESIGNS, _FEWEST_POINTS = 8, 100
 # Steps that follow the model take time to compile, as the cube of the states. Above the first
 # number that is over a second, so Euler's steps give a first picture; above the second, the only.
 _STATES_FOR_A_SKETCH, _STATES_FOR_EULER = 5, 12
@@ -55,15 +55,19 @@ _UNCHECKED = "The steps were not checked, and may be too long"
 
 @dataclass(frozen=True)
 class Size:
-    """In all panels: the most rows that are simulated, points of a curve, and rows times paths."""
+    """In all panels: the most rows that are simulated, points of a curve, and rows times paths.
+
+    Quantities with indices have up to so many `panels`.
+    """
 
     rows: int
     points: int
     path_rows: int
+    panels: int
 
 
 # For a file or a notebook; and for following a slider, at about the cost of a short series.
-STILL, LIVE = Size(20_000, 1500, 1_000_000), Size(1000, 500, 64_000)
+STILL, LIVE = Size(20_000, 1500, 1_000_000, 20), Size(1000, 500, 64_000, 8)
 
 
 def preview_job(job: AnyJob, data: "DataFrame | None" = None) -> "Figure":
@@ -100,7 +104,9 @@ def data_chart(panel: Panel, columns: Sequence[str]) -> Chart | None:
     values = {name: numeric[name][timeline.source] for name in names}
     shown = np.flatnonzero(timeline.series < _series_shown(len(names)))
     data, note = _data(timeline, values, shown, LIVE)
-    return time_charts.preview(Preview(data=data, note=note), time_charts.View(panel.spec))
+    return time_charts.preview(
+        Preview(data=data, note=note), time_charts.View(panel.spec), LIVE.panels
+    )
 
 
 class Recent(Generic[T]):
@@ -192,7 +198,8 @@ def preview_chart(
         band=joined(bands),
         note=". ".join(filter(None, notes)),
     )
-    return time_charts.preview(found, time_charts.View(job.data))
+    view = time_charts.View(job.data, labelling=problem.labelling)
+    return time_charts.preview(found, view, size.panels)
 
 
 def _each_series(
@@ -208,6 +215,8 @@ def _each_series(
     most = _WORK / (STEP_WORK * states * count)
     weight = 1 if first.stepping.is_euler else max(states / 4, 1) ** 2
     most_paths = min(size.path_rows / max(kept.sum(), 1), _PATHS)
+    crowd = -(-(len(problem.observations) or states) // size.panels)
+    points = max(size.points // (count * crowd), _FEWEST_POINTS)
     for series in range(count):
         part, sampling = whole.pooled.of_series(np.array([series]), first)
         own, rows = thetas[series], kept[problem.timeline.rows_of(np.array([series]))]
@@ -217,7 +226,7 @@ def _each_series(
         paths = int(np.clip(16 * most / (weight * steps), 8, most_paths))
         own = own[: max(paths // 8, 2)] if len(own) > 1 else own
         found = simulated(part, sampling.stepping, own, paths, rows, child(seed, 1, series))
-        yield *_thinned(found, size.points // count, child(seed, 2)), doubt
+        yield *_thinned(found, points, child(seed, 2)), doubt
 
 
 def _affordable(

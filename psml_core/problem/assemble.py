@@ -22,6 +22,7 @@ from psml_core.model.definitions import Definitions
 from psml_core.model.model import Model
 from psml_core.model.observation import EXPECTED, Observation, read_observations
 from psml_core.model.parameters import resolve_parameters
+from psml_core.problem.by_label import labelling_of
 from psml_core.problem.censoring import sides_of
 from psml_core.problem.chain import on_own_steps
 from psml_core.problem.clashes import clashing_sets
@@ -110,6 +111,7 @@ def assemble(
         {},
         [*panel.table.warnings, *scope.sources.warnings()],
         with_cells=with_cells,
+        labelling=labelling_of(given),
     )
     problem.warnings.extend(
         [*overruled, *filled, *_placeholders(given), *_idle_parts(job, spec, problem)]

@@ -14,6 +14,7 @@ from psml_core.expressions.parser import TIME
 from psml_core.model.model import Model
 from psml_core.model.observation import BASELINE, Observation
 from psml_core.model.parameters import Parameter
+from psml_core.problem.by_label import LabelTotals
 from psml_core.problem.censoring import sides_of
 from psml_core.problem.condition import Condition
 from psml_core.problem.covariates import Covariates
@@ -22,6 +23,7 @@ from psml_core.problem.population import Population
 from psml_core.problem.schedule import Schedule
 from psml_core.problem.timeline import Timeline
 from psml_core.results.catalogue import Notice
+from psml_core.results.labelling import Labelling
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,15 @@ class Problem:
     # For delays in continuous time: the cells in the longest lag, and this problem with others.
     delay_cells: int = 0
     with_cells: Callable[[int], "Problem"] | None = None
+    labelling: Labelling = field(default_factory=Labelling)
+
+    @cached_property
+    def state_totals(self) -> LabelTotals:
+        return LabelTotals(self.labelling, self.model.own_states)
+
+    @cached_property
+    def column_totals(self) -> LabelTotals:
+        return LabelTotals(self.labelling, [o.column for o in self.observations])
 
     @property
     def pooled(self) -> "Problem":

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from psml_core.codegen.expr import symbols
+from psml_core.errors import listed
 from psml_core.problem.problem import Problem
 from psml_core.problem.schedule import places_of
 
@@ -44,11 +45,17 @@ def summarize(problem: Problem) -> dict[str, Any]:
         "notes": [
             *panel.table.notes,
             *problem.covariates.notes,
+            *_index_notes(problem),
             *_step_notes(problem),
             *_event_notes(problem.pooled),
         ],
         "warnings": [warning.model_dump() for warning in problem.warnings],
     }
+
+
+def _index_notes(problem: Problem) -> Iterator[str]:
+    for index, labels in problem.labelling.labels.items():
+        yield f"The index {index} has {len(labels):,} label(s): {listed(labels, 6)}."
 
 
 def _step_notes(problem: Problem) -> Iterator[str]:

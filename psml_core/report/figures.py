@@ -68,7 +68,7 @@ def charts_of(
 ) -> dict[str, Chart]:
     """A picture that takes several sheets has names such as "states" and "states-2"."""
     found, states, residuals = {}, result.states, result.residuals
-    view = View(job.data if job else None, _known(result, series), is_map(job))
+    view = View(job.data if job else None, _known(result, series), is_map(job), result.labelling)
     if result.study:
         found["study"] = parameter_charts.study_boxes(result.study, result)
     if result.fitted:
@@ -87,6 +87,8 @@ def charts_of(
         found |= _numbered("trajectories", paths)
     if states and any(band.low != band.high for band in states.filtered.values()):
         found |= _numbered("states", time_charts.hidden_states(states, view))
+    if by_label := parameter_charts.by_label(result):
+        found["estimates"] = by_label
     if result.profiles:
         found["profiles"] = parameter_charts.profiles(result.profiles, result)
     if result.searches and any(search.trace or not search.agrees for search in result.searches):
@@ -96,7 +98,7 @@ def charts_of(
     if result.lambda_path and len(result.lambda_path) > 1:
         found["lambda"] = parameter_charts.penalty_path(result.lambda_path, result)
     if residuals:
-        found["residuals"] = time_charts.residual_plots(residuals, view)
+        found |= _numbered("residuals", time_charts.residual_plots(residuals, view))
     return found
 
 
@@ -112,7 +114,8 @@ def comparison_charts(results: Mapping[str, ResultFields]) -> dict[str, Chart]:
             if (one.residuals.date or one.residuals.time) == (data.date or data.time)
         )
         curves = dict(islice(alike, len(PALETTE)))
-        view = View(is_map=any(one.method.scheme == "map" for _, one in drawn))
+        has_map = any(one.method.scheme == "map" for _, one in drawn)
+        view = View(is_map=has_map, labelling=drawn[0][1].labelling)
         found = _numbered("fitted", time_charts.fitted_curves(curves, data, view))
     return found | {"estimates": parameter_charts.side_by_side(results)}
 

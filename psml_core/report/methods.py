@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from psml_core.expressions.names import split_name
 from psml_core.job.spec import Job
 from psml_core.model.builtins import template_of
 from psml_core.report.chains import chain_name, is_map, own_step, step_text
@@ -65,7 +66,7 @@ class Methods(NamedTuple):
 
 
 def methods_of(result: ResultFields, job: Job | None) -> Methods:
-    parts = (_task, _chain, _likelihood, _maximum, _uncertainty, _checks)
+    parts = (_task, _strata, _chain, _likelihood, _maximum, _uncertainty, _checks)
     paragraph = " ".join(sentence for part in parts for sentence in part(result, job))
     cited = paragraph.replace("(", "")
     return Methods(paragraph, [text for key, text in _REFERENCES.items() if key in cited])
@@ -91,10 +92,21 @@ def _formulas(job: Job) -> Iterator[str | float]:
     yield from (spec.define | job.define).values()
     yield from (spec.drift or {}).values()
     for noise in [*(spec.diffusion or {}).values(), *(spec.covariance or ())]:
+        noise = list(noise.values()) if isinstance(noise, dict) else noise
         yield from noise if isinstance(noise, list) else [noise]
     for reaction in spec.reactions or ():
         yield from (reaction.rate, reaction.noise or 0)
         yield from (*reaction.change.values(), *reaction.set.values())
+
+
+def _strata(result: ResultFields, job: Job | None) -> Iterator[str]:
+    labelling = result.labelling
+    states = {split_name(key)[0] for key in template_of(job).model.states} if job else ()
+    axes = [own for base, own in map(split_name, labelling.names) if base in states]
+    counts = {index: len(labelling.labels[index]) for own in axes for index in own}
+    if counts:
+        each = " and ".join(f"{index} ({n:,} label{'s' * (n > 1)})" for index, n in counts.items())
+        yield f"Its states are indexed by {each}."
 
 
 def _chain(_: ResultFields, job: Job | None) -> Iterator[str]:

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import re
 from collections.abc import Iterable, Mapping
 from importlib.resources import files
 from itertools import groupby
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from psml_core.expressions.names import split_name
 from psml_core.job.spec import Job
 from psml_core.report import wording
 from psml_core.results.comparison import Ranking
@@ -25,6 +27,8 @@ REPORT_POLICY = f"default-src 'none'; img-src data:; style-src 'sha256-{_STYLE_H
 
 _INLINE_CHARACTERS = 100_000
 _FORECAST_ROWS = 40
+# As json.dumps indents them. No text can match, since its line breaks are escaped.
+_NUMBERS = re.compile(r"\[\n((?: *[-+.\de]+,?\n)+) *\]")
 _TEMPLATES = Environment(
     loader=PackageLoader(__package__),
     autoescape=True,
@@ -135,4 +139,10 @@ def _reproducing(job: Job, seed: int) -> dict[str, Any]:
             files[key] = (table.get("path") or f"{key}.csv").replace("\\", "/").rsplit("/", 1)[-1]
             others = {k: table[k] for k in table if k not in ("path", "csv", "dataset")}
             description[key] = {"path": files[key], **others}
-    return {"text": json.dumps(description, indent=2, ensure_ascii=False), "files": files}
+    for part in (description, description["model"]):
+        for key, table in part.get("constants", {}).items() if isinstance(part, dict) else ():
+            if isinstance(table, dict) and len(table.get("csv") or "") > _INLINE_CHARACTERS:
+                del table["csv"]
+                files[f"table of {key}"] = table["path"] = f"{split_name(key)[0]}.csv"
+    text = json.dumps(description, indent=2, ensure_ascii=False)
+    return {"text": _NUMBERS.sub(lambda m: f"[{' '.join(m[1].split())}]", text), "files": files}

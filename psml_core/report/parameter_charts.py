@@ -17,6 +17,7 @@ from psml_core.report.charts import (
     floats,
     label,
 )
+from psml_core.report.multiples import title_of
 from psml_core.results.fields import Histogram, Individual, LambdaPoint, ResultFields, Search
 from psml_core.results.performance import Performance
 from psml_core.results.records import Profile
@@ -115,14 +116,41 @@ def side_by_side(results: Mapping[str, ResultFields]) -> Chart:
     for name in list(dict.fromkeys(names))[:_MOST_PANELS]:
         panels.append(panel := Panel(Axis(label(name)), _rows_named(list(results))))
         for place, result in enumerate(results.values(), 1):
-            value, error = floats(
-                [result.estimates.get(name), (result.standard_errors or {}).get(name)]
-            )
-            ends = (result.intervals or {}).get(name) or (value - 2 * error, value + 2 * error)
+            bar = _bar(result, name)
             colour = PALETTE[place - 1] if place <= len(PALETTE) else GREY
-            panel.line([ends[0], value, ends[1]], [place] * 3, colour)
-            panel.dots([value], [place], colour)
+            panel.line(bar, [place] * 3, colour)
+            panel.dots(bar[1:2], [place], colour)
     return Chart(panels, height=0.9 + 0.3 * len(results), scales="x")
+
+
+def _bar(result: ResultFields, name: str) -> Floats:
+    """Return the estimate between its two ends."""
+    value, error = floats([result.estimates.get(name), (result.standard_errors or {}).get(name)])
+    low, high = (result.intervals or {}).get(name) or (value - 2 * error, value + 2 * error)
+    return floats([low, value, high])
+
+
+def by_label(result: ResultFields) -> Chart | None:
+    """A panel for each name with subscripts that was fitted. Too many labels are only counted."""
+    families: dict[str, dict[str, Floats]] = {}
+    labelling, fixed = result.labelling, set(result.fixed)
+    for name in result.estimates if result.converged is not None else ():
+        stem, labels = labelling.parts(name)
+        if labels and name not in fixed:
+            families.setdefault(stem, {})[title_of(labels)] = _bar(result, name)
+    panels, shown = [], [one for one in families.items() if len(one[1]) > 1]
+    for stem, bars in shown[:_MOST_PANELS]:
+        down = _rows_named(list(bars))
+        if len(bars) > _MOST_NAMED:
+            down = Axis("label's position", span=down.span)
+        panels.append(panel := Panel(Axis(label(stem)), down))
+        panel.pieces(((bar, [y] * 3) for y, bar in enumerate(bars.values(), 1)), BLUE)
+        panel.dots([bar[1] for bar in bars.values()], range(1, len(bars) + 1), BLUE)
+    if not panels:
+        return None
+    rows = max(len(panel.y.names or range(16)) for panel in panels)
+    note = f"The first {len(panels)} of {len(shown)} quantities" * (len(panels) < len(shown))
+    return Chart(panels, height=0.9 + 0.2 * rows, scales="x", note=note)
 
 
 def study_boxes(study: list[Performance], result: ResultFields) -> Chart:

@@ -13,9 +13,11 @@ from pydantic import PrivateAttr
 from psml_core.job.spec import Job
 from psml_core.results.comparison import Ranking, rank
 from psml_core.results.fields import ResultFields
+from psml_core.results.records import frame_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
     from psml_core.report.charts import Chart
 
@@ -34,6 +36,15 @@ class Result(ResultFields):
         from psml_core.report.figures import charts_of
 
         return _drawn(charts_of(self, self._job, series))
+
+    def table(self, name: str = "estimates", tidy: bool = False) -> "DataFrame":
+        """One of the tables that `psml table` prints.
+
+        A `tidy` table over time has a row for each quantity, and a column for each index.
+        """
+        from psml_core.report.tables import table_of
+
+        return frame_of(table_of(self, name, tidy))
 
     def report(
         self, path: str | os.PathLike[str] | None = None, series: Sequence[str] | None = None

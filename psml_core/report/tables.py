@@ -2,13 +2,15 @@
 
 import csv
 import io
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 from typing import Literal, get_args
 
 from psml_core.errors import InputError, printable, quote, suggest
+from psml_core.report.tidy import Cell, Columns, tidied, with_labels
 from psml_core.results.fields import ResultFields
 from psml_core.results.performance import Performance
+from psml_core.results.records import Timed
 
 TableName = Literal[
     "estimates",
@@ -21,8 +23,6 @@ TableName = Literal[
     "fitted",
     "study",
 ]
-Cell = str | float | None
-Columns = Mapping[str, Sequence[Cell]]
 
 _CHUNK_CHARACTERS = 2**16
 
@@ -36,11 +36,19 @@ def check_table_name(name: str) -> None:
         raise InputError(f"there is no table {quote(name)}. {suggest(name, get_args(TableName))}")
 
 
-def table_of(result: ResultFields, name: str) -> Columns:
+def table_of(result: ResultFields, name: str, tidy: bool = False) -> Columns:
+    """A `tidy` table over time has a row for each quantity at each time. The others always are."""
     if name not in (names := table_names(result)):
         raise InputError(
             f"this result has no table {quote(name)}, only {', '.join(names) or 'none'}."
         )
+    if isinstance(found := getattr(result, name), Timed):
+        return tidied(found, result.labelling) if tidy else found.columns()
+    columns = _by_name(result, name)
+    return with_labels(columns, result.labelling) if result.indices else columns
+
+
+def _by_name(result: ResultFields, name: str) -> Columns:
     if name == "estimates":
         return _estimates(result)
     if name == "individuals":
@@ -51,8 +59,6 @@ def table_of(result: ResultFields, name: str) -> Columns:
         )
     if name == "study":
         return _by_row(row for one in result.study or () for row in _study_rows(one, result))
-    if name != "profiles":
-        return dict(getattr(result, name).columns())
     stacked: dict[str, list[Cell]] = {"name": []}
     for quantity, profile in (result.profiles or {}).items():
         stacked["name"] += [quantity] * len(profile.value)

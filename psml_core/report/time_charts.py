@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from statistics import NormalDist
@@ -20,14 +20,16 @@ from psml_core.report.charts import (
     Axis,
     Chart,
     Panel,
+    Values,
     floats,
     label,
 )
+from psml_core.report.multiples import Cell, Multiples
+from psml_core.results.labelling import Labelling
 from psml_core.results.records import (
     Band,
     Fitted,
     Forecast,
-    Numbers,
     Preview,
     Residuals,
     Simulations,
@@ -39,6 +41,8 @@ from psml_core.results.records import (
 _OFFSET = re.compile(r"[-+]\d\d:\d\d$")
 _MOST_QUANTITIES, _MOST_TRAJECTORIES = 8, 100
 _ACROSS, _PANELS_IN_A_SHEET, _PANELS_BY_DEFAULT = 4, 16, 48
+# Enough for four states in 16 age groups, each with its total.
+_PANELS_BY_LABEL = 68
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,14 @@ class View:
     data: DataSpec | None = None
     series: Sequence[str] | None = None
     is_map: bool = False
+    labelling: Labelling = field(default_factory=Labelling)
+
+    def with_totals(self, columns: Mapping[str, Values]) -> dict[str, Floats]:
+        """A total has no value where one of its parts has none."""
+        parts = list(map(floats, columns.values()))
+        totals = self.labelling.totals(columns)
+        found = {name: np.sum([parts[i] for i in own], axis=0) for name, own in totals.items()}
+        return dict(zip(columns, parts, strict=True)) | found
 
     def axis(self, table: Timed) -> Axis:
         name = label(self.data.time) if self.data and self.data.time else None
@@ -96,10 +108,10 @@ class _Rows:
             panel.band(x, low, high, colour)
             panel.line(x, mean, colour, name)
 
-    def curves(self, rows: Integers, values: Numbers) -> list[tuple[Floats, Floats]]:
+    def curves(self, rows: Integers, values: Floats) -> list[tuple[Floats, Floats]]:
         """Simulations, without the rows where none has a value: a total skips rows."""
         assert isinstance(self.table, Simulations)
-        x, y, repeats = self.x[rows], floats(values)[rows], np.array(self.table.repeat)[rows]
+        x, y, repeats = self.x[rows], values[rows], np.array(self.table.repeat)[rows]
         series = self._series[rows]
         starts = np.flatnonzero((series[1:] != series[:-1]) | (np.diff(repeats) != 0)) + 1
         pairs = zip(np.split(x, starts), np.split(y, starts), strict=True)
@@ -107,12 +119,13 @@ class _Rows:
 
 
 class _Data:
-    def __init__(self, table: Residuals | Simulations | None) -> None:
+    def __init__(self, table: Residuals | Simulations | None, view: View) -> None:
         self._rows = table and _Rows(table)
-        self._columns = {
-            name: floats(column if isinstance(column, list) else column.observed)
+        columns = {
+            name: column if isinstance(column, list) else column.observed
             for name, column in (table.observations.items() if table else ())
         }
+        self._columns = view.with_totals(columns)
 
     def draw(self, panel: Panel, series: str | None, column: str) -> None:
         if self._rows and column in self._columns:
@@ -122,29 +135,59 @@ class _Data:
 
 
 class _Sheets:
-    """A panel for each quantity in each series, on as many charts as that takes."""
+    """A panel for each quantity in each series, on as many charts as that takes.
 
-    def __init__(self, table: Timed, quantities: Iterable[str], view: View) -> None:
-        everything, names = list(dict.fromkeys(table.series or [""])), list(quantities)
-        self._shown = shown = names[:_MOST_QUANTITIES]
-        self._time = view.axis(table)
-        each = max(_PANELS_IN_A_SHEET // len(shown) // _ACROSS, 1) * _ACROSS
-        series = list(
-            view.series or everything[: max(_PANELS_BY_DEFAULT // len(shown) // each, 1) * each]
-        )
-        self._panels: list[tuple[Panel, int, str]] = []
-        self.charts = [self._sheet(series[i : i + each]) for i in range(0, len(series), each)]
+    `states` are further quantities, which are marked as such. With `one_sheet`, labels share a
+    single chart of so many panels.
+    """
+
+    def __init__(
+        self,
+        table: Timed,
+        quantities: Iterable[str],
+        view: View,
+        states: Iterable[str] = (),
+        one_sheet: int = 0,
+    ) -> None:
+        everything = list(dict.fromkeys(table.series or [""]))
+        names = [(name, "") for name in quantities] + [(name, " (state)") for name in states]
+        self._time, self._panels = view.axis(table), list[tuple[Panel, int, str]]()
+        self.charts: list[Chart] = []
+        if (multiples := Multiples(view.labelling, names)).has_labels:
+            most = one_sheet or _PANELS_BY_LABEL
+            series = list(view.series or everything[: max(most // multiples.panels, 1)])
+            left_out = self._by_label(multiples, series, most, bool(one_sheet))
+        else:
+            shown = [name + suffix for name, suffix in names[:_MOST_QUANTITIES]]
+            each = max(_PANELS_IN_A_SHEET // len(shown) // _ACROSS, 1) * _ACROSS
+            most = max(_PANELS_BY_DEFAULT // len(shown) // each, 1) * each
+            series = list(view.series or everything[:most])
+            for first in range(0, len(series), each):
+                self.charts.append(self._sheet(shown, series[first : first + each]))
+            left_out = f"The first {len(shown)} of {len(names)} quantities" * (
+                len(shown) < len(names)
+            )
         notes = []
         if view.series is None and len(series) < len(everything):
             notes.append(
                 f"The first {len(series)} of {len(everything):,} series: name others with `series`"
             )
-        if len(shown) < len(names):
-            notes.append(f"The first {len(shown)} of {len(names)} quantities: the table has all")
+        if left_out:
+            notes.append(left_out + ": the table has all" * (not one_sheet))
         self.charts[-1].note = ". ".join(notes)
 
-    def _sheet(self, series: list[str]) -> Chart:
-        shown = self._shown
+    def _by_label(self, multiples: Multiples, series: list[str], most: int, is_one: bool) -> str:
+        """Return what is left out."""
+        layout = multiples.layout(most // len(series))
+        blocks = [
+            [cell and self._panel(cell, name) for cell in block]
+            for name in series
+            for block in layout.blocks
+        ]
+        self.charts = layout.sheets(blocks, is_one)
+        return layout.note
+
+    def _sheet(self, shown: list[str], series: list[str]) -> Chart:
         columns = 2 if len(series) == 1 and len(shown) > 2 else min(len(series), _ACROSS)
         cells: list[tuple[int, str | None]] = [(number, series[0]) for number in range(len(shown))]
         if len(series) > 1:
@@ -153,13 +196,17 @@ class _Sheets:
             cells = [
                 (number, name) for first, number in rows for name in padded[first : first + columns]
             ]
-        panels = [None if name is None else self._panel(number, name) for number, name in cells]
+        panels = [
+            None if name is None else self._panel(Cell(number, shown[number]), name)
+            for number, name in cells
+        ]
         height = 3.4 if len(cells) <= columns else 2.2 if len(cells) <= 8 else 1.8
         return Chart(panels, columns, height, scales="y")
 
-    def _panel(self, number: int, series: str) -> Panel:
-        panel = Panel(replace(self._time), Axis(label(self._shown[number])), label(series))
-        self._panels.append((panel, number, series))
+    def _panel(self, cell: Cell, series: str) -> Panel:
+        title = ": ".join(label(part) for part in (series, cell.title) if part)
+        panel = Panel(replace(self._time), Axis(label(cell.axis)), title)
+        self._panels.append((panel, cell.number, series))
         return panel
 
     def __iter__(self) -> Iterator[tuple[Panel, int, str]]:
@@ -175,10 +222,12 @@ def fitted_curves(
     tables: Mapping[str, Fitted], residuals: Residuals | None, view: View
 ) -> list[Chart]:
     """By their names in the legend. Their columns are the first one's, or as many."""
-    first, data = next(iter(tables.values())), _Data(residuals)
-    sheets, columns = _Sheets(first, first.observations, view), list(first.observations)
+    first, data = next(iter(tables.values())), _Data(residuals, view)
+    columns = list(first.with_totals("observations"))
+    sheets = _Sheets(first, columns, view)
     curves = [
-        (name, table.observations, _Rows(table, view.is_map)) for name, table in tables.items()
+        (name, table.with_totals("observations"), _Rows(table, view.is_map))
+        for name, table in tables.items()
     ]
     for panel, number, series in sheets:
         for (name, bands, rows), colour in zip(curves, PALETTE, strict=False):
@@ -189,14 +238,14 @@ def fitted_curves(
     return sheets.charts
 
 
-def preview(found: Preview, view: View) -> Chart:
+def preview(found: Preview, view: View, panels: int) -> Chart:
     """The axis keeps to the data and the typical path: one that blows up would flatten all."""
-    table, data = found.simulations or found.data, _Data(found.data)
-    columns = list((table.observations or table.states).items())
-    sheets, rows = _Sheets(table, dict(columns), view), _Rows(table)
+    table, data = found.simulations or found.data, _Data(found.data, view)
+    columns = list(view.with_totals(table.observations or table.states).items())
+    sheets, rows = _Sheets(table, dict(columns), view, one_sheet=panels), _Rows(table)
     for panel, number, series in sheets:
         name, values = columns[number]
-        if found.band and (band := found.band.observations.get(name)):
+        if found.band and (band := found.band.with_totals("observations").get(name)):
             own = _Rows(found.band)
             shown = own.of(series)[~np.isnan(floats(band.mean)[own.of(series)])]
             ends = (floats(end)[shown] for end in (band.low, band.high))
@@ -206,7 +255,8 @@ def preview(found: Preview, view: View) -> Chart:
             panel.pieces(curves, BLUE, "simulated", "faint" if len(curves) > 1 else "line")
         data.draw(panel, series, name)
         _near_the_data(panel)
-    return replace(sheets.charts[0], note=found.note or sheets.charts[-1].note)
+    notes = [found.note, sheets.charts[-1].note * bool(view.labelling.names or not found.note)]
+    return replace(sheets.charts[0], note=". ".join(filter(None, notes)))
 
 
 def _near_the_data(panel: Panel) -> None:
@@ -223,8 +273,8 @@ def _near_the_data(panel: Panel) -> None:
 
 
 def trajectories(table: Simulations, residuals: Residuals | None, view: View) -> list[Chart]:
-    columns = list((table.observations or table.states).items())
-    sheets, rows, data = _Sheets(table, dict(columns), view), _Rows(table), _Data(residuals)
+    columns = list(view.with_totals(table.observations or table.states).items())
+    sheets, rows, data = _Sheets(table, dict(columns), view), _Rows(table), _Data(residuals, view)
     for panel, number, series in sheets:
         name, values = columns[number]
         curves = rows.curves(rows.of(series), values)[:_MOST_TRAJECTORIES]
@@ -235,22 +285,33 @@ def trajectories(table: Simulations, residuals: Residuals | None, view: View) ->
 
 def population_check(table: Simulations, residuals: Residuals, view: View) -> Chart:
     """All series together."""
-    rows, data, panels = _Rows(table), _Data(residuals), []
-    for name, values in list(table.observations.items())[:_MOST_QUANTITIES]:
-        panels.append(panel := Panel(view.axis(table), Axis(label(name))))
+    rows, data = _Rows(table), _Data(residuals, view)
+    columns = list(view.with_totals(table.observations).items())
+
+    def panel_of(cell: Cell) -> Panel:
+        name, values = columns[cell.number]
+        panel = Panel(view.axis(table), Axis(label(cell.axis)), label(cell.title))
         curves = rows.curves(np.arange(len(values)), values)[: 2 * _MOST_TRAJECTORIES]
         panel.pieces(curves, BLUE, "simulated", "faint")
         data.draw(panel, None, name)
+        return panel
+
+    if (multiples := Multiples(view.labelling, [(name, "") for name, _ in columns])).has_labels:
+        layout = multiples.layout(_PANELS_IN_A_SHEET + _ACROSS)
+        blocks = [[cell and panel_of(cell) for cell in block] for block in layout.blocks]
+        return replace(layout.sheets(blocks, is_one=True)[0], note=layout.note)
+    panels = [panel_of(Cell(i, name)) for i, (name, _) in enumerate(columns[:_MOST_QUANTITIES])]
     return Chart(panels, min(len(panels), 2), 3, scales="y")
 
 
 def hidden_states(table: States, view: View) -> list[Chart]:
     # Those that the data give exactly go last.
-    names = sorted(table.smoothed, key=lambda n: table.smoothed[n].low == table.smoothed[n].high)
+    past, both = table.with_totals("filtered"), table.with_totals("smoothed")
+    names = sorted(both, key=lambda name: both[name].low == both[name].high)
     sheets, rows = _Sheets(table, names, view), _Rows(table, view.is_map)
     for panel, number, series in sheets:
-        for how, colour in (("filtered", ORANGE), ("smoothed", BLUE)):
-            band, words = getattr(table, how)[names[number]], f"{how}: {_with_band(table)}"
+        for how, bands, colour in (("filtered", past, ORANGE), ("smoothed", both, BLUE)):
+            band, words = bands[names[number]], f"{how}: {_with_band(table)}"
             rows.band(panel, rows.of(series), band, colour, words, joined=False)
     return sheets.charts
 
@@ -258,14 +319,14 @@ def hidden_states(table: States, view: View) -> list[Chart]:
 def forecasts(
     table: Forecast, states: States | None, residuals: Residuals | None, view: View
 ) -> list[Chart]:
-    seen = list(table.observations.items())
+    seen = list(table.with_totals("observations").items())
     hidden = [
         (name, band)
-        for name, band in table.states.items()
+        for name, band in table.with_totals("states").items()
         if all(band != other for _, other in seen)
     ]
-    titles = [name for name, _ in seen] + [f"{name} (state)" for name, _ in hidden]
-    sheets, rows, data = _Sheets(table, titles, view), _Rows(table, view.is_map), _Data(residuals)
+    sheets = _Sheets(table, dict(seen), view, states=dict(hidden))
+    rows, data = _Rows(table, view.is_map), _Data(residuals, view)
     past = states and _Rows(states, view.is_map)
     for panel, number, series in sheets:
         (name, band), ahead = (seen + hidden)[number], rows.of(series)
@@ -273,20 +334,29 @@ def forecasts(
             data.draw(panel, series, name)
         elif states and past:
             before = past.of(series)[floats(states.time)[past.of(series)] < table.time[ahead[0]]]
-            past.band(panel, before, states.smoothed[name], BLUE, "smoothed", joined=False)
+            smoothed = states.with_totals("smoothed")[name]
+            past.band(panel, before, smoothed, BLUE, "smoothed", joined=False)
         rows.band(panel, ahead, band, ORANGE, f"forecast: {_with_band(table)}", number < len(seen))
     return sheets.charts
 
 
-def residual_plots(table: Residuals, view: View) -> Chart:
-    """All series together."""
-    x, panels = _Rows(table).x, []
-    for name, prediction in list(table.observations.items())[:_MOST_QUANTITIES]:
-        scores = floats(prediction.residual)
-        panels.append(panel := Panel(view.axis(table), Axis(f"residual of {label(name)}")))
+def residual_plots(table: Residuals, view: View) -> list[Chart]:
+    """All series together; and all labels too, before each label has a panel of its own."""
+    x, panels, pooled = _Rows(table).x, [], dict[str, list[Floats]]()
+    scores = [floats(prediction.residual) for prediction in table.observations.values()]
+
+    def over_time(name: str, parts: list[Floats], title: str = "") -> Panel:
+        panel = Panel(view.axis(table), Axis(f"residual of {label(name)}"), label(title))
         panel.band([x.min(), x.max()], [-1.96] * 2, [1.96] * 2, GREY)
-        panel.dots(x, scores, BLUE)
-        panels.append(_quantile_plot(np.sort(scores[~np.isnan(scores)])))
+        panel.dots(np.tile(x, len(parts)), np.concatenate(parts), BLUE)
+        return panel
+
+    for name, own in zip(table.observations, scores, strict=True):
+        pooled.setdefault(view.labelling.parts(name).stem, []).append(own)
+    for name, parts in list(pooled.items())[:_MOST_QUANTITIES]:
+        panels.append(over_time(name, parts, f"all {len(parts)} labels" * (len(parts) > 1)))
+        every = np.concatenate(parts)
+        panels.append(_quantile_plot(np.sort(every[~np.isnan(every)])))
     if any(loglik is not None for loglik in table.loglik):
         panels.append(panel := Panel(view.axis(table), Axis("log-likelihood of the gap")))
         panel.dots(x, table.loglik, BLUE)
@@ -294,7 +364,17 @@ def residual_plots(table: Residuals, view: View) -> Chart:
         sizes = Axis("effective paths", span=(0, 1.05 * table.paths))
         panels.append(panel := Panel(view.axis(table), sizes))
         panel.dots(x, table.effective_sample_size, BLUE)
-    return Chart(panels, 2, 2.2)
+    found = [Chart(panels, 2, 2.2)]
+    multiples = Multiples(view.labelling, [(name, "") for name in table.observations])
+    if multiples.has_labels:
+        layout = multiples.without_plain().layout(2 * _PANELS_IN_A_SHEET)
+        blocks = [
+            [cell and over_time(cell.axis, [scores[cell.number]], cell.title) for cell in block]
+            for block in layout.blocks
+        ]
+        found += (replace(sheet, scales=None) for sheet in layout.sheets(blocks))
+        found[-1].note = layout.note
+    return found
 
 
 def _quantile_plot(scores: Floats) -> Panel:

@@ -2,11 +2,14 @@
 
 import re
 import unicodedata
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Sequence
 from contextlib import suppress
+from string import Formatter
 from xml.etree.ElementTree import Element, tostring
 
 from psml_core.errors import InputError, printable
+from psml_core.expressions.names import split_name
+from psml_core.expressions.parser import SUM, names_in
 from psml_core.expressions.syntax import Term, read_term
 
 _GREEK = (
@@ -32,6 +35,8 @@ _LAWS = {
 
 # A string stands for an operator.
 Piece = Element | str
+# Words, and formulas. A browser breaks lines only in the words and between formulas.
+Line = list[tuple[bool, str]]
 
 
 def node(tag: str, *children: Piece, **attributes: str) -> Element:
@@ -60,7 +65,7 @@ def thin_space() -> Element:
 
 def bracketed(*pieces: Piece, fences: str = "()") -> Element:
     inner = row(*pieces)
-    is_tall = any(part.tag in ("mfrac", "mtable") for part in inner.iter())
+    is_tall = any(part.tag in ("mfrac", "mtable", "munder") for part in inner.iter())
     opening, closing = (_leaf("mo", fence, stretchy=str(is_tall).lower()) for fence in fences)
     return row(opening, *inner, closing)
 
@@ -77,12 +82,44 @@ def separated(pieces: Iterable[Piece]) -> list[Piece]:
     return [part for piece in pieces for part in (",", piece)][1:]
 
 
-def subscripted(base: Element, index: object) -> Element:
-    return node("msub", base, _leaf("mn", str(index)) if str(index).isdigit() else name(str(index)))
+def subscripted(base: Element, index: object, labels: Sequence[str] = ()) -> Element:
+    first = _leaf("mn", str(index)) if str(index).isdigit() else name(str(index))
+    return _with_labels(node("msub", base, first), labels)
+
+
+def _with_labels(base: Element, labels: Sequence[str]) -> Element:
+    """They follow any subscript that it has."""
+    if not labels:
+        return base
+    base, *own = base if base.tag == "msub" else [base]
+    return node("msub", base, row(*separated([*own, *(_subscript(x.strip()) for x in labels)])))
+
+
+def _subscript(text: str) -> Element:
+    """k + 1 is a formula. A label such as 5-17 or north-east stays as it was written."""
+    with suppress(InputError):
+        term = term_of(text)
+        if term.parts and any(len(word) == 1 for word in names_in(text)):
+            return _whole(term)
+        if term.kind == "name":
+            return _leaf("mi", text)
+    return words(text)
+
+
+def summed(index: str, pieces: Iterable[Piece]) -> Element:
+    return row(node("munder", _leaf("mo", "∑"), _subscript(index)), *pieces)
+
+
+def is_word(quantity: Element) -> bool:
+    """Whether it is a name of several letters, which could be read as a product."""
+    return len((quantity[0] if quantity.tag == "msub" else quantity).text or "") > 1
 
 
 def name(text: str) -> Element:
-    """beta is β, S0 is S₀, and sigma_prey has a subscript."""
+    """beta is β, S0 is S₀, and sigma_prey and S[a] have subscripts."""
+    base, labels = split_name(text)
+    if labels:
+        return _with_labels(name(base), labels)
     if found := _SUBSCRIPTED.fullmatch(text):
         return subscripted(name(found[1]), found[2] or found[3])
     return _leaf("mi", _LETTERS.get(text, text))
@@ -138,6 +175,20 @@ def markup(pieces: Iterable[Piece]) -> str:
     )
 
 
+def line(template: str, **formulas: Sequence[Piece]) -> Line:
+    """Each part is marked as a formula or not."""
+    parts = []
+    for text, key, _, _ in Formatter().parse(template):
+        parts += [(False, text)] * bool(text)
+        parts += [(True, markup(formulas[key]))] if key else []
+    return parts
+
+
+def _is_sum(term: Term) -> bool:
+    is_call = term.kind == "call" and term.text == SUM and len(term.parts) == 2
+    return is_call and term.parts[0].kind == "name" and not any(term.keywords)
+
+
 def _bare(term: Term) -> Term:
     while term.kind == "brackets":
         [term] = term.parts
@@ -165,7 +216,7 @@ def _pieces(term: Term) -> list[Piece]:
             return [_call(term)]
     if term.signs == ("^",):
         base, power = term.parts
-        is_tall = base.kind == "number" and "e" in base.text.lower()
+        is_tall = _is_sum(base) or (base.kind == "number" and "e" in base.text.lower())
         return [node("msup", (bracketed if is_tall else row)(*_pieces(base)), _whole(power))]
     if term.signs[0] in "*/":
         return _product(term)
@@ -193,14 +244,17 @@ def _times(pieces: list[Piece], factors: list[Term]) -> list[Piece]:
         first = factor
         while first.kind == "chain":
             first = first.parts[0]
-        is_word = first.kind == "name" and len(name(first.text).text or "") > 1
+        is_long = first.kind == "name" and is_word(name(first.text))
         # X(t − lag) would be read as a product, if it stood among factors with no dots.
-        is_word |= first.kind == "call" and first.text == "delay"
+        is_long |= first.kind == "call" and first.text == "delay"
         if pieces:
-            pieces.append("⋅" if first.kind == "number" or is_word or after_word else thin_space())
-        is_signed = factor.kind == "prefix" and pieces
-        pieces += [bracketed(*_pieces(factor))] if is_signed else _pieces(factor)
-        after_word = is_word
+            pieces.append("⋅" if first.kind == "number" or is_long or after_word else thin_space())
+        # A sum would seem to take in the factors after it.
+        is_open = (factor.kind == "prefix" and pieces) or (
+            _is_sum(factor) and factor is not factors[-1]
+        )
+        pieces += [bracketed(*_pieces(factor))] if is_open else _pieces(factor)
+        after_word = is_long
     return pieces
 
 
@@ -222,6 +276,9 @@ def _call(term: Term) -> Element:
             lag = _bare(term.parts[1])
             earlier = bracketed(*_pieces(lag)) if _is_loose(lag) else _whole(lag)
             return row(state, bracketed(name("t"), "−", earlier))
+        case _, [_, inner] if _is_sum(term):
+            is_loose = _is_loose(_bare(term.parts[1]))
+            return summed(term.parts[0].text, [bracketed(inner) if is_loose else inner])
         case "sqrt", [inner]:
             return node("msqrt", inner)
         case function, [inner] if function in _FENCES:

@@ -7,9 +7,10 @@ from psml_core.errors import percent
 from psml_core.results.catalogue import NextStep, Notice, Severity
 from psml_core.results.comparison import Ranking
 from psml_core.results.fields import ResultFields
+from psml_core.results.labelling import EVERY
 from psml_core.results.verdict import by_cause, said_once, sentence
 
-_MOST_CORRELATED = 40
+_MOST_CORRELATED, _MOST_FORECAST_COLUMNS = 40, 2
 
 
 class Listing(NamedTuple):
@@ -95,9 +96,12 @@ def estimates(result: ResultFields) -> Listing:
         source = "profile" if result.kind == "profile" else "bootstrap"
         source = "calibrated" if _is_calibrated(result) else source
         headings.append(f"{100 * (result.level or 0):g}% {source} interval")
-    rows = []
-    for name in result.estimates:
-        row = [name, estimate(result, name)]
+    rows, labelling = [], result.labelling
+    parts = {name: labelling.parts(name) for name in result.estimates}
+    indices = list(dict.fromkeys(index for one in parts.values() for index in one.labels))
+    headings[1:1] = indices
+    for name, (stem, labels) in parts.items():
+        row = [stem, *(labels.get(index, "") for index in indices), estimate(result, name)]
         if errors is not None and name in errors:
             row += [_error(errors[name]), _noise((noise or {}).get(name), errors[name])]
         if intervals is not None and name in intervals:
@@ -229,16 +233,24 @@ def facts(result: ResultFields) -> Iterator[tuple[str, str]]:
 
 
 def forecast(result: ResultFields, most: int) -> Listing | None:
-    """The observed columns in the first `most` rows."""
+    """The observed columns in the first `most` rows. Many labels give way to their totals."""
     if (found := result.forecast) is None:
         return None
     headings = ["series"] * (found.series is not None) + ["date" if found.date else "time"]
-    for name in found.observations:
+    bands = found.observations
+    if found.totals and len(bands) > _MOST_FORECAST_COLUMNS:
+        parts = {name: result.labelling.parts(name) for name in found.with_totals("observations")}
+        bands = {
+            parts[name].stem + ", in total" * bool(parts[name].labels): band
+            for name, band in found.with_totals("observations").items()
+            if set(parts[name].labels.values()) <= {EVERY}
+        }
+    for name in bands:
         headings += [name, f"{100 * found.level:g}% band"]
     rows = []
     for i, time in enumerate(found.time[:most]):
         row = [*(found.series or [])[i : i + 1], found.date[i] if found.date else f"{time:.10g}"]
-        for band in found.observations.values():
+        for band in bands.values():
             mean, low, high = band.mean[i], band.low[i], band.high[i]
             spread = None if low is None or high is None else high / 4 - low / 4
             row += [number(mean, spread), f"{number(low, spread)} to {number(high, spread)}"]

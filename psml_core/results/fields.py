@@ -6,6 +6,7 @@ from pydantic import Field
 
 from psml_core.job.spec import Kind
 from psml_core.results.catalogue import Notice
+from psml_core.results.labelling import Labelling
 from psml_core.results.performance import Performance
 from psml_core.results.records import (
     Fitted,
@@ -161,8 +162,13 @@ class ResultFields(Record):
     individuals: dict[str, dict[str, Individual]] | None = None
     fitted: Fitted | None = None
     study: list[Performance] | None = None
+    indices: Labelling | None = None
     # Last, since it is found from the others; so a result that was stored without one gets one.
     verdict: Verdict = Field(default_factory=verdict_of)
+
+    @property
+    def labelling(self) -> Labelling:
+        return self.indices or Labelling()
 
     def __repr__(self) -> str:
         warnings = [warning.code for warning in self.warnings]

@@ -1,7 +1,7 @@
 """The parts of a result that are tables: columns of equal length, with null for what is unknown."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -34,10 +34,14 @@ class Tabular(Record):
         return found
 
     def to_frame(self) -> "DataFrame":
-        from pandas import DataFrame
+        return frame_of(self.columns())
 
-        nan, columns = float("nan"), self.columns().items()
-        return DataFrame({name: [nan if x is None else x for x in xs] for name, xs in columns})
+
+def frame_of(columns: Mapping[str, Sequence[str | float | None]]) -> "DataFrame":
+    from pandas import DataFrame
+
+    nan = float("nan")
+    return DataFrame({name: [nan if x is None else x for x in xs] for name, xs in columns.items()})
 
 
 class Timed(Tabular):
@@ -48,6 +52,10 @@ class Timed(Tabular):
     date: list[str] | None = None
 
     def _columns(self) -> Iterator[Column]:
+        return self.places()
+
+    def places(self) -> Iterator[Column]:
+        """Yield the columns that tell the rows apart."""
         if self.series is not None:
             yield "series", self.series
         yield "time", self.time
@@ -76,8 +84,11 @@ class Simulations(Timed):
     states: dict[str, Numbers]
     observations: dict[str, Numbers]
 
-    def _columns(self) -> Iterator[Column]:
+    def places(self) -> Iterator[Column]:
         yield "repeat", self.repeat
+        yield from super().places()
+
+    def _columns(self) -> Iterator[Column]:
         yield from super()._columns()
         yield from self.observations.items()
         for name, column in self.states.items():
@@ -97,7 +108,16 @@ def _band_columns(bands: dict[str, Band], suffix: str) -> Iterator[Column]:
         yield f"{name}{suffix}_high", band.high
 
 
-class States(Timed):
+class Banded(Timed):
+    """For each of its fields of bands, `totals` has those of sums over indices, such as S[*]."""
+
+    totals: dict[str, dict[str, Band]] = {}
+
+    def with_totals(self, field: str) -> dict[str, Band]:
+        return {**getattr(self, field), **self.totals.get(field, {})}
+
+
+class States(Banded):
     """At the estimates: given the data up to each row (filtered), and given all (smoothed)."""
 
     level: float
@@ -141,7 +161,7 @@ class Residuals(Timed):
             yield f"{name}_residual", prediction.residual
 
 
-class Fitted(Timed):
+class Fitted(Banded):
     """What would be observed at and between the rows, given all the data and the estimates."""
 
     level: float
@@ -152,7 +172,7 @@ class Fitted(Timed):
         yield from _band_columns(self.observations, "")
 
 
-class Forecast(Timed):
+class Forecast(Banded):
     """`parameter_sets` counts the bootstrap replicates mixed, or is 1 for the estimates alone."""
 
     level: float

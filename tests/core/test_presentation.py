@@ -131,6 +131,7 @@ def test_every_state_has_its_equation(name):
     job = parse_job({"model": name, "data": {}})
     lines = ["".join(Page("".join(part for _, part in line)).texts) for line in model_lines(job)]
     for state in BUILTINS[name].model.states:
+        state = state.replace("[", "").replace("]", "")
         assert sum(line.startswith((f"d{state}=", f"{state}(t+")) for line in lines) == 1
 
 

@@ -58,10 +58,11 @@ def _guess(database: Database, user_id: int, body: Body) -> Response:
     spec = validate(DataSpec, (draft := body.json_object()).get("data"), "data")
     if (file := table_file(database, user_id, spec, "data")) is None:
         raise InputError("choose a file.", "data.dataset")
+    given = {key: draft[key] for key in ("indices", "constants") if draft.get(key)}
     with suppress(InputError):
         if isinstance(model := draft.get("model"), str):
-            return as_json(guess_job(named_model(database, user_id, model), file, spec)[0])
-        return as_json(guess_job(validate(Template, {"model": model}), file, spec)[0])
+            return as_json(guess_job(named_model(database, user_id, model), file, spec, given)[0])
+        return as_json(guess_job(validate(Template, {"model": model}), file, spec, given)[0])
     return as_json({"data": guess_data(file, spec)})
 
 

@@ -10,6 +10,7 @@ from psml_core.report.pages import comparison_fragment, report_article
 from psml_core.report.shortcuts import in_order
 from psml_core.report.tables import table_names
 from psml_core.results.comparison import rank
+from psml_core.results.records import Timed
 from psml_db import jobs
 from psml_db.database import Database
 
@@ -31,7 +32,8 @@ def _result(database: Database, user_id: int, job_id: str, series: list[str] | N
         {
             "markup": report_article(result, job, dict.fromkeys(charts)),
             "charts": charts,
-            "tables": table_names(result),
+            "tables": (tables := table_names(result)),
+            "tidy": [x for x in tables if result.indices and isinstance(getattr(result, x), Timed)],
             "series": list(dict.fromkeys((table and table.series) or ())),
         }
     )

@@ -18,6 +18,7 @@ from psml_db.database import Database
 router = APIRouter(tags=["results"], responses=documented(404, 409))
 
 Series = Annotated[list[Key] | None, Query(max_length=200, description="The series to draw.")]
+Tidy = Annotated[bool, Query(description="A row for each quantity, and a column for each index.")]
 JobIds = Annotated[list[Key], Query(min_length=2, max_length=50, description="Each job's id.")]
 
 
@@ -43,14 +44,16 @@ def _report(database: Database, user_id: int, job_id: str, series: list[str] | N
 
 
 @router.get("/jobs/{id}/tables/{name}", response_class=Response, responses=described(CSV))
-async def download_table(apart: Apart, id: Key, name: TableName, _: Transfer) -> Response:
+async def download_table(
+    apart: Apart, id: Key, name: TableName, _: Transfer, tidy: Tidy = False
+) -> Response:
     """One of the result's tables, as CSV."""
-    return await apart.answer(_table, id, name)
+    return await apart.answer(_table, id, name, tidy)
 
 
-def _table(database: Database, user_id: int, job_id: str, name: str) -> Response:
-    table = table_of(stored_result(database, user_id, job_id), name)
-    return download(f"{name}-{job_id}.csv", CSV, "".join(table_csv(table)))
+def _table(database: Database, user_id: int, job_id: str, name: str, tidy: bool) -> Response:
+    table = table_of(stored_result(database, user_id, job_id), name, tidy)
+    return download(f"{name}{'-tidy' * tidy}-{job_id}.csv", CSV, "".join(table_csv(table)))
 
 
 @router.get("/comparison", response_model=Comparison)

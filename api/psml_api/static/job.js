@@ -107,11 +107,11 @@ async function showResult(outcome, tools, job, failed) {
         trouble,
       );
     }
-    return found.tables;
+    return found;
   }
 
   fill(outcome, hint("Drawing the report…"));
-  const tables = await draw([]);
+  const { tables, tidy } = await draw([]);
   fill(
     tools,
     folded(
@@ -121,6 +121,7 @@ async function showResult(outcome, tools, job, failed) {
         download("report (HTML)", "report", `report-${job.id}.html`),
         download("result (JSON)", "result", `result-${job.id}.json`),
         tables.map((name) => csv(name, `tables/${name}`)),
+        tidy.map((name) => csv(`${name}-tidy`, `tables/${name}?tidy=true`)),
         job.kind === "bootstrap" && csv("replicates", "replicates"),
       ),
     ),

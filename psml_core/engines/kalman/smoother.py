@@ -132,12 +132,14 @@ class KalmanSmoother:
             curvature = gap.information + gap.slopes.T @ curvature @ steps[-1][1]
         # A series' first gap has no slopes, so nothing carries over into it.
         mean, covariance = np.zeros(self._size), 0 * unit
-        paths = np.zeros((self._paths, self._size))
+        paths, totals = np.zeros((self._paths, self._size)), self._problem.state_totals
         for gap, (offset, slopes, noise) in zip(gaps, reversed(steps), strict=True):
             mean, covariance = offset + slopes @ mean, slopes @ covariance @ slopes.T
             paths = offset + paths @ slopes.T + self._noise(noise)
             covariance += noise @ noise.T
-            yield _normal(gap.mean + paths, gap.mean + mean, covariance.diagonal())
+            yield _normal(
+                gap.mean + paths, totals.appended(gap.mean + mean), totals.variances(covariance)
+            )
 
     def _law(self, lane: Floats) -> tuple[Floats, Floats]:
         """Return the states' mean and a root of their covariance, from one lane's values."""
@@ -148,7 +150,9 @@ class KalmanSmoother:
         return np.asarray(self._rng.standard_normal((self._paths, root.shape[1])) @ root.T)
 
     def _sample(self, mean: Floats, root: Floats) -> WeightedSample:
-        return _normal(mean + self._noise(root), mean, (root * root).sum(axis=1))
+        totals = self._problem.state_totals
+        variances = (totals.appended(root.T) ** 2).sum(axis=0)
+        return _normal(mean + self._noise(root), totals.appended(mean), variances)
 
 
 def _normal(draws: Floats, means: Floats, variances: Floats) -> WeightedSample:

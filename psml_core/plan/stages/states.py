@@ -22,8 +22,8 @@ from psml_core.plan.units import Failure, Unit
 from psml_core.results import catalogue
 from psml_core.results.records import Fitted, Residuals, Simulations, States, joined
 
-# The most simulations, and the most rows in all of them.
-_TRAJECTORIES, _TRAJECTORY_ROWS = 30, 20_000
+# The most simulations, and the most rows and values in all of them.
+_TRAJECTORIES, _TRAJECTORY_ROWS, _TRAJECTORY_VALUES = 30, 20_000, 1_000_000
 
 
 class Hidden(Unit, Findings):
@@ -70,7 +70,9 @@ class HiddenStates(Sharded[AtEstimate, Hidden | Failure, Findings]):
         """These only illustrate, so the error of their steps is not reported."""
         typical, method = self.problem.typical(given.theta), self.job.method
         sampling, _ = laid_for(workspace.pooled, method, given.sampling, typical, SIMULATION)
-        repeats = min(_TRAJECTORIES, max(_TRAJECTORY_ROWS // len(self.problem.values), 1))
+        columns = len(self.problem.model.own_states) + len(self.problem.observations)
+        rows = min(_TRAJECTORY_ROWS, _TRAJECTORY_VALUES // columns)
+        repeats = min(_TRAJECTORIES, max(rows // len(self.problem.values), 1))
         return simulation_table(workspace, sampling, given.theta, repeats, self.seed(2))[0]
 
     def collect(self, given: AtEstimate, units: Iterable[Hidden | Failure]) -> Findings:

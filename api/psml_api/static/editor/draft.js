@@ -37,7 +37,7 @@ export class Draft {
     const value = this.get(path) ?? null;
     const text = value === null || typeof value === "string" ? (value ?? "") : format(value);
     const traits = { spellcheck: "false", autocapitalize: "off", "data-type": type };
-    const control = ["lines", "columns"].includes(type)
+    const control = ["lines", "columns", "indices", "constants"].includes(type)
       ? h("textarea", { rows: Math.max(text.split("\n").length, 2), ...traits }, text)
       : h("input", { value: text, ...traits });
     // What cannot be read is kept as it was typed, and is refused until it is mended.

@@ -13,6 +13,7 @@ import { alike, sortNames } from "./names.js";
 import { ObservationStep } from "./observations.js";
 import { ParameterStep } from "./parameters.js";
 import { SettingsStep } from "./settings.js";
+import { baseOf, condensed, families } from "./subscripts.js";
 
 // What is typed lasts until it is submitted or the tab closes.
 const slotOf = (earlierId) => `psml-form-${earlierId ?? ""}`;
@@ -128,7 +129,8 @@ class Editor {
   }
 
   get columns() {
-    return [...new Set([...this.data.columns, ...this.covariates.columns])];
+    const own = [...new Set([...this.data.columns, ...this.covariates.columns])];
+    return [...own, ...families(own, this.model.spec.states, this.model.indices).keys()];
   }
 
   // A user's own choices give way to a guess only when they cannot hold.
@@ -137,10 +139,11 @@ class Editor {
     const measurable = [
       ...model.states,
       ...Object.keys({ ...model.define, ...this.draft.get(["define"]) }),
-    ];
+    ].map(baseOf);
     const holds = ([column, { of, sd }]) =>
-      this.data.columns.some((one) => alike(one, column)) &&
-      `${of} ${sd}`.split(/[^\p{L}\p{N}_]+/u).some((name) => measurable.includes(name));
+      [...this.data.columns, ...this.observations.candidates].some((one) =>
+        this.observations.isSame(column, one),
+      ) && `${of} ${sd}`.split(/[^\p{L}\p{N}_]+/u).some((name) => measurable.includes(name));
     return this.draft.notes.isGuess || !entries.length || !entries.every(holds);
   }
 
@@ -163,17 +166,25 @@ class Editor {
     const isState = (name) => this.model.spec.states.includes(name);
     if (!draft.get(["data", "nonmem", "compartments"])?.every(isState))
       draft.set(["data", "nonmem"], undefined);
-    const { data, model } = this.job();
+    // Labels and constants that were only guessed are guessed again.
+    if (draft.notes.hasGuessedLabels && draft.notes.isGuess)
+      for (const key of ["indices", "constants"]) draft.set([key], undefined);
+    const { data, model, indices, constants } = this.job();
     this.mapping.inert = true;
-    const found = await api.post("page/guess", { data, model }).catch(() => ({}));
+    const found = await api
+      .post("page/guess", { data, model, indices, constants })
+      .catch(() => ({}));
     if (turn !== this.turn) return;
     this.mapping.inert = false;
     for (const key of ["observe", "initial", "placeholders"]) draft.set([key], found[key]);
     draft.set(["events"], draft.get(["events"]) ?? found.events);
-    if (found.step) {
-      draft.set(["step"], found.step);
-      this.model.draw();
-    }
+    const changes = ["step", "indices", "constants"].filter((key) => found[key]);
+    for (const key of changes) draft.set([key], found[key]);
+    if (changes.length || draft.notes.hasGuessedLabels) this.model.draw();
+    draft.notes.hasGuessedLabels = Boolean(found.indices);
+    const isNewlySpread = found.data?.pivot && !data.pivot;
+    if (isNewlySpread) draft.set(["data", "pivot"], found.data.pivot);
+    if (isNewlySpread && data.series === found.data.pivot) draft.set(["data", "series"], undefined);
     if (found.data?.dt) draft.set(["data", "dt"], found.data.dt);
     const isNewlyNonmem = found.data?.nonmem && !data.nonmem;
     if (isNewlyNonmem) draft.set(["data", "nonmem"], found.data.nonmem);
@@ -185,14 +196,19 @@ class Editor {
     this.data.drawOrder();
     this.data.drawDoses();
     // Its DVID may spread further columns.
-    if (isNewlyNonmem) await this.data.read(false);
+    if (isNewlyNonmem || isNewlySpread) await this.data.read(false);
   }
 
   changed(event) {
     const target = event?.target;
     // A file or a model that was just chosen calls again, once it has been looked at.
     if (target?.type === "file" || ["model", "data/dataset"].includes(target?.id)) return;
-    if (target && (this.mapping.contains(target) || target.type === "range"))
+    if (
+      target &&
+      (this.mapping.contains(target) ||
+        this.model.indexing.element.contains(target) ||
+        target.type === "range")
+    )
       this.draft.notes.isGuess = false;
     if (target) this.draft.notes.isEdited = true;
     if (event?.type === "input")
@@ -224,7 +240,8 @@ class Editor {
     };
     const measured = [this.data.spec.series, ...Object.keys(job.observe ?? {})];
     const inputs = this.columns.filter((column) => !measured.includes(column));
-    return sortNames(written, whole, inputs);
+    const own = ["indices", "constants"].map((key) => [key, this.model.indexing.merged(key)]);
+    return sortNames({ ...written, ...Object.fromEntries(own) }, whole, inputs);
   }
 
   job() {
@@ -245,6 +262,8 @@ class Editor {
 
   toSave() {
     const { model, events } = this.job();
+    for (const key of ["indices", "constants"])
+      model[key] = unlessEmpty(this.model.indexing.merged(key));
     return { model, events: unlessEmpty(events), everyParameter: this.parameters.everything };
   }
 
@@ -290,7 +309,7 @@ function summary(found) {
     h("h2", {}, `The job can run: ${found.rows} rows in ${found.series.length} series`),
     table(["Series", "Rows", "From", "To"], series),
     table(["Column", "Measures", "Error", "Values", "Missing"], columns),
-    hint(groups.map((key) => `${key}: ${found[key].join(", ")}`).join("; ")),
+    hint(groups.map((key) => `${key}: ${condensed(found[key])}`).join("; ")),
     hint(found.notes.join(" ")),
     warnings(found.warnings),
   ];

@@ -1,7 +1,7 @@
 // Doses, harvests and resets: changes of the states at an instant.
 
 import { fill, folded, h, hint, row } from "../dom.js";
-import { edit } from "./draft.js";
+import { edit, isEmpty } from "./draft.js";
 
 export class EventStep {
   // `columns` gives those of both tables.
@@ -83,6 +83,8 @@ export class EventStep {
       row(
         input("change", "It adds", "assignments", { placeholder: "N = -h*N" }),
         input("set", "Or it sets", "assignments", { placeholder: "C = 0" }),
+        (!isEmpty(this.model.indices) || draft.get(path("where"))) &&
+          input("where", "For the labels where", "formula", { placeholder: "all" }),
         remove,
       ),
     );

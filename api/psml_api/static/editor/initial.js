@@ -1,7 +1,7 @@
 // Where each state starts, and which of the job's values are still made up.
 
 import { fill, folded, h, hint, row } from "../dom.js";
-import { dropdown, edit, labelled, only, unlessEmpty } from "./draft.js";
+import { dropdown, edit, labelled, unlessEmpty } from "./draft.js";
 
 const KINDS = [
   ["value", "known, or to estimate"],
@@ -37,7 +37,9 @@ export class InitialStep {
   draw() {
     fill(
       this.states,
-      this.model.spec.states.map((state) => this.state(state)),
+      this.model
+        .stateKeys(this.model.named?.initial, this.draft.get(["initial"]))
+        .map((state) => this.state(state)),
       folded(
         "Before the start, for delays",
         this.draft.get(["history"]),
@@ -91,7 +93,7 @@ export class InitialStep {
 
   finished() {
     return {
-      initial: unlessEmpty(only(this.model.spec.states, this.draft.get(["initial"]))),
+      initial: unlessEmpty(this.model.ofStates(this.draft.get(["initial"]))),
       placeholders: unlessEmpty(Object.fromEntries(this.placeholders)),
     };
   }

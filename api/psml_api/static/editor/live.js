@@ -60,7 +60,7 @@ export class LivePanel {
       const failed = (error) => ({ chart: this.figure.chart, fault: error });
       const controller = new AbortController();
       this.asking = { controller, since: performance.now(), tables: tablesOf(job) };
-      const model = JSON.stringify([job.model, job.dynamics, job.step]);
+      const model = JSON.stringify([job.model, job.dynamics, job.step, job.indices]);
       const path = `page/preview?sketch=${model === this.slowModel}`;
       const found = await api.post(path, job, {}, controller.signal).catch(failed);
       if (found.stopped === "late" && !found.reading) this.slowModel = model;

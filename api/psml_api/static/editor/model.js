@@ -3,6 +3,8 @@
 import * as api from "../api.js";
 import { action, alertBox, fill, folded, h, hint, row, showIn } from "../dom.js";
 import { Draft, dropdown, edit, isEmpty, labelled, only, unlessEmpty } from "./draft.js";
+import { IndexStep } from "./indices.js";
+import { withLabelled } from "./subscripts.js";
 
 // No saved model has this name.
 const OWN = "";
@@ -15,6 +17,8 @@ const OF_ONE_MODEL = [
   "events",
   "dynamics",
   "step",
+  "indices",
+  "constants",
 ];
 const TIMES = [
   ["continuous", "continuously"],
@@ -35,6 +39,10 @@ export class ModelStep {
   constructor(draft, known, changed, saved) {
     Object.assign(this, { draft, known, changed, saved, body: h("div"), equations: h("div") });
     this.picker = h("div");
+    this.indexing = new IndexStep(draft, this, () => {
+      if (this.isOwn) this.drawEquations();
+      this.changed(false);
+    });
     this.element = h("fieldset", {}, h("legend", {}, "2. Model"), this.picker, this.body);
     this.draw();
   }
@@ -53,6 +61,24 @@ export class ModelStep {
 
   get spec() {
     return { states: [], ...(this.isOwn ? this.draft.get(["model"]) : this.named?.model) };
+  }
+
+  get indices() {
+    return this.indexing.merged("indices");
+  }
+
+  // The states, and the names for some of their labels that these parts or the user have added.
+  stateKeys(...parts) {
+    const named = [
+      ...parts.flatMap((part) => Object.keys(part ?? {})),
+      ...this.indexing.singledOut,
+    ];
+    return withLabelled(this.spec.states, named);
+  }
+
+  // Without what was typed for a state that has since gone.
+  ofStates(part) {
+    return only(this.stateKeys(part), part);
   }
 
   get isMap() {
@@ -81,8 +107,11 @@ export class ModelStep {
       for (const key of OF_ONE_MODEL) draft.set([key], earlier.parts[key]);
       notes.isGuess = false;
     } else {
-      for (const name of spec.parameters ?? []) draft.set(["parameters", name], undefined);
-      for (const key of ["dynamics", "step", "history"]) draft.set([key], undefined);
+      const given = Object.keys(draft.get(["parameters"]) ?? {});
+      for (const name of withLabelled(spec.parameters ?? [], given))
+        draft.set(["parameters", name], undefined);
+      for (const key of ["dynamics", "step", "history", "indices", "constants"])
+        draft.set([key], undefined);
     }
     notes.settings = [...settings];
     draft.set(["model"], choice === OWN ? notes.written : choice);
@@ -102,10 +131,17 @@ export class ModelStep {
 
   draw() {
     this.drawPicker();
+    this.indexing.draw();
     if (!this.isOwn) {
       const summary = this.named?.summary;
       const settings = row(this.spec.reactions && this.dynamics(), this.step());
-      return fill(this.body, summary && hint(`${summary}.`), settings, !summary && this.deleting());
+      return fill(
+        this.body,
+        summary && hint(`${summary}.`),
+        settings,
+        this.indexing.element,
+        !summary && this.deleting(),
+      );
     }
     const then = () => {
       this.drawEquations();
@@ -123,6 +159,7 @@ export class ModelStep {
         "Use + - * / ^, < > & |, t for time, and functions such as exp, ifelse and delay. " +
           "A column's name reads that column, and any new name becomes a parameter.",
       ),
+      this.indexing.element,
       this.equations,
       folded(
         "Definitions, to use in any formula",
@@ -172,7 +209,7 @@ export class ModelStep {
         long: true,
       });
     const words = "A law is a draw: normal(0, s), poisson(m), binomial(n, p), gamma(mean=1, sd=s).";
-    return [this.spec.states.map((state) => row(input(state))), hint(words)];
+    return [this.stateKeys(this.spec.next).map((state) => row(input(state))), hint(words)];
   }
 
   drawEquations() {
@@ -208,6 +245,11 @@ export class ModelStep {
           placeholder: "nothing",
           short: true,
         }),
+        (!isEmpty(this.indices) || "where" in reactions[i]) &&
+          input("where", "Labels for reaction", "formula", {
+            placeholder: "all; or a != b",
+            short: true,
+          }),
         edit(
           `remove-${reactions.length - i}`,
           "Remove",
@@ -226,17 +268,24 @@ export class ModelStep {
   changes() {
     const input = (path, label, type, placeholder) =>
       this.draft.input(["model", ...path], label, type, { placeholder, long: true });
-    const rows = this.spec.states.map((state, i) =>
+    const { states, drift, diffusion } = this.spec;
+    const rows = this.stateKeys(drift, diffusion).map((state) =>
       row(
         input(["drift", state], `Drift of ${state}`, "formula", "none"),
         this.noise === "diffusion"
           ? input(
               ["diffusion", state],
               `Noise of ${state}`,
-              "oneOrList",
-              "none; or a; b for shared ones",
+              "noises",
+              "none; or a; b, or W1 = a; W2 = b",
             )
-          : input(["covariance", i], `Covariance row of ${state}`, "formulas", "a; b"),
+          : states.includes(state) &&
+              input(
+                ["covariance", states.indexOf(state)],
+                `Covariance row of ${state}`,
+                "formulas",
+                "a; b",
+              ),
       ),
     );
     const kinds = dropdown(NOISES, this.noise, (noise) => {
@@ -251,7 +300,8 @@ export class ModelStep {
     const save = async () => {
       fill(done);
       const { everyParameter, ...parts } = this.saved();
-      const parameters = only(parts.model.parameters ?? [], everyParameter);
+      const keys = withLabelled(parts.model.parameters ?? [], Object.keys(everyParameter));
+      const parameters = only(keys, everyParameter);
       const saved = await api.post("models", { name: naming.get(["as"]), ...parts, parameters });
       this.known.set(saved.name, saved);
       this.drawPicker();
@@ -288,8 +338,8 @@ export class ModelStep {
     if (!this.isOwn) return this.spec;
     const { states, nonnegative, reactions, drift, diffusion, covariance, next, ...rest } =
       this.spec;
-    const floored = nonnegative?.filter((state) => states.includes(state));
-    if (this.isMap) return { ...rest, states, nonnegative: floored, next: only(states, next) };
+    const floored = nonnegative?.filter((state) => withLabelled(states, [state]).includes(state));
+    if (this.isMap) return { ...rest, states, nonnegative: floored, next: this.ofStates(next) };
     const rows = this.noise === "covariance" && states.map((_, i) => covariance?.[i] ?? []);
     return {
       ...rest,
@@ -297,8 +347,8 @@ export class ModelStep {
       nonnegative: floored,
       reactions: unlessEmpty(reactions),
       dynamics: isEmpty(reactions) ? undefined : rest.dynamics,
-      drift: unlessEmpty(only(states, drift)),
-      diffusion: rows ? undefined : unlessEmpty(only(states, diffusion)),
+      drift: unlessEmpty(this.ofStates(drift)),
+      diffusion: rows ? undefined : unlessEmpty(this.ofStates(diffusion)),
       covariance: rows && rows.flat().length ? rows : undefined,
     };
   }

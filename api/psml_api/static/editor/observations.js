@@ -3,6 +3,7 @@
 import { fill, folded, h, hint, row } from "../dom.js";
 import { only } from "./draft.js";
 import { alike } from "./names.js";
+import { baseOf, families, subscriptsOf } from "./subscripts.js";
 
 const ERRORS = [
   ["", "none: exact"],
@@ -51,13 +52,21 @@ export class ObservationStep {
       const state = states.find(
         (s) => s === column || (!names.includes(column) && alike(s, column)),
       );
-      if (state) this.draft.set(["observe", column, "of"], state);
+      const isOfOne = (s) => subscriptsOf(s).length && baseOf(s) === baseOf(column);
+      const of = state ?? (subscriptsOf(column).length && states.some(isOfOne) && column);
+      if (of) this.draft.set(["observe", column, "of"], of);
     }
   }
 
+  // Columns for each label of an index are offered as one, such as cases[a].
   get candidates() {
     const { time, series } = this.data.spec;
-    return this.data.columns.filter((column) => !alike(time, column) && !alike(series, column));
+    const own = this.data.columns.filter(
+      (column) => !alike(time, column) && !alike(series, column),
+    );
+    const found = families(own, this.model.spec.states, this.model.indices);
+    const members = new Set([...found.values()].flat());
+    return [...found.keys(), ...own.filter((column) => !members.has(column))];
   }
 
   draw() {
@@ -83,6 +92,8 @@ export class ObservationStep {
   }
 
   isSame(written, column) {
+    const [one, other] = [written, column].map((name) => name.replaceAll(", ", ","));
+    if (one === other) return true;
     return written === column || (!this.data.columns.includes(written) && alike(written, column));
   }
 

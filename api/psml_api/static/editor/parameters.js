@@ -2,6 +2,7 @@
 
 import { fill, folded, h, hint, row, table } from "../dom.js";
 import { checkbox, labelled, only } from "./draft.js";
+import { baseOf, isGeneral, subscriptsOf, withLabelled } from "./subscripts.js";
 import { numeric } from "./types.js";
 
 const NEW = { start: 1, lower: 0 };
@@ -16,6 +17,7 @@ const NOTCHES = 200;
 // A slider for a positive value goes this many times either way.
 const REACH = 20;
 
+const sdOf = (name) => name.replace(/\[|$/, "_sd$&");
 const isSet = (value) => value !== undefined && value !== null;
 const isFixed = ({ fixed }) => isSet(fixed) && fixed !== false;
 const holdsValue = ({ fixed }) => isSet(fixed) && typeof fixed !== "boolean";
@@ -35,8 +37,28 @@ export class ParameterStep {
     this.element = h("div", {}, h("h3", {}, "Parameters"), parts);
   }
 
+  // An entry for one label begins as the one for all.
   usual(name) {
-    return new Map(Object.entries(this.model.named?.parameters ?? {})).get(name);
+    const own = new Map(Object.entries(this.model.named?.parameters ?? {})).get(name);
+    const { indices } = this.model;
+    if (own || !subscriptsOf(name).length || isGeneral(name, indices)) return own;
+    const general = this.names.find(
+      (one) => baseOf(one) === baseOf(name) && isGeneral(one, indices),
+    );
+    return general && this.spec(general);
+  }
+
+  // A name with subscripts has the entries that were given for it, or else one for all labels.
+  keysOf(names) {
+    const given = Object.keys({
+      ...this.model.named?.parameters,
+      ...this.draft.get(["parameters"]),
+    });
+    const keys = names.flatMap((name) => {
+      const own = withLabelled([name], given).filter((key) => given.includes(key));
+      return own.length ? own : [name];
+    });
+    return withLabelled([...new Set(keys)], this.model.indexing.singledOut);
   }
 
   // As the service will merge the job's settings with its model's.
@@ -66,8 +88,9 @@ export class ParameterStep {
   // Redraws only for other names, unless it is `forced`.
   update({ parameters, read }, forced) {
     fill(this.read, read.length > 0 && `Read from columns: ${read.join(", ")}.`);
-    if (!forced && parameters.join() === this.names.join()) return;
-    this.names = parameters;
+    const keys = this.keysOf(parameters);
+    if (!forced && keys.join() === this.names.join()) return;
+    this.names = keys;
     this.drawMore();
     this.drawValues();
   }
@@ -119,7 +142,7 @@ export class ParameterStep {
         draft.select(path("by"), `${name} has a value for each`, [["", "—"], ...this.data.columns]),
         draft.select(path("random"), `${name} varies at random`, RANDOM, { then }),
         draft.get(path("random")) &&
-          draft.input(["parameters", `${name}_sd`, "start"], `start of ${name}_sd`, "number", {
+          draft.input(["parameters", sdOf(name), "start"], `start of ${sdOf(name)}`, "number", {
             placeholder: "guessed",
           }),
         draft.input(path("range"), `Range to search for ${name}`, "numbers", {
@@ -185,13 +208,14 @@ export class ParameterStep {
   }
 
   // With what psml makes from them: sds, correlations, and each label's value.
-  finished(names) {
+  finished(parameters) {
+    const names = this.keysOf(parameters);
     const given = this.draft.get(["parameters"]) ?? {};
     const varies = (key, how) =>
       names.some(
         (name) =>
           this.spec(name)[how] &&
-          (how === "by" ? key.startsWith(`${name}[`) : key === `${name}_sd`),
+          (how === "by" ? key.startsWith(`${name}[`) : baseOf(key) === baseOf(sdOf(name))),
       );
     const isCorrelation = (key) => key.startsWith("corr_") && this.draft.get(["correlated"]);
     const made = Object.keys(given).filter(
