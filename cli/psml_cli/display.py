@@ -97,7 +97,7 @@ def show_summary(summary: dict[str, Any], console: Console) -> None:
 
 def table(headers: list[str] | None, rows: Iterable[Iterable[object]]) -> Table:
     """Cells are plain text, and wrap rather than lose their ends."""
-    columns = [Column(header, overflow="fold") for header in headers or ["", ""]]
+    columns = [Column(Text(printable(header)), overflow="fold") for header in headers or ["", ""]]
     found = Table(*columns, box=None, show_header=headers is not None, pad_edge=False)
     for row in rows:
         found.add_row(*(Text(printable(cell)) for cell in row))

@@ -163,4 +163,7 @@ class Multiples:
         said = [f"Of {', '.join(names)}, {words}" for words, names in notes.items() if words]
         if more := len(self._families) + len(self._plain) - len(families) - len(plain):
             said.append(f"{more:,} more name{'s are' if more > 1 else ' is'} left out")
-        return Layout(blocks, min(max(map(len, blocks)), _ACROSS), ". ".join(said))
+        rows = [block[i : i + _ACROSS] for block in blocks for i in range(0, len(block), _ACROSS)]
+        columns = max(i + 1 for row in rows for i, cell in enumerate(row) if cell)
+        blocks = [[x for i, x in enumerate(block) if i % _ACROSS < columns] for block in blocks]
+        return Layout(blocks, columns, ". ".join(said))

@@ -354,7 +354,7 @@ def residual_plots(table: Residuals, view: View) -> list[Chart]:
     for name, own in zip(table.observations, scores, strict=True):
         pooled.setdefault(view.labelling.parts(name).stem, []).append(own)
     for name, parts in list(pooled.items())[:_MOST_QUANTITIES]:
-        panels.append(over_time(name, parts, f"all {len(parts)} labels" * (len(parts) > 1)))
+        panels.append(over_time(name, parts, "all labels" * (len(parts) > 1)))
         every = np.concatenate(parts)
         panels.append(_quantile_plot(np.sort(every[~np.isnan(every)])))
     if any(loglik is not None for loglik in table.loglik):

@@ -74,7 +74,10 @@ def test_the_cookbook_recovers_what_it_simulates(recipe):
     if "change" in truth:
         exec(SETUP + recipe.replace("psml_core.fit(", "psml_core.loglik("), at_truth := {})
         assert 0 < 2 * (result.loglik - at_truth["result"].loglik) < chi2.ppf(0.999, len(truth))
-    for name in truth.keys() - {"change"}:
+    for name in result.estimates:  # One start serves every label.
+        if (key := re.sub(r"\[.*", "[", name)) != name:
+            [truth[name]] = {x for general, x in truth.items() if general.startswith(key)}
+    for name in truth.keys() & result.estimates.keys() - {"change"}:
         assert abs(result.estimates[name] - truth[name]) < 3.5 * result.standard_errors[name]
 
 

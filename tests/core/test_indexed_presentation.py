@@ -307,6 +307,10 @@ def test_the_commands(tmp_path, capsys):
     publishing.table(str(path), "fitted", tidy=True)
     printed = capsys.readouterr().out
     assert printed.startswith("time,name,quantity,p,mean,low,high\n")
+    local.show(patches(), as_json=False)
+    printed = capsys.readouterr().out
+    assert re.search(r"parameter +p +estimate.*\nmu +north", printed)
+    assert "y[south]" in printed
     job = {"kind": "simulate", "model": DECAY, "indices": {"k": 6}, "initial": {"X[a, k]": 1}}
     job |= {"data": {"csv": "t\n0\n1\n", "time": "t"}, "parameters": {"r": {"start": 1}}}
     path.write_text(json.dumps(job))
