@@ -23,11 +23,13 @@ _MOST_NEW_LABELS = 30
 
 
 def _label_columns(table: Table, spec: DataSpec) -> Iterator[tuple[str, list[str]]]:
+    """Yield each column that could be a pivot, with its labels in the order of the rows."""
     for column in [spec.pivot] if spec.pivot else filter(None, table.columns):
         with suppress(InputError):
             found = pivot_of(table, DataSpec(time=spec.time, pivot=column), None)
             if found and 1 < len(found.labels) < table.rows:
-                yield column, found.labels
+                order = dict.fromkeys(found.of_rows[found.of_rows >= 0].tolist())
+                yield column, [found.labels[place] for place in order]
 
 
 def guess_pivot(table: Table, spec: DataSpec, indices: Indices) -> str | None:

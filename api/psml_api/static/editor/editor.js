@@ -262,7 +262,7 @@ class Editor {
 
   toSave() {
     const { model, events } = this.job();
-    for (const key of ["indices", "constants"])
+    for (const key of this.model.isOwn ? ["indices", "constants"] : [])
       model[key] = unlessEmpty(this.model.indexing.merged(key));
     return { model, events: unlessEmpty(events), everyParameter: this.parameters.everything };
   }

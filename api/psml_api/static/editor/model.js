@@ -234,21 +234,21 @@ export class ModelStep {
 
   reactions(reactions) {
     const redrawing = (change) => () => (change(), this.drawEquations());
+    const hasIndices = !isEmpty(this.indices);
     const rows = reactions.map((_, i) => {
       const input = (key, label, type, options) =>
         this.draft.input(["model", "reactions", i, key], `${label} ${i + 1}`, type, options);
       return row(
-        input("change", "Reaction", "reaction", { placeholder: "S -> I", short: true }),
+        input("change", "Reaction", "reaction", { placeholder: "S -> I", short: !hasIndices }),
         input("rate", "Rate of reaction", "formula", { placeholder: "beta*S*I", long: true }),
         input("noise", "Noise in rate", "formula", { placeholder: "none", short: true }),
         this.draft.input(["model", "reactions", i, "set"], `Set by jump ${i + 1}`, "assignments", {
           placeholder: "nothing",
           short: true,
         }),
-        (!isEmpty(this.indices) || "where" in reactions[i]) &&
+        (hasIndices || "where" in reactions[i]) &&
           input("where", "Labels for reaction", "formula", {
-            placeholder: "all; or a != b",
-            short: true,
+            placeholder: "all, or as in a != b",
           }),
         edit(
           `remove-${reactions.length - i}`,
