@@ -54,12 +54,17 @@ def relabelled(table: Table, spec: DataSpec, model: ModelSpec) -> dict[str, Any]
                 Indices({"indices": model.indices | {index: list(labels)}})
                 old = read_constants({"": model.constants}, Indices({"": model.indices}))
                 means = {
-                    key: float(f"{old[split_name(key)[0]].values.mean():.1g}")
+                    key: _typical(old[split_name(key)[0]].values, len(labels))
                     for key in model.constants
                     if "[" in key
                 }
                 return {"pivot": column, "indices": {index: labels}, "constants": means}
     return {}
+
+
+def _typical(values: Floats, labels: int) -> float:
+    """A matrix keeps the sums of its rows, so that the model is about as fast as it was."""
+    return float(f"{values.mean() * (len(values) / labels) ** (values.ndim - 1):.1g}")
 
 
 def gathered(

@@ -23,6 +23,7 @@ from psml_core.report.figures import charts_of
 from psml_core.report.methods import methods_of
 from psml_core.report.pages import equations_fragment, report_article
 from psml_core.report.shortcuts import Result
+from psml_core.report.tables import table_names
 from psml_core.report.typesetting import expression, markup
 from psml_core.results.labelling import Labelling
 from psml_core.results.records import Simulations
@@ -386,3 +387,41 @@ def test_counts_are_rounded_for_all_labels():
     )
     changes = step_of(psml_core.run(job), "exact_counts").changes
     assert changes == {"observe": {"y[p]": {"error": "rounded"}}}
+
+
+COUNTS = {"states": ["X[p]"], "indices": {"p": ["north", "south"]}, "parameters": ["mu[p]"]}
+DEATHS = COUNTS | {"reactions": [{"rate": "mu[p]*X[p]/10", "change": {"X[p]": -1}}]}
+RANDOM = {"parameters": {"mu[p]": {"start": 1, "random": "normal"}}}
+VARIANTS = {
+    "random ODE": {"model": COUNTS | {"drift": PATCHES["drift"]}, **RANDOM},
+    "random and noisy": RANDOM,
+    "by": {"parameters": {"mu[p]": {"start": 1, "by": "herd"}}},
+    "map": {"model": COUNTS | {"dynamics": "map", "next": {"X[p]": "normal(mu[p], 1)"}}},
+    "delay": {"model": PATCHES | {"step": 1, "drift": {"X[p]": "mu[p] - delay(X[p], 1)/2"}}},
+    "jumps": {"model": DEATHS, "dynamics": "jump", "initial": {"X[p]": 5}},
+    "accumulated": {
+        "kind": "forecast",
+        "observe": {"y[p]": {"of": "X[p]", "error": "normal", "sd": 2, "increment": "accumulate"}},
+        "parameters": {"mu[p]": {"fixed": 1}},
+    },
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_every_engine_gives_totals(variant):
+    rows = [(h, t, 1 + t % 2, 3 if t != 2 else None) for h in "AB" for t in range(1, 5)]
+    frame = pd.DataFrame(rows, columns=["herd", "t", "y_north", "y_south"])
+    data = {"csv": frame.to_csv(index=False), "time": "t", "start": 0, "series": "herd"}
+    job = patches_job(kind="loglik", states=True, data=data) | VARIANTS[variant]
+    result = psml_core.run(job)
+    for table in filter(None, (result.states, result.fitted, result.forecast)):
+        for field, totals in table.totals.items():
+            [total], parts = totals.values(), getattr(table, field).values()
+            means = np.array([band.mean for band in parts], dtype=float).sum(axis=0)
+            assert np.array(total.mean, dtype=float) == pytest.approx(means, nan_ok=True)
+    assert result.states.totals
+    assert result.fitted.totals
+    assert titles(charts_of(result, None)["fitted"])[2:4] == ["A: total", "B: north"]
+    assert all("p" in result.table(name, tidy=True) for name in table_names(result))
+    assert "runs over north, south" in report_article(result, result._job, {})

@@ -27,6 +27,7 @@ export function sortNames(model, job, columns) {
   const keys = new Map([...inputs, ...declared].map((key) => [baseOf(key), key]).reverse());
   const keyOf = (name) => {
     const general = generalKey(name, indices);
+    if (general === baseOf(name) && columns.includes(name)) return name; // A pivot's column.
     const known = keys.get(baseOf(name));
     if (known && subscriptsOf(known).length === subscriptsOf(general).length) return known;
     keys.set(baseOf(name), known ?? general);
@@ -53,7 +54,9 @@ export function sortNames(model, job, columns) {
     !isGiven(name) && columns.some((column) => alike(shapeOf(column), shapeOf(name)));
   const isNew = (name) => isFree(name) && (isGiven(name) || !WORDS.includes(name));
   // A slip in a derived quantity is a slip: nothing could estimate it.
-  const used = [...inModel, ...inJob, ...keysIn(job.derived).filter(isGiven)];
+  const met = new Set([...inModel, ...inJob].map(baseOf));
+  const derivedFrom = keysIn(job.derived).filter((name) => isGiven(name) && !met.has(baseOf(name)));
+  const used = [...inModel, ...inJob, ...derivedFrom];
   const isUsed = (name) => used.includes(keyOf(name));
   const kept = declared.filter((name) => isFree(name) && isUsed(name));
   const undeclared = inModel.filter(
