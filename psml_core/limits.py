@@ -30,10 +30,10 @@ TEXT_LENGTH = 4_096
 JOB_VALUES = 200_000
 EXPRESSION_LENGTH = 2_000
 EXPRESSION_DEPTH = 50
-KERNEL_OPERATIONS = 100_000
+KERNEL_OPERATIONS = 1_000_000
 DEFINITIONS = 5_000
 # In all the definitions of a job together; each counts once, however often it is used.
-DEFINED_OPERATIONS = 500_000
+DEFINED_OPERATIONS = 300_000
 EVENTS = 200
 EVENT_TIMES = 1_000
 # Those that a steady-state dose reaches. Its formula grows with their cube.

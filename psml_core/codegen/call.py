@@ -51,13 +51,22 @@ def _call_kernel(_context: Any, address: Any, packs: Any, steps: Any, buffers: A
 
     def generate(_target: Any, builder: Any, _signature: Any, args: Any) -> None:
         word, pointer = ir.IntType(64), ir.DoubleType().as_pointer()
-        function = ir.FunctionType(ir.VoidType(), [word, word] + [pointer] * len(buffers))
         given = [
             builder.inttoptr(builder.extract_value(args[3], i), pointer)
             for i in range(len(buffers))
         ]
-        kernel = builder.inttoptr(args[0], function.as_pointer())
-        builder.call(kernel, [args[1], args[2], *given])
+
+        def call(address: Any, *values: Any) -> None:
+            kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+            builder.call(builder.inttoptr(address, kind.as_pointer()), values)
+
+        with builder.if_else(builder.trunc(args[0], ir.IntType(1))) as (is_tape, is_compiled):
+            with is_tape:  # Its registers begin with the address of the interpreter.
+                registers = builder.inttoptr(builder.sub(args[0], word(1)), word.as_pointer())
+                table = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, given))
+                call(builder.load(registers), registers, args[1], args[2], table)
+            with is_compiled:
+                call(args[0], args[1], args[2], *given)
 
     return types.void(types.int64, types.int64, types.int64, buffers), generate
 
@@ -95,6 +104,40 @@ def _weigh_windows(
     return types.void(*[types.int64] * 5), generate
 
 
+def _subtract_product(_context: Any, _out: Any, _a: Any, _b: Any) -> Any:
+    """Over a pack's lanes, out -= a b. All three are addresses."""
+
+    def generate(_target: Any, builder: Any, _signature: Any, args: Any) -> None:
+        vector = ir.VectorType(ir.DoubleType(), LANES)
+        places = [builder.inttoptr(address, vector.as_pointer()) for address in args]
+        out, a, b = (builder.load(place, align=8) for place in places)
+        builder.store(builder.fsub(out, builder.fmul(a, b)), places[0], align=8)
+
+    return types.void(*[types.int64] * 3), generate
+
+
+def _add_multiple(_context: Any, _out: Any, _a: Any, _weight: Any, _b: Any, _rows: Any) -> Any:
+    """out = a + weight b, for so many rows of a pack's lanes at these three addresses."""
+
+    def generate(_target: Any, builder: Any, _signature: Any, args: Any) -> None:
+        vector = ir.VectorType(ir.DoubleType(), LANES)
+        weight = vector(None)
+        for lane in range(LANES):
+            weight = builder.insert_element(weight, args[2], ir.IntType(32)(lane))
+        with cgutils.for_range(builder, args[4]) as loop:
+            out, a, b = (
+                builder.gep(builder.inttoptr(args[i], vector.as_pointer()), [loop.index])
+                for i in (0, 1, 3)
+            )
+            term = builder.fmul(weight, builder.load(b, align=8))
+            builder.store(builder.fadd(builder.load(a, align=8), term), out, align=8)
+
+    address = types.int64
+    return types.void(address, address, types.float64, address, types.int64), generate
+
+
+add_multiple = intrinsic(_add_multiple)
+subtract_product = intrinsic(_subtract_product)
 weigh_windows = intrinsic(_weigh_windows)
 call_kernel = intrinsic(_call_kernel)
 row_address = intrinsic(_row_address)

@@ -12,7 +12,7 @@ from functools import partial, reduce
 
 from psml_core.codegen.elementary import EXPANSIONS
 from psml_core.codegen.expr import Expr, nodes, symbol
-from psml_core.codegen.instructions import Block, Value, Writer, literal
+from psml_core.codegen.instructions import Block, TooLongError, Value, Writer, literal
 from psml_core.codegen.routine import Carried, Routine, Slot, Store
 from psml_core.codegen.special import SPECIAL_FUNCTIONS
 
@@ -33,17 +33,26 @@ class Listing:
     instructions: dict[Block, int]
     scratch_width: int
 
+    @property
+    def longest_run(self) -> int:
+        """The most instructions between two labels."""
+        return max(run.count("\n") for run in self.text.split(":\n"))
 
-def emit(routine: Routine) -> Listing:
-    emitter = _Emitter(routine)
-    text, writer = emitter.module(), emitter.writer
+
+def emit(routine: Routine, most: int) -> Listing | None:
+    """Return None if it takes more than the `most` instructions."""
+    try:
+        emitter = _Emitter(routine, most)
+        text, writer = emitter.module(), emitter.writer
+    except TooLongError:
+        return None
     counts = {block: len(lines) for block, lines in writer.code.items()}
     return Listing(text, counts, len(writer.scratch))
 
 
 class _Emitter:
-    def __init__(self, routine: Routine) -> None:
-        self.routine, self.writer = routine, Writer(routine.lanes)
+    def __init__(self, routine: Routine, most: int) -> None:
+        self.routine, self.writer = routine, Writer(routine.lanes, most)
         self.wide = routine.lanes > 1
         self.numbers = {carried: number for number, carried in enumerate(routine.carried)}
         self.shared = set(routine.carried) - routine.varying() if self.wide else set()
@@ -149,6 +158,9 @@ class _Emitter:
                     for place, weight in zip(weights.places, weights.values, strict=True)
                 )
                 found[node] = reduce(lambda a, b: self._operation("add", [a, b]), terms)
+            elif node.op == "subroutine":
+                arguments = (symbol(found[arg]) for arg in node.args[1:])
+                [found[node]] = self._values([node.args[0].value(*arguments)], Block.CALL)
             elif node.op == "guarded":
                 compute = partial(self._values, [node.args[1]], block, found)
                 found[node] = self.writer.unless_none(found[node.args[0]], compute)

@@ -8,7 +8,7 @@ sparse models cheap.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -263,6 +263,11 @@ def total(terms: Iterable[Operand]) -> Expr:
     return sum((x for x in map(lift, terms) if x is not ZERO), ZERO)
 
 
+def subroutine(write: Callable[..., Expr], *arguments: Expr) -> Expr:
+    """Return one node for a long formula of up to three arguments. Only for kernels."""
+    return apply("subroutine", held(write), *arguments)
+
+
 def vector(entries: Sequence[Expr]) -> Expr:
     """Only `weighted` takes this. Many sums share it, so a matrix adds just a node for each row."""
     return apply("vector", *entries)
@@ -315,6 +320,15 @@ def nodes(
 
 def symbols(roots: Iterable[Expr]) -> set[Any]:
     return {node.value for node in nodes(roots) if node.op == "symbol"}
+
+
+def depending(roots: Iterable[Expr], keys: Container[Any]) -> list[Expr]:
+    """Return the nodes that read any of these symbols, each after its arguments."""
+    found: dict[Expr, None] = {}
+    for node in nodes(roots):
+        if node.value in keys if node.op == "symbol" else any(x in found for x in node.args):
+            found[node] = None
+    return list(found)
 
 
 def substitute(roots: Iterable[Expr], bindings: Mapping[Any, Expr]) -> list[Expr]:

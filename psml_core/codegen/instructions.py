@@ -6,10 +6,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 from itertools import islice
 
-from psml_core import limits
 from psml_core.codegen.counting import count_function
 from psml_core.codegen.special import SPECIAL_FUNCTIONS
-from psml_core.errors import InputError
 
 _TWO_TO_52 = 0x4330000000000000
 
@@ -39,9 +37,13 @@ def literal(number: float) -> Value:
     return Value("0x" + struct.pack(">d", number).hex().upper(), Block.CALL, False)
 
 
+class TooLongError(Exception):
+    """A writer has reached its most instructions."""
+
+
 class Writer:
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
+    def __init__(self, lanes: int, most: int) -> None:
+        self.lanes, self._most = lanes, most
         self.code: dict[Block, list[str]] = {block: [] for block in Block}
         self.declarations: dict[str, None] = {}
         # For each scalar of the shared steps that packs need: its place in a row of the scratch.
@@ -58,13 +60,8 @@ class Writer:
     def write(self, text: str, block: Block, vector: bool, element: str = "double") -> Value:
         """Add an instruction, unless the block has the same one already."""
         if (block, text) not in self._written:
-            if self._count >= limits.KERNEL_OPERATIONS:
-                raise InputError(
-                    f"one step of this model takes more than the limit of "
-                    f"{limits.KERNEL_OPERATIONS:,} operations. Use fewer states or observed "
-                    'columns, or the method "mbb", whose step is simpler.',
-                    "model",
-                )
+            if self._count >= self._most:
+                raise TooLongError
             name, self._count = f"%v{self._count}", self._count + 1
             self.code[block].append(f"{name} = {text}")
             self._written[block, text] = Value(name, block, vector, element)

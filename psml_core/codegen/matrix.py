@@ -4,7 +4,7 @@ A large one is mostly zeros, so each function passes over those without making a
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain, compress, count, repeat, zip_longest
 from operator import is_not
@@ -29,6 +29,14 @@ def nonzero(vector: Iterable[Expr]) -> list[int]:
 def entries(matrix: Matrix) -> list[tuple[int, int, Expr]]:
     """Return the row, the column and the formula of each entry that is not zero."""
     return [(i, j, row[j]) for i, row in enumerate(matrix) for j in nonzero(row)]
+
+
+def mapped(matrix: Matrix, rewrite: Callable[[Vector], Iterable[Expr]]) -> Matrix:
+    """Rewrite all entries that are not zero at once, so that what they share stays shared."""
+    found, old = [[ZERO] * len(row) for row in matrix], entries(matrix)
+    for (i, j, _), new in zip(old, rewrite([x for _, _, x in old]), strict=True):
+        found[i][j] = new
+    return found
 
 
 def dot(a: Sequence[Expr], b: Sequence[Expr]) -> Expr:

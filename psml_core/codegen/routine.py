@@ -10,10 +10,11 @@ It is called as f(packs, steps, *buffers), with an address of doubles for each n
 Packs that share what they compute in each step need one called `scratch`.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from psml_core.codegen.expr import Expr, symbol, symbols
+from psml_core.codegen.expr import Expr, nodes, symbol
 
 # Paths move in packs of this many: one AVX-512 vector, or two of AVX2.
 LANES = 8
@@ -83,9 +84,16 @@ class Routine:
 
     def varying(self) -> set[Carried]:
         """The carried values that can differ between paths."""
-        inputs = {c: symbols([c.initial, c.following]) for c in self.carried}
-        slots = {key for keys in inputs.values() for key in keys if isinstance(key, Slot)}
-        found: set[Slot | Carried] = {slot for slot in slots if slot.buffer.per_path}
-        while added := {c for c, keys in inputs.items() if c not in found and keys & found}:
-            found |= added
-        return {key for key in found if isinstance(key, Carried)}
+        readers: dict[Expr | Carried, list[Expr | Carried]] = defaultdict(list)
+        found: list[Expr | Carried] = []
+        for carried in self.carried:
+            readers[carried.initial].append(carried)
+            readers[carried.following].append(carried)
+        for node in nodes(x for x in list(readers) if isinstance(x, Expr)):
+            for source in (node.value,) if isinstance(node.value, Carried) else node.args:
+                readers[source].append(node)
+            if isinstance(node.value, Slot) and node.value.buffer.per_path:
+                found.append(node)
+        for source in found:  # The list grows as it is read.
+            found += readers.pop(source, [])
+        return {source for source in found if isinstance(source, Carried)}

@@ -21,6 +21,7 @@ from psml_core.codegen.expr import (
     maximum,
     minimum,
     sqrt,
+    subroutine,
     where,
 )
 from psml_core.codegen.matrix import Vector
@@ -32,10 +33,18 @@ NORMALS_FOR_A_GAMMA = 5
 
 
 def poisson(mean: Expr, normal: Expr) -> Expr:
-    return _count(mean, ZERO, normal)
+    return subroutine(_poisson, mean, normal)
 
 
 def binomial(size: Expr, probability: Expr, normal: Expr) -> Expr:
+    return subroutine(_binomial, size, probability, normal)
+
+
+def _poisson(mean: Expr, normal: Expr) -> Expr:
+    return _count(mean, ZERO, normal)
+
+
+def _binomial(size: Expr, probability: Expr, normal: Expr) -> Expr:
     is_likely = probability > 0.5
     p = where(is_likely, 1 - probability, probability)
     rarer = _count(size * p, p, where(is_likely, -1, 1) * normal)

@@ -21,6 +21,7 @@ from psml_core.inference.optimize.curvature import SLOPE_REACH, slopes
 from psml_core.inference.optimize.newton import Array, Precision
 from psml_core.inference.optimize.objective import Objective
 from psml_core.inference.optimize.quadratic import HOPELESS, by_differences
+from psml_core.inference.surrogate import corrected
 from psml_core.kernels.noise import Seed, child
 from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.problem.grid import Stepping
@@ -114,7 +115,7 @@ def slopes_at(
     """Return a function that gives an engine's log-likelihood and its slopes along `axes`."""
 
     def measure(engine: Engine) -> Floats:
-        objective, point = Objective(engine, space, theta), space.of(theta)
+        objective, point = Objective(corrected(engine, theta), space, theta), space.of(theta)
         if not engine.traits.is_separable:
             return np.append(objective(point), slopes(objective, point, axes, SLOPE_REACH))
         reach = Precision.of(engine.traits, engine.data).reach

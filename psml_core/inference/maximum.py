@@ -19,6 +19,7 @@ from psml_core.inference.long_series.effort import refit_work
 from psml_core.inference.optimize.curvature import measured_curvature
 from psml_core.inference.optimize.maximize import maximize, newton
 from psml_core.inference.optimize.objective import Cost, Objective, Optimum
+from psml_core.inference.surrogate import climb_corrected
 from psml_core.inference.zero import refuse_zero
 from psml_core.kernels.noise import Seed, child
 from psml_core.kernels.workspace import Sampling, Workspace
@@ -62,7 +63,9 @@ def refit(
         end = climb(workspace, sampling, theta, information, work, True, seed, cost=cost)
         return Maximum(end.theta, end.converged, end.information)
     objective = Objective(engine_of(workspace, sampling, child(seed, 0)), space, theta, cost=cost)
-    if traits.is_exact or traits.is_separable or (traits.is_smooth and not traits.has_bumps):
+    if sampling.has_stand_in:
+        optimum = climb_corrected(objective.engine, space, theta, cost)
+    elif traits.is_exact or traits.is_separable or (traits.is_smooth and not traits.has_bumps):
         has_exact_law = workspace.design.has_exact_law(False) and not sampling.stepping.is_euler
         tolerance = _EXACT_TOLERANCE if has_exact_law else _SMOOTH_TOLERANCE
         tolerance = _ROUGH_TOLERANCE if sampling.is_rough else tolerance

@@ -19,6 +19,7 @@ from psml_core.inference.optimize.objective import Objective
 from psml_core.inference.plateaus import off_plateau, right_sizes
 from psml_core.inference.settings import affordable_steps
 from psml_core.inference.starts import FIRST_STARTS, ROUGH_EVALUATIONS, ZERO_HEIGHT, LocalOptimum
+from psml_core.inference.surrogate import surrogate
 from psml_core.inference.zero import refuse_zero
 from psml_core.job.spec import MethodSpec
 from psml_core.kernels.layout.cuts import lay_steps
@@ -49,6 +50,10 @@ def rough_fit(
     work: float,
 ) -> LocalOptimum:
     """Climb from the best of `thetas`, until that has taken `work`."""
+    if workspace.data.has_many_states and not traits_of(workspace, sampling).is_exact:
+        found = _by_surrogate(workspace, sampling, method, thetas, seed)
+        if found.loglik > ZERO_HEIGHT:
+            return found
     start, engine = feasible_start(workspace, sampling, method, thetas, seed)
     theta, converged = _climb(engine, right_sizes(engine, start), work)
     sampling = replace(engine.sampling, is_rough=False)
@@ -69,6 +74,26 @@ def rough_fit(
     if engine.traits.needs_grid and not sampling.stepping.is_euler:
         found.finer, _ = _height(workspace, best.refined(2), theta, child(seed, 3))
     return found
+
+
+def _by_surrogate(
+    workspace: Workspace, sampling: Sampling, method: MethodSpec, thetas: list[Floats], seed: Seed
+) -> LocalOptimum:
+    """A few paths say little of many states, so the extended Kalman filter climbs in their place."""
+    space, sampling = (
+        make_coordinates(workspace.data.parameters),
+        _roughly_laid(workspace, method, sampling, thetas[0]),
+    )
+    objective = surrogate(workspace, sampling, space, thetas[0])
+    start = thetas[int(objective.engine.predictions(np.array(thetas)).logliks.argmax())]
+    theta = objective.theta_at(fisher_scoring(objective, space.of(start), None).point)
+    sampling = replace(_roughly_laid(workspace, method, sampling, theta), paths=ROUGH_PATHS)
+    sampling = _rough_samplings(workspace, sampling)[-1]
+    judge = replace(sampling, paths=_UNSTEERED_PATHS)
+    heights = [_height(workspace, judge, x, child(seed, 4)) for x in (theta, start)]
+    if heights[1][0] > heights[0][0] + 3 * (heights[0][1] + heights[1][1]) + 1:  # It has misled.
+        heights[0] = ZERO_HEIGHT, 0.0
+    return LocalOptimum.of(start, theta, *heights[0], sampling)
 
 
 def _climb(engine: Engine, theta: Floats, work: float) -> tuple[Floats, bool]:

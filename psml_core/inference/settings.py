@@ -1,10 +1,12 @@
 """The `method` of a job, checked and with its defaults filled in."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from psml_core.engines.kalman.engine import Kalman
+from psml_core.engines.particles.long_series import may_be_long
 from psml_core.engines.particles.samplers import SAMPLERS, serving
 from psml_core.engines.particles.samplers.base import Sampler
 from psml_core.errors import InputError, quote, unknown
@@ -24,6 +26,7 @@ DEFAULT_SUBSTEPS = 16
 FIRST_LAID_SUBSTEPS = 4
 # In billions of kernel instructions.
 DEFAULT_BUDGET = 50.0
+_STATES_PER_BUDGET, _MOST_BUDGETS = 8, 20
 # Roughly the instructions for one state of 16 paths to cross a step.
 STEP_WORK = 300
 SIMULATION_SUBSTEPS = 128
@@ -68,8 +71,7 @@ def check_sampler(method: MethodSpec, problem: Problem) -> None:
         )
     obstacle = None if method.is_auto else sampler_of(method).obstacle(problem)
     if method.name == KALMAN:
-        is_chain = method.fixes_steps or problem.model.step
-        obstacle = Kalman.obstacle(problem, Stepping(1) if is_chain else ADAPTIVE)
+        obstacle = Kalman.obstacle(problem)
     if obstacle:
         others = ", ".join(map(quote, [AUTO, *serving(problem)]))
         raise InputError(
@@ -130,11 +132,22 @@ def first_laid_stepping(problem: Problem, is_exact: bool) -> Stepping:
     # A long step can hide that a state touched zero on the way.
     if not (is_exact or problem.model.is_gaussian) or problem.model.sinking:
         first = unit_stepping(problem).refined(FIRST_LAID_SUBSTEPS)
-    return replace(first, doublings=doubling_levels(problem.model)[0])
+    return replace(first, doublings=doubling_levels(problem)[0])
 
 
 def budget_of(method: MethodSpec) -> float:
     return 1e9 * ((method.is_auto and method.budget) or DEFAULT_BUDGET)
+
+
+def with_usual_budget(job: Job, problem: Problem, design: Design) -> Job:
+    """Each evaluation of many states costs more, so their budget is larger by default."""
+    method, states = job.method, len(problem.model.own_states)
+    if method.budget or not (method.is_auto and problem.has_many_states):
+        return job
+    if may_be_long(problem, design, sampling_of(job, problem, design)):  # It plans its own effort.
+        return job
+    budget = DEFAULT_BUDGET * min(math.ceil(states / _STATES_PER_BUDGET), _MOST_BUDGETS)
+    return job.model_copy(update={"method": method.model_copy(update={"budget": budget})})
 
 
 def affordable_steps(method: MethodSpec, problem: Problem, runs: float) -> float:
@@ -155,4 +168,6 @@ def sampling_of(job: Job, problem: Problem, design: Design) -> Sampling:
     if simulating or problem.is_deterministic:
         paths = (job.kind == "simulate" and job.repeats) or 1
     name = next(iter(serving(problem))) if job.method.is_auto else job.method.name
+    if job.method.is_auto and problem.has_many_states:
+        name = next(key for key, x in serving(problem).items() if x.suits_rough_fits(problem))
     return Sampling(name, paths, stepping, rho=rho.start if rho else 1.0)

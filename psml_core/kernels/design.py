@@ -27,6 +27,7 @@ from psml_core.kernels.steps.jump import Jumps, jump_formulas
 from psml_core.kernels.steps.linearization import MOST_DOUBLINGS
 from psml_core.kernels.steps.linearized import Linearized
 from psml_core.kernels.steps.map import Map
+from psml_core.kernels.steps.midpoint import Midpoint, midpoint_formulas
 from psml_core.kernels.steps.quadrature import Quadrature
 from psml_core.kernels.steps.table import LinearTabulation, StepTable, Tabulation
 from psml_core.model.forcing import separate_forcing
@@ -142,6 +143,8 @@ class Design:
     def has_exact_law(self, simulating: bool) -> bool:
         """Whether a linearised step has the right law, if only it has the right moments."""
         model = self._problem.model
+        if self._problem.has_many_states:  # Its moments are only rough.
+            return False
         if model.is_cir:
             return simulating or bool(self.pinned[self.is_end].all())
         return model.is_gaussian and not (model.nonnegative or model.has_random_events)
@@ -191,8 +194,9 @@ class Design:
     def tabulation(self, doublings: int) -> Tabulation:
         if doublings not in self._tabulations:
             problem, model = self._whole._problem, self._problem.model
-            if model.jumps:
-                parts = separate_forcing(jump_formulas(model), problem.timed_names, model.states)
+            if model.jumps or problem.has_many_states:
+                formulas = jump_formulas(model) if model.jumps else midpoint_formulas(model)
+                parts = separate_forcing(formulas, problem.timed_names, model.states)
                 self._tabulations[doublings] = Tabulation(problem, self.no_columns, *parts)
             else:
                 self._tabulations[doublings] = LinearTabulation(problem, self.no_columns, doublings)
@@ -209,6 +213,7 @@ class Design:
     def _scheme(self, stepping: Stepping, equations: Equations, is_plain: bool) -> Scheme:
         model, doublings = self._problem.model, stepping.doublings
         is_plain &= not equations.has_exact_columns  # To meet those takes the covariance's root.
+        is_plain |= equations.has_many_states and equations is self.all_columns  # It simulates.
         if model.is_map:
             return Map(equations, is_plain)
         tabulation = None if doublings is None else self.tabulation(doublings)
@@ -216,7 +221,10 @@ class Design:
             return Linearized(equations, tabulation, stepping.near_zero)
         if model.jumps:
             return Jumps(equations, tabulation)
+        if tabulation is not None:
+            return Midpoint(equations, tabulation, is_plain)
         is_fewer = not model.reactions and 0 < len(model.noises or ()) <= len(model.noisy)
+        is_fewer |= equations.has_many_states and model.noises is not None
         return EulerByNoise(equations) if is_plain and is_fewer else Euler(equations)
 
     @property
@@ -226,11 +234,14 @@ class Design:
 
     @cached_property
     def _switches(self) -> Quadrature:
-        model, polynomial = self._problem.model, ("add", "sub", "mul", "neg", "less", "equal")
+        model, polynomial = (
+            self._problem.model,
+            ("add", "sub", "mul", "neg", "less", "equal", "vector", "weighted"),
+        )
         of_states: set[Expr] = set()
         terms = []
         for node in nodes(model.formulas):
-            if node.value in model.states or not of_states.isdisjoint(node.args):
+            if node.value in model.places or not of_states.isdisjoint(node.args):
                 of_states.add(node)
                 inner = node.args[-1:] if node.op == "div" else node.args
                 terms += [node] * (node.op not in polynomial and not of_states.isdisjoint(inner))
@@ -246,7 +257,8 @@ class Design:
 
     @cached_property
     def _starting(self) -> Kernel:
-        return Kernel(routines.starting(self.no_columns, self._problem.initial))
+        routine = routines.starting(self.no_columns, self._problem.initial)
+        return Kernel(routine, not self._problem.has_many_states)
 
     def inputs(
         self,

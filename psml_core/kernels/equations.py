@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import islice
 
 import numpy as np
@@ -20,7 +21,7 @@ from psml_core.codegen.expr import (
     total,
     where,
 )
-from psml_core.codegen.matrix import Matrix, Vector, dot
+from psml_core.codegen.matrix import Matrix, Vector, dot, mapped, nonzero
 from psml_core.codegen.routine import Buffer
 from psml_core.expressions.draws import drawn
 from psml_core.expressions.inversion import Exactly
@@ -68,7 +69,8 @@ class Equations:
         for_solver: bool = False,
     ) -> None:
         self.model, self.size = problem.model, len(problem.model.states)
-        self.indices = list(columns)
+        self.indices, self.has_many_states = list(columns), problem.has_many_states
+        self._clipped = lru_cache(maxsize=4)(self._clip)
         inputs = problem.covariates.names
         *theta, self.rho, self.log_rho = Buffer("theta", len(problem.parameters) + 2).row()
         self.parameters = {p.name: x for p, x in zip(problem.parameters, theta, strict=True)}
@@ -144,11 +146,15 @@ class Equations:
         return np.column_stack(table)
 
     def _observed_first(self) -> list[int]:
-        states = self.model.states
-        seen = [symbols([column.observation.mean]) for column in self.columns] + [set(states)]
-        return list(dict.fromkeys(i for names in seen for i, s in enumerate(states) if s in names))
+        places = self.model.places
+        seen = [symbols([column.observation.mean]) for column in self.columns]
+        firsts = (i for names in seen for i in sorted(places[s] for s in names if s in places))
+        return list(dict.fromkeys([*firsts, *range(self.size)]))
 
     def clipped(self, x: Vector) -> Vector:
+        return list(self._clipped(tuple(x)))
+
+    def _clip(self, x: tuple[Expr, ...]) -> Vector:
         return [
             maximum(value, 0) if state in self.model.nonnegative else value
             for state, value in zip(self.model.states, x, strict=True)
@@ -170,7 +176,7 @@ class Equations:
 
     def event_slopes(self, x: Vector) -> Matrix:
         slopes = jacobian(self.model.after_events, self.model.states)
-        return [list(map(finite_or_zero, self._at(row, x, self.step))) for row in slopes]
+        return mapped(slopes, lambda found: map(finite_or_zero, self._at(found, x, self.step)))
 
     def _in_row(self, formulas: Vector, column: Column, x: Vector, baseline: Expr = ZERO) -> Vector:
         seen = x if column.observation.direct else self.clipped(x)
@@ -214,9 +220,9 @@ class Equations:
         `is_literal` takes every value as it is, even one at a limit.
         """
         observation, gradient = column.observation, self.gradient(column, x, baseline)[:-1]
-        offset = [ZERO] * self.size
-        if not observation.direct:
-            offset = [ZERO if a is b else a - b for a, b in zip(x, self.clipped(x), strict=True)]
+        offset, seen = [ZERO] * self.size, self.clipped(x)
+        for i in () if observation.direct else nonzero(gradient):
+            offset[i] = ZERO if x[i] is seen[i] else x[i] - seen[i]
         predicted = self.mean(column, x, baseline) + dot(gradient, offset) + dot(gradient, move)
         residual = column.value - predicted
         usable = (
@@ -238,7 +244,7 @@ class Equations:
         placeholder = ZERO if error.is_exact else 1 + column.value * column.value
         return Target(
             where(usable, residual, 0),
-            [where(usable, slope, 0) for slope in gradient],
+            [slope if slope is ZERO else where(usable, slope, 0) for slope in gradient],
             where(usable, variance, placeholder),
         )
 

@@ -20,13 +20,15 @@ def memory_needed(design: Design, problem: Problem, sampling: Sampling) -> float
     if sampling.name == GUIDED:
         per_step += size + LookAhead.width(size + sum(o.increment for o in problem.observations))
     noises = size + count_normals(problem.model.sudden_formulas)
-    noises += (
-        sum(1 if r.noise.equals(0) else 6 for r in problem.model.reactions) * problem.model.jumps
-    )
+    if problem.model.jumps:
+        noises += sum(1 if r.noise.equals(0) else 6 for r in problem.model.reactions)
+    elif problem.has_many_states:
+        noises += len(problem.model.noises or ())
     normals = max(min(steps * paths * size, KEPT_VALUES), 2 * longest * paths * noises)
     # Drawing random starts takes a few arrays of them.
     starts = 6 * problem.timeline.count * (size + 1) * bool(problem.initial.laws)
-    return 8 * (steps * per_step + paths * (2 * size + 8 + starts) + normals)
+    spreads = problem.timeline.count * size**2 * 4 * bool(problem.initial.laws)
+    return 8 * (steps * per_step + paths * (2 * size + 8 + starts) + normals + spreads)
 
 
 def fits_in_memory(design: Design, problem: Problem, sampling: Sampling) -> bool:

@@ -28,6 +28,7 @@ from psml_core.kernels.buffers import RHO, MomentBuffers
 from psml_core.kernels.equations import Equations
 from psml_core.kernels.guide import Guide
 from psml_core.kernels.inputs import Inputs, believe, start_series
+from psml_core.kernels.local_moments import local_moments
 from psml_core.kernels.random_starts import RandomStarts
 from psml_core.kernels.steps.base import Scheme
 from psml_core.kernels.workspace import Workspace
@@ -45,7 +46,8 @@ class Transitions(NamedTuple):
 class Moments:
     """`means` and `variances` are gaps by states, then by the residuals of `equations`' columns.
 
-    `nominal` and `stiffness` are steps by states.
+    `nominal` and `stiffness` are steps by states. With many states they are those of
+    `local_moments`, and each gap begins where it did in the moments that these are `beside`.
     """
 
     def __init__(
@@ -54,6 +56,7 @@ class Moments:
         equations: Equations,
         stepping: Stepping,
         theta: Floats,
+        beside: "Moments | None" = None,
     ) -> None:
         workspace.checkpoint()
         design, size = workspace.design, equations.size
@@ -69,9 +72,21 @@ class Moments:
         if workspace.data.initial.laws:
             RandomStarts(workspace.data, self._inputs).begin()
         self.nominal, self.stiffness = np.empty((2, len(self.grid.steps), size))
-        kernel = self._scheme.kernel("moments", lambda: Guide(self._scheme).moments())
-        found = self._run(kernel, self._inputs, 2 * (size + len(equations.columns)))
+        self.is_local, scheme = equations.has_many_states, self._scheme
+        self._kernel = scheme.kernel(
+            "moments", lambda: local_moments(scheme) if self.is_local else Guide(scheme).moments()
+        )
+        inputs = self._inputs
+        if self.is_local and beside is not None:
+            inputs = self._from(inputs.first_step[:-1], beside.nominal[beside.grid.first_step[:-1]])
+        found = self._run(self._kernel, inputs, 2 * (size + len(equations.columns)))
         self.means, self.variances = found[:, ::2], found[:, 1::2]
+        if self.is_local:  # No filter keeps its residuals near their usual size.
+            residuals, sds = self.means[:, size:], np.sqrt(self.variances[:, size:])
+            self._excess: Floats = (
+                beside._excess if beside else residuals - residuals.clip(-sds, sds)
+            )
+            residuals -= self._excess
 
     @property
     def seen_means(self) -> Floats:
@@ -115,22 +130,35 @@ class Moments:
 
     def transitions(self, firsts: Integers, starts: Floats) -> Transitions:
         """Return the transitions from the states `starts`, for pieces that begin at `firsts`."""
-        size, series = starts.shape[1], len(self._inputs.starts)
-        pieces = self._inputs._replace(
-            rows=np.empty((len(firsts), 0)),
-            first_step=np.append(firsts, len(self.grid.steps)),
-            origins=np.vstack([self._inputs.origins[:series], starts]),
-            origin=series + np.arange(len(firsts)),
-        )
+        size, pieces = starts.shape[1], self._from(firsts, starts)
         kernel = self._scheme.kernel("transition", lambda: _transition(self._scheme))
         found = self._run(kernel, pieces, size + 2 * size * size)
         covariances, slopes = found[:, size:].reshape(-1, 2, size, size).swapaxes(0, 1)
         return Transitions(found[:, :size], covariances, slopes)
 
-    def _run(self, kernel: Kernel, inputs: Inputs, width: int) -> Floats:
-        size = self.nominal.shape[1]
-        found, belief = np.empty((len(inputs.origin), width)), np.empty(size + packed_size(size))
-        arguments = kernel.address, inputs, self.nominal, self.stiffness, belief, found
+    def own_transitions(self, firsts: Integers, starts: Floats) -> tuple[Floats, Floats]:
+        """The same for many states: each piece's means, and each state's own variance."""
+        size, rows = starts.shape[1], np.zeros((len(firsts), self._inputs.rows.shape[1]))
+        pieces, width = self._from(firsts, starts)._replace(rows=rows), 2 * self.means.shape[1]
+        found = self._run(self._kernel, pieces, width, *np.empty((2, *self.nominal.shape)))
+        return found[:, : 2 * size : 2], found[:, 1 : 2 * size : 2]
+
+    def _from(self, firsts: Integers, starts: Floats) -> Inputs:
+        series = len(self._inputs.starts)
+        return self._inputs._replace(
+            first_step=np.append(firsts, len(self.grid.steps)),
+            origins=np.vstack([self._inputs.origins[:series], starts]),
+            origin=series + np.arange(len(firsts)),
+        )
+
+    def _run(self, kernel: Kernel, inputs: Inputs, width: int, *by_step: Floats) -> Floats:
+        size, (nominal, stiffness) = (
+            self.nominal.shape[1],
+            by_step or (self.nominal, self.stiffness),
+        )
+        found = np.empty((len(inputs.origin), width))
+        belief = np.empty(size + packed_size(size) * (not self.is_local))
+        arguments = kernel.address, inputs, nominal, stiffness, belief, found
         bound(_run_gaps, *arguments)(*arguments)
         self._tally.work += kernel.work(1, len(self.grid.steps), len(found))
         return found

@@ -28,6 +28,8 @@ class Sampling:
     rho: float = 1.0
     # Whether the filter is too noisy and costly for anything but iterated filtering and scores.
     is_long: bool = False
+    # Whether differences are taken by way of an extended Kalman filter: see `inference.surrogate`.
+    has_stand_in: bool = False
     # Whether the log-likelihood is needed only to about a hundredth.
     is_rough: bool = False
     # Whether a count's start is rounded up or down at random, which makes the surface continuous.

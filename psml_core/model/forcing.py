@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
-from psml_core.codegen.expr import ONE, Expr, apply, equal, nodes, symbol, total, where
+from psml_core.codegen.expr import ONE, Expr, apply, equal, nodes, symbol, symbols, total, where
 
 # A product of sums is multiplied out only up to this many terms.
 _MOST_PRODUCTS = 16
@@ -38,11 +38,13 @@ def separate_forcing(
     formulas: list[Expr], timed: Collection[str], states: Collection[str]
 ) -> tuple[list[Expr], list[Expr]]:
     """The formulas in terms of `Forcing` symbols, and the term that each of those stands for."""
+    if symbols(formulas).isdisjoint(timed):
+        return formulas, []
     separator = _Separator(timed, states)
     for node in nodes(formulas):
         separator.visit(node)
-    separated = [separator.joined(formula) for formula in formulas]
-    return separated, list(separator.terms.values())
+    separated = {formula: separator.joined(formula) for formula in dict.fromkeys(formulas)}
+    return list(map(separated.__getitem__, formulas)), list(separator.terms.values())
 
 
 class _Separator:
@@ -55,6 +57,7 @@ class _Separator:
         self.terms: dict[int, Expr] = {}
         # Equal products are then one node, by which they can be collected.
         self._times = cache(lambda a, b: a * b)
+        self.joined = cache(self._joined)
 
     def visit(self, node: Expr) -> None:
         own = [self._roles.get(node.value, "constant")] if node.op == "symbol" else []
@@ -116,7 +119,7 @@ class _Separator:
         is_timed = "time" in self._reads[node]
         return [_Product(1 / node, ONE, ONE) if is_timed else _Product(ONE, 1 / node, ONE)]
 
-    def joined(self, node: Expr) -> Expr:
+    def _joined(self, node: Expr) -> Expr:
         if "time" not in self._reads[node]:
             return node
         if node.op in ("less", "equal") and "state" not in self._reads[node]:

@@ -18,7 +18,7 @@ from psml_core.data.reading import read_table, table_from_frame
 from psml_core.data.table import Table
 from psml_core.errors import InputError
 from psml_core.indices.expansion import with_labelled_settings
-from psml_core.inference.settings import check_kind, check_method, check_sampler
+from psml_core.inference.settings import check_kind, check_method, check_sampler, with_usual_budget
 from psml_core.job.data import DataSpec
 from psml_core.job.files import File
 from psml_core.job.spec import Job, parse_job
@@ -65,6 +65,7 @@ class Plan(Pipeline):
                 check_sampler(job.method, problem)
             every_row = np.ones(len(problem.values), dtype=bool)
             design = Design(problem, every_row if job.kind == "simulate" else None)
+            job = with_usual_budget(job, problem, design)
             if job.kind == "study":
                 stages = study_stages(job, problem, design, table)
             else:

@@ -23,6 +23,9 @@ from psml_core.problem.schedule import Schedule
 from psml_core.problem.timeline import Timeline
 from psml_core.results.catalogue import Notice
 
+# Each increment adds an entry to what a filter carries.
+_FEW_STATES, FEW_WITH_INCREMENTS = 12, 14
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -57,6 +60,12 @@ class Problem:
         if self.population is None:
             return self
         return replace(self, parameters=self.population.own, derived={}, population=None)
+
+    @cached_property
+    def has_many_states(self) -> bool:
+        """Whether formulas for dense matrices would be too long, so that loops take their place."""
+        size, increments = len(self.model.own_states), sum(o.increment for o in self.observations)
+        return size > _FEW_STATES or size + increments > FEW_WITH_INCREMENTS
 
     @property
     def random_count(self) -> int:

@@ -110,7 +110,7 @@ def test_the_step_loop_uses_vector_instructions(name):
     scheme = plan.design.scheme(sampling.stepping, plan.design.equations)
     packed = re.compile(r"\bv?(mul|add|fn?m(add|sub)\d+)pd\b|\bf(mul|add|mla)\b.*\.2d")
     # LLVM labels each block of the assembly with its name in the IR.
-    blocks = re.split(r"\n(?=\.?L\w+:|\S+ %bb)", scheme.kernels[name].assembly())
+    blocks = re.split(r"\n(?=\.?L\w+:|\S+ %bb)", scheme.kernels[name].code.assembly())
     [loop] = [block for block in blocks if "%s.step" in block.partition("\n")[0]]
     assert len(packed.findall(loop)) >= 4
 

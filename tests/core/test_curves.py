@@ -134,8 +134,8 @@ def work(monkeypatch):
     """The instructions that are compiled, and the steps that paths take, while a test runs."""
     tally, emit, run = Counter(), jit.emit, Unsteered.run
 
-    def counted_emit(routine):
-        listing = emit(routine)
+    def counted_emit(routine, most):
+        listing = emit(routine, most)
         tally["compiled"] += sum(listing.instructions.values())
         return listing
 

@@ -254,7 +254,7 @@ def test_eulers_chain_splits_a_step_at_a_jump_but_not_at_a_bend():
             {"events": [{"when": "rain", "change": {"X": "warmth"}}]},
             'has a "rain", but "warmth" has no value',
         ),
-        ({"events": [{"at": [0], "change": {"X": 1}}] * 51}, "at most 50"),
+        ({"events": [{"at": [0], "change": {"X": 1}}] * 201}, "at most 200"),
         ({"covariates": WEATHER[:-1]}, 'covariates: "warmth" in covariates.csv does not cover t 3'),
         ({"covariates": WEATHER[1:]}, "does not cover t 0"),
         ({"covariates": WEATHER.assign(t=[-1, 1, 2, 1, 5])}, "covariates.series: at t 1"),

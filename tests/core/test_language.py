@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, interpolate, optimize, special, stats
 
 import psml_core
-from psml_core import InputError, limits
+from psml_core import InputError
 from psml_core.codegen import expr
 from psml_core.codegen.derivative import jacobian
 from psml_core.expressions.parser import parse
@@ -175,11 +175,9 @@ def test_a_switch_in_time_is_found_exactly():
 
 
 def test_definitions_that_double_at_every_level_cost_nothing():
-    define = {f"d{n}": f"(d{n - 1} + d{n - 1})/2" for n in range(1, limits.DEFINITIONS)}
+    define = {f"d{n}": f"(d{n - 1} + d{n - 1})/2" for n in range(1, 200)}
     job = {"time": "t", "parameters": at(k=0.3), "seed": 1}
-    nested = one_state(
-        f"d{limits.DEFINITIONS - 1}", 0.1, "k", define=define | {"d0": "sin(t) - k*X"}
-    )
+    nested = one_state("d199", 0.1, "k", define=define | {"d0": "sin(t) - k*X"})
     found, plain = (
         psml_core.loglik(m, ou_frame(9), **job)
         for m in (nested, one_state("sin(t) - k*X", 0.1, "k"))
@@ -227,8 +225,8 @@ def test_a_jobs_definitions_serve_its_model_and_all_else():
             'initial.X: in "a": "a" is made from "X"',
         ),
         (
-            {"define": {f"a{n}": "+".join(["X"] * 900) for n in range(20)}},
-            "limit of 20,000 operations",
+            {"define": {f"a{n}": "+".join(["X"] * 900) for n in range(170)}},
+            "limit of 300,000 operations",
         ),
         ({"derived": {"a": "1 < theta1 < 2"}}, "cannot be chained"),
         ({"derived": {"a": "theta1 = 2"}}, "write =="),

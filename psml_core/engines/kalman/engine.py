@@ -29,7 +29,9 @@ from psml_core.codegen.matrix import (
     transpose,
 )
 from psml_core.engines.base import Offer, Request, Traits
-from psml_core.engines.kalman.smoother import KalmanSmoother
+from psml_core.engines.kalman.large import LargeFilter
+from psml_core.engines.kalman.loops import LEAST_KEPT
+from psml_core.engines.kalman.smoother import LargeSmoother, SmallSmoother
 from psml_core.engines.solved import CellScore, SolvedEngine
 from psml_core.engines.states import StateSource
 from psml_core.expressions.laws import LOG_ROOT_TWO_PI
@@ -38,52 +40,51 @@ from psml_core.kernels.design import Design
 from psml_core.kernels.equations import Column
 from psml_core.kernels.noise import Seed
 from psml_core.kernels.random_starts import is_linear_and_normal
-from psml_core.kernels.solver.flow import Flow, Law, method_for
+from psml_core.kernels.solver.flow import Flow, Law, has_constant_rates, method_for
+from psml_core.kernels.solver.solver import Solution
 from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.model.measurement.direct import Exact
 from psml_core.model.model import Model
-from psml_core.problem.grid import ADAPTIVE, Stepping
+from psml_core.problem.grid import ADAPTIVE, Grid, Stepping
 from psml_core.problem.problem import Problem
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
 from psml_core.results.fields import SchemeName
 
-# An update keeps at least this share of a nonnegative state, since at zero a model often stops.
-_LEAST_KEPT = 0.1
 # Factors fade as the start is forgotten. They end here, since subnormal numbers are slow.
 _FORGOTTEN = 1e-140
+_FIRST_SUBSTEPS = 4
 
 
 class Kalman(SolvedEngine):
     title, names, has_covariance = KALMAN, [KALMAN], True
+    _large: LargeFilter | None = None
 
     @classmethod
     def offer(cls, request: Request) -> Offer:
         problem, stepping = request.workspace.data, request.sampling.stepping
-        stepping = stepping if stepping.is_euler else ADAPTIVE
-        is_exact = is_linear_and_normal(problem)
+        if not stepping.is_euler and (
+            has_constant_rates(problem, True) or not _is_large(problem, ADAPTIVE)
+        ):
+            stepping = ADAPTIVE
+        elif stepping.adapts:
+            stepping = Stepping(_FIRST_SUBSTEPS, doublings=0)
         sampling = Sampling(KALMAN, 1, stepping, resample=False)
         if request.method.name == KALMAN:
             return Offer(sampling, "the job names it")
-        if not is_exact:
+        if not is_linear_and_normal(problem):
             return Offer(None)
-        if method_for(problem, stepping, has_covariance=True) is None:
-            return Offer(None, "the states are too many for a Kalman filter")
         return Offer(
             sampling, "the model is linear with normal errors, so the Kalman filter is exact"
         )
 
     @classmethod
-    def obstacle(cls, problem: Problem, stepping: Stepping) -> str | None:
+    def obstacle(cls, problem: Problem) -> str | None:
         """Say why it cannot serve a job that names it."""
         if (problem.sides != 0).any():
             return "it cannot take a value that is past a limit of detection"
         if problem.model.has_random_events:
             return "it cannot take an event that holds a draw"
-        if method_for(problem, stepping, has_covariance=True) is None:
-            if stepping.is_euler:
-                return "the states are too many, with the past values that its delays need"
-            return "with so many states it needs fixed steps, which method.substeps sets"
         return None
 
     @classmethod
@@ -91,9 +92,9 @@ class Kalman(SolvedEngine):
         model = design.problem.model
         return Traits(
             has_kinks=model.switches_on_states,
-            is_quick=True,
+            is_quick=not _is_large(design.problem, sampling.stepping),
             gives_residuals=True,
-            needs_grid=sampling.stepping.is_euler,
+            needs_grid=not sampling.stepping.adapts,
         )
 
     @classmethod
@@ -112,8 +113,22 @@ class Kalman(SolvedEngine):
         if not is_linear_and_normal(workspace.data):
             return None
         engine = cls(workspace, fitted, seed)
-        found = KalmanSmoother(workspace.data, engine._solver, engine._starts, wanted.paths, seed)
+        found = (
+            LargeSmoother(workspace.data, engine._large, wanted.paths, seed)
+            if engine._large
+            else SmallSmoother(workspace.data, engine._solver, engine._starts, wanted.paths, seed)
+        )
         return found if found.serves(theta) else None
+
+    def _prepare(self) -> Grid:
+        if not _is_large(self.data, self.sampling.stepping):
+            return super()._prepare()
+        self._large = LargeFilter(self.workspace, self.sampling.stepping, _log_density)
+        return self._large.grid
+
+    def _solution(self, series: Integers, thetas: Floats, keeps_records: bool) -> Solution:
+        solve = self._large.solve if self._large else super()._solution
+        return solve(series, thetas, keeps_records)
 
     @cached_property
     def _first_values(self) -> Floats:
@@ -155,8 +170,13 @@ class Kalman(SolvedEngine):
         model, mean = equations.model, plus(flow.mean, shift)
         for i, state in enumerate(model.states):
             if state in model.nonnegative:
-                mean[i] = maximum(mean[i], _LEAST_KEPT * flow.mean[i])
+                mean[i] = maximum(mean[i], LEAST_KEPT * flow.mean[i])
         return scores, (mean, covariance, factors)
+
+
+def _is_large(problem: Problem, stepping: Stepping) -> bool:
+    is_laid = not (stepping.is_euler or stepping.adapts)
+    return is_laid or method_for(problem, stepping, has_covariance=True) is None
 
 
 def _combined(factors: Matrix, loads: Vector, rest: Vector) -> Vector:

@@ -11,20 +11,27 @@ linear in x, so the solver's lanes give A and the row's quadratic exactly. No co
 or taken from another, so a state may be known exactly, and a start may be as vague as one likes.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from psml_core import limits
 from psml_core.arrays import Floats, Integers
+from psml_core.engines.kalman.large import LargeFilter
+from psml_core.engines.kalman.loops import Belief
 from psml_core.engines.states import FilteredGap, WeightedSample
 from psml_core.kernels.noise import Seed, generator
 from psml_core.kernels.solver.solver import Solver
+from psml_core.problem.grid import Grid
 from psml_core.problem.problem import Problem
 
 # As a share of a state's size: the least move that measures a slope.
 _LEAST_MOVE = 1e-3
+# What the two passes keep, with room to spare.
+_MATRICES_PER_GAP = 12
 
 
 class _Gap(NamedTuple):
@@ -44,22 +51,21 @@ class _Gap(NamedTuple):
     information: Floats
 
 
-class KalmanSmoother:
-    """A `StateSource`, which draws so many `paths`. `starts` gives what the solver begins with."""
+class KalmanSmoother(ABC):
+    """A `StateSource`, which draws so many `paths`."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        solver: Solver,
-        starts: Callable[[Integers, Floats], Floats],
-        paths: int,
-        seed: Seed,
-    ) -> None:
-        self._problem, self._solver, self._starts = problem, solver, starts
+    def __init__(self, problem: Problem, grid: Grid, paths: int, seed: Seed) -> None:
+        self._problem, self.grid = problem, grid
         self._paths, self._size = paths, len(problem.model.states)
-        self.grid = solver.grid
         self._filtered = lru_cache(maxsize=1)(lambda *theta: self._filter(np.array(theta)))
         self.reseed(seed)
+
+    @abstractmethod
+    def _filter(self, theta: Floats) -> list[_Gap] | None:
+        """Return None if the likelihood is zero."""
+
+    @abstractmethod
+    def last_samples(self, theta: Floats) -> tuple[float, dict[int, WeightedSample]]: ...
 
     def reseed(self, seed: Seed) -> None:
         self._rng = generator(seed)
@@ -68,15 +74,6 @@ class KalmanSmoother:
         """It does not if an exact value has no noise within its gap, since J is then infinite."""
         is_noisy = not any(o.error.is_exact for o in self._problem.observations)
         return is_noisy or self._filtered(*theta) is not None
-
-    def last_samples(self, theta: Floats) -> tuple[float, dict[int, WeightedSample]]:
-        series = np.unique(self.grid.series)
-        thetas = np.tile(theta, (len(series), 1, 1))
-        found = self._solver.solve(series, thetas, self._starts(series, thetas), False)
-        if (loglik := float(found.logliks.sum())) == -np.inf:
-            return loglik, {}
-        ends = zip(series.tolist(), found.ends[:, 0], strict=True)
-        return loglik, {number: self._sample(*self._law(end)) for number, end in ends}
 
     def arrivals(self, theta: Floats, smoothing: bool) -> Iterator[FilteredGap | None]:
         """When `smoothing`, each path is a draw of all rows together, as an increment needs."""
@@ -87,35 +84,6 @@ class KalmanSmoother:
         laws = self._smoothed(gaps) if smoothing else (self._sample(g.mean, g.root) for g in gaps)
         for gap, sample, is_first in zip(gaps, laws, opens, strict=True):
             yield FilteredGap(sample, gap.loglik, is_first or not smoothing, everyone)
-
-    def _filter(self, theta: Floats) -> list[_Gap] | None:
-        """Return None if the likelihood is zero.
-
-        The first lane is the filter itself. The second begins as if its mean were known, and in
-        each other lane one state has been moved from there.
-        """
-        size, gaps, known = self._size, list[_Gap](), self._problem.exact_states(self.grid.ends)
-        thetas, moves = np.tile(theta, (1, 2 + size, 1)), np.eye(2 + size, size, -2)
-        for gap, opens in enumerate(self.grid.opens_series):
-            series = self.grid.series[[gap]]
-            if opens:  # Nothing came before, so all lanes are the filter.
-                starts, lengths = self._starts(series, thetas), np.ones(size)
-            found = self._solver.solve(series, thetas, starts, True, np.array([gap]))
-            if not np.isfinite(found.logliks).all():
-                return None
-            ends, is_hidden = found.ends[0], np.isnan(known[gap])
-            (mean, root), (centre, noise) = (self._law(end) for end in ends[:2])
-            slopes = (ends[2:, 1 : 1 + size] - centre).T / lengths
-            terms = (x * is_hidden[:, None] for x in (root, slopes, noise))
-            (root, slopes, noise), offset = terms, (centre - mean) * is_hidden
-            mean = np.where(is_hidden, mean, known[gap])
-            own = _quadratic(found.records[0, 1 + size :, 1:], lengths)
-            gaps.append(_Gap(found.logliks[0, 0], mean, root, offset, slopes, noise, *own))
-            lengths = np.maximum(np.linalg.norm(noise, axis=1), _LEAST_MOVE * np.abs(mean))
-            lengths[lengths == 0] = 1
-            starts = np.zeros((1, *ends.shape))
-            starts[0, 0, 1:], starts[0, :, 1 : 1 + size] = ends[0, 1:], mean + moves * lengths
-        return gaps
 
     def _smoothed(self, gaps: list[_Gap]) -> Iterator[WeightedSample]:
         """Go back to find each row's law given the row before and all the data; then go on."""
@@ -139,16 +107,132 @@ class KalmanSmoother:
             covariance += noise @ noise.T
             yield _normal(gap.mean + paths, gap.mean + mean, covariance.diagonal())
 
-    def _law(self, lane: Floats) -> tuple[Floats, Floats]:
-        """Return the states' mean and a root of their covariance, from one lane's values."""
-        size, (covariance, factors) = self._size, self._solver.flow.spread_in(lane)
-        return lane[1 : 1 + size], np.hstack([_root(covariance[:size, :size]), factors[:size]])
-
     def _noise(self, root: Floats) -> Floats:
         return np.asarray(self._rng.standard_normal((self._paths, root.shape[1])) @ root.T)
 
     def _sample(self, mean: Floats, root: Floats) -> WeightedSample:
         return _normal(mean + self._noise(root), mean, (root * root).sum(axis=1))
+
+
+class SmallSmoother(KalmanSmoother):
+    """`starts` gives what the solver begins with."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        solver: Solver,
+        starts: Callable[[Integers, Floats], Floats],
+        paths: int,
+        seed: Seed,
+    ) -> None:
+        super().__init__(problem, solver.grid, paths, seed)
+        self._solver, self._starts = solver, starts
+
+    def last_samples(self, theta: Floats) -> tuple[float, dict[int, WeightedSample]]:
+        series = np.unique(self.grid.series)
+        thetas = np.tile(theta, (len(series), 1, 1))
+        found = self._solver.solve(series, thetas, self._starts(series, thetas), False)
+        if (loglik := float(found.logliks.sum())) == -np.inf:
+            return loglik, {}
+        ends = zip(series.tolist(), found.ends[:, 0], strict=True)
+        return loglik, {number: self._sample(*self._law(end)) for number, end in ends}
+
+    def _filter(self, theta: Floats) -> list[_Gap] | None:
+        """The first lane is the filter itself. The second begins as if its mean were known, and in
+        each other lane one state has been moved from there.
+        """
+        size, gaps, known = self._size, list[_Gap](), self._problem.exact_states(self.grid.ends)
+        thetas, moves = np.tile(theta, (1, 2 + size, 1)), np.eye(2 + size, size, -2)
+        for gap, opens in enumerate(self.grid.opens_series):
+            series = self.grid.series[[gap]]
+            if opens:  # Nothing came before, so all lanes are the filter.
+                starts, lengths = self._starts(series, thetas), np.ones(size)
+            found = self._solver.solve(series, thetas, starts, True, np.array([gap]))
+            if not np.isfinite(found.logliks).all():
+                return None
+            ends = found.ends[0]
+            slopes = (ends[2:, 1 : 1 + size] - ends[1, 1 : 1 + size]).T / lengths
+            own = _quadratic(found.records[0, 1 + size :, 1:], lengths)
+            filtered, from_known = map(self._law, ends[:2])
+            gaps.append(_gap(found.logliks[0, 0], filtered, from_known, slopes, own, known[gap]))
+            mean, noise = gaps[-1].mean, gaps[-1].noise
+            lengths = np.maximum(np.linalg.norm(noise, axis=1), _LEAST_MOVE * np.abs(mean))
+            lengths[lengths == 0] = 1
+            starts = np.zeros((1, *ends.shape))
+            starts[0, 0, 1:], starts[0, :, 1 : 1 + size] = ends[0, 1:], mean + moves * lengths
+        return gaps
+
+    def _law(self, lane: Floats) -> tuple[Floats, Floats]:
+        """Return the states' mean and a root of their covariance, from one lane's values."""
+        size, (covariance, factors) = self._size, self._solver.flow.spread_in(lane)
+        return lane[1 : 1 + size], np.hstack([_root(covariance[:size, :size]), factors[:size]])
+
+
+class LargeSmoother(KalmanSmoother):
+    def __init__(self, problem: Problem, large: LargeFilter, paths: int, seed: Seed) -> None:
+        super().__init__(problem, large.grid, paths, seed)
+        self._large = large
+
+    def serves(self, theta: Floats) -> bool:
+        needed = 8 * _MATRICES_PER_GAP * len(self.grid.ends) * self._size**2
+        return needed <= limits.MEMORY_BYTES and super().serves(theta)
+
+    def last_samples(self, theta: Floats) -> tuple[float, dict[int, WeightedSample]]:
+        loglik, found = 0.0, {}
+        for series in np.unique(self.grid.series).tolist():
+            first, belief = self._large.start(series, theta)
+            loglik += first + sum(
+                self._large.cross(belief, x)[0] for x in self._large.gaps_of(series)
+            )
+            if not np.isfinite(loglik):
+                return -np.inf, {}
+            found[series] = self._sample(*self._law(belief))
+        return loglik, found
+
+    def _filter(self, theta: Floats) -> list[_Gap] | None:
+        """A second belief crosses each gap as if the filter's mean before it were known."""
+        large, size, gaps = self._large, self._size, list[_Gap]()
+        known, zeros = self._problem.exact_states(self.grid.ends), np.zeros((size, size))
+        for gap, opens in enumerate(self.grid.opens_series):
+            first = 0.0
+            if opens:
+                first, belief = large.start(int(self.grid.series[gap]), theta)
+            if not np.isfinite(loglik := first + large.cross(belief, gap)[0]):
+                return None
+            filtered = from_known = self._law(belief)
+            slopes, own = zeros, (zeros[0], zeros)
+            if not opens:
+                other = large.belief(gaps[-1].mean, np.eye(size), are_slopes=True)
+                residuals, variances = np.split(large.cross(other, gap)[1 + size :], 2)
+                if (other.loads[~(variances > 0)] != 0).any():
+                    return None
+                weighted = other.loads.T * np.where(variances > 0, 1 / variances, 0)
+                own = weighted @ residuals, weighted @ other.loads
+                from_known, slopes = self._law(other), other.factors[:size]
+            gaps.append(_gap(loglik, filtered, from_known, slopes, own, known[gap]))
+        return gaps
+
+    def _law(self, belief: Belief) -> tuple[Floats, Floats]:
+        size = self._size
+        factors = belief.factors[:size, : 0 if belief.are_slopes else None]
+        return belief.mean[:size].copy(), np.hstack(
+            [_root(belief.covariance[:size, :size]), factors]
+        )
+
+
+def _gap(
+    loglik: float,
+    filtered: tuple[Floats, Floats],
+    from_known: tuple[Floats, Floats],
+    slopes: Floats,
+    quadratic: tuple[Floats, Floats],
+    exact: Floats,
+) -> _Gap:
+    """Each law is a mean and a root. `exact` has the states that the row gives, and otherwise NaN."""
+    (mean, root), (centre, noise), is_hidden = filtered, from_known, np.isnan(exact)
+    root, slopes, noise = (x * is_hidden[:, None] for x in (root, slopes, noise))
+    offset, mean = (centre - mean) * is_hidden, np.where(is_hidden, mean, exact)
+    return _Gap(loglik, mean, root, offset, slopes, noise, *quadratic)
 
 
 def _normal(draws: Floats, means: Floats, variances: Floats) -> WeightedSample:

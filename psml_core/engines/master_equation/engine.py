@@ -49,6 +49,10 @@ MOST_TERMS = 2e8
 _HOPELESS = 40.0
 # The largest set of states, and the most jumps by which it grows at once.
 _MOST_STATES, _DEEPEST = 200_000, 8
+# The counts of all the states that one move can reach from a set, which are held at once.
+_MOST_VALUES = 2**25
+# States times reactions. Beyond it, not even a few hundred sets of counts would fit.
+_LARGEST_MODEL = 2**16
 # In kernel instructions: for each of those, and NumPy's for each step and each of its rates.
 _WORK_PER_TERM, _WORK_PER_STEP, _WORK_PER_RATE = 0.7, 4e5, 25
 # For each state and move of a new set.
@@ -68,7 +72,10 @@ class MasterEquation(Engine):
     def offer(cls, request: Request) -> Offer:
         if not (request.method.lays_steps and can_be_summed(request.workspace.data)):
             return Offer(None)
-        if sampling := affordable_sampling(request, partial(cls, most_terms=MOST_TERMS / 4)):
+        model = request.workspace.data.model
+        is_small = len(model.states) * len(model.reactions) <= _LARGEST_MODEL
+        make = partial(cls, most_terms=MOST_TERMS / 4)
+        if is_small and (sampling := affordable_sampling(request, make)):
             return Offer(
                 sampling, "all states are small counts, so their probabilities can be summed"
             )
@@ -191,10 +198,11 @@ class MasterEquation(Engine):
             depth = min(2 * depth, _DEEPEST)
             losses = found.crossing.losses
             frontier = found.crossing.missed[losses > allowed * found.mass / len(losses)]
-            reached = found.lattice.beyond(frontier, self.generator.steps, depth)
-            lattice = self._lattice(gap, reached)
-            is_too_large = len(lattice.states) > _MOST_STATES
-            if is_too_large or (wider := self._weighed(gap, lattice, states, chances)) is None:
+            most = min(_MOST_STATES, _MOST_VALUES // found.lattice.moves.size)
+            reached = found.lattice.beyond(frontier, self.generator.steps, depth, most)
+            if reached is None:
+                break
+            if (wider := self._weighed(gap, self._lattice(gap, reached), states, chances)) is None:
                 break
             # What leaves may never come back to where the row would have it.
             if depth == _DEEPEST and (gain := abs(np.expm1(wider.loglik - found.loglik))) < allowed:

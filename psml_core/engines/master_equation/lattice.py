@@ -88,8 +88,11 @@ class Lattice:
         bounds = zip(states.T, *self.box, strict=True)
         return np.asarray(np.all([(low <= x) & (x <= high) for x, low, high in bounds], axis=0))
 
-    def beyond(self, frontier: Integers, steps: Integers, depth: int) -> Integers:
-        """Return the states, and those at most `depth` of the `steps` from `frontier`."""
+    def beyond(self, frontier: Integers, steps: Integers, depth: int, most: int) -> Integers | None:
+        """Return the states, and those at most `depth` of the `steps` from `frontier`.
+
+        Return None as soon as they are more than `most`.
+        """
         found, known = [self.states], self.keys
         for _ in range(depth + 1):
             keys, firsts = np.unique(frontier @ self.multipliers, return_index=True)
@@ -97,6 +100,8 @@ class Lattice:
             is_new = (known.take(places, mode="clip") != keys) & self.admits(frontier)[firsts]
             found.append(frontier.take(firsts[is_new], axis=0))
             known = np.insert(known, places[is_new], keys[is_new])
+            if len(known) > most:
+                return None
             frontier = (found[-1] + steps[:, None]).reshape(-1, steps.shape[1])
         return np.concatenate(found)
 

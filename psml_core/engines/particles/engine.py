@@ -188,6 +188,7 @@ class ParticleFilter(Engine):
                 if isinstance(sampler, ForwardSampler)
                 else routines.propagation(scheme, sampler, looks_ahead)
             ),
+            moves_paths=True,
         )
         packs, unguided = packs_for(sampling.paths), np.empty((0, 0))
         resamples = sampling.resample and not self.traits.is_smooth

@@ -51,6 +51,7 @@ def floored_kernel(scheme: Scheme, sampling: Sampling) -> Kernel:
     return scheme.kernel(
         f"floored {sampler.name}",
         lambda: routines.forward_propagation(scheme, sampler, floored=True),
+        moves_paths=True,
     )
 
 

@@ -14,7 +14,6 @@ from psml_core.codegen.routine import LANES
 from psml_core.engines.particles.neighbours import Neighbours
 from psml_core.inference.coordinates import Coordinates, make_coordinates
 from psml_core.inference.long_series.effort import FEWEST_SCORING_PATHS
-from psml_core.inference.long_series.exploration import surrogate
 from psml_core.inference.long_series.scores import (
     LONGEST_MOVE,
     SeparateFilters,
@@ -24,6 +23,7 @@ from psml_core.inference.long_series.scores import (
 from psml_core.inference.optimize.newton import bounded_step
 from psml_core.inference.optimize.objective import Cost
 from psml_core.inference.optimize.quadratic import by_scoring
+from psml_core.inference.surrogate import surrogate
 from psml_core.kernels.noise import Seed, child
 from psml_core.kernels.workspace import Sampling, Workspace
 

@@ -12,8 +12,6 @@ import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.codegen.expr import symbols
-from psml_core.engines.base import Predictions
-from psml_core.engines.kalman.engine import Kalman
 from psml_core.engines.particles.iterated import IteratedFilter
 from psml_core.engines.particles.neighbours import Neighbours
 from psml_core.inference.coordinates import Coordinates, make_coordinates
@@ -25,12 +23,11 @@ from psml_core.inference.long_series.effort import (
 )
 from psml_core.inference.long_series.scores import LOWEST_ROW
 from psml_core.inference.optimize.maximize import fisher_scoring
-from psml_core.inference.optimize.objective import Objective
 from psml_core.inference.starts import LocalOptimum
-from psml_core.job.spec import KALMAN, MethodSpec
+from psml_core.inference.surrogate import as_chain, surrogate
+from psml_core.job.spec import MethodSpec
 from psml_core.kernels.noise import Seed, child
 from psml_core.kernels.workspace import Sampling, Workspace
-from psml_core.problem.grid import Stepping
 from psml_core.problem.problem import Problem
 
 # The walk's sd over a whole pass, in the first pass and the last; and at most in one gap.
@@ -45,8 +42,6 @@ _FEWEST_PASSES = 10
 _WALKING_PATHS = 256
 # Of a start's work: the share that scores its ends, and the surrogate's share of the rest.
 SCORING_SHARE, _SURROGATE_SHARE = 0.15, 0.25
-# The surrogate's residuals are taken as Student's, so that the rows it describes worst do not rule.
-_DF = 8
 _SURROGATE_EVALUATIONS = 400
 
 
@@ -76,28 +71,6 @@ def explore(
     return found
 
 
-class _Surrogate(Kalman):
-    def predictions(self, thetas: Floats) -> Predictions:
-        _, residuals, variances = super().predictions(thetas)
-        terms = (_DF + 1) * np.log1p(residuals**2 / variances / _DF) + np.log(variances)
-        return Predictions(np.nan_to_num(-terms.sum(axis=0) / 2, nan=-np.inf), residuals, variances)
-
-
-def surrogate(
-    workspace: Workspace, sampling: Sampling, space: Coordinates, theta: Floats
-) -> Objective:
-    chain = Sampling(KALMAN, 1, _as_chain(workspace.data, sampling.stepping))
-    return Objective(_Surrogate(workspace, chain, Seed(0)), space, theta)
-
-
-def _as_chain(problem: Problem, stepping: Stepping) -> Stepping:
-    """Return Euler's chain on the same grid. It needs no table for each set of parameters."""
-    if stepping.is_euler:
-        return stepping
-    finer = stepping.refined(1 if problem.model.jumps else 2)
-    return replace(finer, doublings=None, near_zero=False)
-
-
 def _near_ranges(problem: Problem, space: Coordinates) -> Coordinates:
     """Return the space with a box that goes only a margin beyond each parameter's range."""
     low, high = np.array([p.range or (p.lower, p.upper) for p in problem.parameters]).T
@@ -115,7 +88,7 @@ def _iterate(
     seed: Seed,
 ) -> Floats:
     problem, confined = workspace.data, _near_ranges(workspace.data, space)
-    sampling = replace(sampling, stepping=_as_chain(problem, sampling.stepping))
+    sampling = replace(sampling, stepping=as_chain(problem, sampling.stepping))
     point = confined.of(theta)
     walk = IteratedFilter(workspace, sampling, confined.in_kernel, point)
     if (share := work / walk.work / _FEWEST_PASSES) < 1:

@@ -45,10 +45,11 @@ def _chain_error(
     workspace: Workspace, sampling: Sampling, theta: Floats, purpose: Purpose, most_steps: float
 ) -> StepError:
     problem, equations = workspace.data, purpose.equations(workspace.design)
-    doublings = doubling_levels(problem.model)[0]
+    doublings = doubling_levels(problem)[0]
     first = replace(sampling, paths=1, stepping=Stepping(1, doublings=doublings))
     laid, left = lay_steps(workspace, first, theta, purpose, most_steps, slack=3)
-    chain, reference = (Moments(workspace, equations, s, theta) for s in (sampling.stepping, laid))
+    reference = Moments(workspace, equations, laid, theta)
+    chain = Moments(workspace, equations, sampling.stepping, theta, beside=reference)
     error = max(measure(problem, purpose, chain, reference), left, key=lambda found: found.size)
     if error.size > purpose.serious_for_euler or purpose is not ESTIMATES:
         return error
@@ -56,7 +57,7 @@ def _chain_error(
     if np.nan_to_num(chain.stiffness).max() > _UNSTABLE:
         return unstable(problem, chain)
     moved_by = workspace.design.tabulation(doublings).quadrature.moved_by
-    stairs = (_staircase(workspace, chain, reference, i) for i in moved_by)
+    stairs = (_staircase(workspace, chain, reference, i) for i in moved_by if not chain.is_local)
     return next(filter(None, stairs), error)
 
 

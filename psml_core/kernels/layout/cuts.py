@@ -13,6 +13,7 @@ import numpy as np
 from psml_core import limits
 from psml_core.arrays import Flags, Floats, Integers
 from psml_core.codegen.call import bound, compiled
+from psml_core.kernels.equations import Equations
 from psml_core.kernels.layout.error import (
     HUGE,
     NO_ERROR,
@@ -58,9 +59,9 @@ def lay_steps(
     if sampling.stepping.is_model:
         return sampling.stepping, NO_ERROR
     design, equations = workspace.design, purpose.equations(workspace.design)
-    levels, stepping = doubling_levels(workspace.data.model), sampling.stepping
+    levels, stepping = doubling_levels(workspace.data), sampling.stepping
     slack *= _JUMP_SLACK if workspace.data.model.jumps else 1
-    most_steps = min(most_steps, _steps_in_memory(equations.size))
+    most_steps = min(most_steps, _steps_in_memory(equations))
     if most_steps:
         stepping = at_switches(workspace, sampling, theta, most_steps)
     for number in range(_ROUNDS):
@@ -134,11 +135,12 @@ def is_too_fast(workspace: Workspace, sampling: Sampling, theta: Floats) -> bool
     if (stepping := sampling.stepping).is_euler or workspace.data.model.jumps:
         return False
     rates = Moments(workspace, workspace.design.equations, stepping, theta).stiffness
-    return bool((rates > stiffness_limit(doubling_levels(workspace.data.model)[-1])).any())
+    return bool((rates > stiffness_limit(doubling_levels(workspace.data)[-1])).any())
 
 
-def _steps_in_memory(states: int) -> float:
-    return limits.LAID_VALUES / (states**2 + 8)
+def _steps_in_memory(equations: Equations) -> float:
+    size = equations.size
+    return limits.LAID_VALUES / (4 * size if equations.has_many_states else size**2 + 8)
 
 
 def _comes_near_zero(model: Model, moments: Moments) -> bool:
@@ -160,15 +162,15 @@ def _compared(
     in_time = design.tabulation(doublings).quadrature.integrate(grid, coarse.theta).halvings
     on_path = design.switches.along(grid, coarse.theta, coarse.step_starts, coarse.chord_ends)
     halvings = None if in_time is None or on_path is None else np.append(in_time, on_path)
-    timed = [i for i in range(len(problem.model.states)) if problem.is_timed(i)]
-    most_steps = _steps_in_memory(equations.size)
+    timed = [i for i in range(equations.size * problem.varies_in_time) if problem.is_timed(i)]
+    most_steps = _steps_in_memory(equations)
     if halvings is None or _FINER * len(halvings) > most_steps:
         return None, StepError(
             np.inf, describe_fault(problem, grid, None, min(timed, default=0), is_fast=False)
         )
     cuts = tuple(np.union1d(grid.cuts, halvings).tolist())
     for finer in (_FINER, _FINEST):
-        fine = Moments(workspace, equations, Stepping(finer, None, doublings, cuts), theta)
+        fine = Moments(workspace, equations, Stepping(finer, None, doublings, cuts), theta, coarse)
         error = measure(problem, purpose, coarse, fine)
         # Two grids that are both too coarse for a cycle can agree by chance.
         is_in_doubt = timed and error.size <= enough
@@ -182,12 +184,21 @@ def _worst_pieces(coarse: Moments, fine: Moments) -> Flags:
     grid, size = coarse.grid, coarse.nominal.shape[1]
     firsts = np.searchsorted(fine.grid.places, grid.places[grid.pieces])
     starts = fine.nominal[firsts]
-    ours, theirs = coarse.transitions(grid.pieces, starts), fine.transitions(firsts, starts)
     gaps = np.searchsorted(grid.first_step, grid.pieces, "right") - 1
+    sds = (np.sqrt(np.abs(fine.variances[:, :size])) + 1e-4 * state_ranges(fine) + 1e-300)[gaps]
+    if coarse.is_local:
+        means, variances = np.abs(
+            np.subtract(
+                coarse.own_transitions(grid.pieces, starts), fine.own_transitions(firsts, starts)
+            )
+        )
+        return _largest(
+            np.nan_to_num(means / sds + variances / sds / sds, nan=HUGE).clip(0, HUGE).sum(axis=1)
+        )
+    ours, theirs = coarse.transitions(grid.pieces, starts), fine.transitions(firsts, starts)
     onward = np.zeros(theirs.slopes.shape)
     arguments = gaps, np.ascontiguousarray(theirs.slopes), onward
     bound(_multiply_onward, *arguments)(*arguments)
-    sds = (np.sqrt(np.abs(fine.variances[:, :size])) + 1e-4 * state_ranges(fine) + 1e-300)[gaps]
     shifts = np.einsum("pij,pj->pi", onward, ours.means - theirs.means) / sds
     spreads = ((onward @ (ours.covariances - theirs.covariances)) * onward).sum(axis=2) / sds / sds
     errors = np.nan_to_num(np.abs(shifts) + np.abs(spreads)).clip(0, HUGE).sum(axis=1)

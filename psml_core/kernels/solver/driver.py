@@ -12,10 +12,11 @@ import numpy as np
 from psml_core.arrays import Flags, Floats, Integers
 from psml_core.codegen.call import call_kernel, compiled, row_address
 from psml_core.codegen.routine import LANES
-from psml_core.kernels.buffers import SolverBuffers
+from psml_core.kernels.buffers import BEGUN, IS_SHORTEST, MARGIN, SIZE, SolverBuffers
 from psml_core.kernels.solver.exponential import LARGEST_NORM
-from psml_core.kernels.solver.flow import BEGUN, EXACT, IS_SHORTEST, MARGIN, ROSENBROCK, SIZE
+from psml_core.kernels.solver.flow import EXACT, ROSENBROCK, STAGED
 from psml_core.kernels.solver.occurrences import LaneEvents, next_pieces, rewind
+from psml_core.kernels.solver.staged import Stages, attempt
 from psml_core.problem.grid import LENGTH, STEP_FIELDS
 
 _TIME, _LENGTH = 0, STEP_FIELDS.index(LENGTH)
@@ -30,6 +31,13 @@ _FIRST_SHARE = 1e-4
 MOST_SQUARINGS = 280
 # Calls of a kernel for a pack, between two chances to cancel.
 _CALLS_PER_BLOCK = 2**18
+# A large model is taken as stiff once a fast rate has held back so many steps of one piece, and one
+# more for each state, since its implicit steps cost the more.
+_HELD_BACK = 50
+# The entries of `Lanes.counts`. Steps that were implicit also count as steps.
+COUNTS = STEPS, TRANSITIONS, IMPLICIT_STEPS, IS_STIFF = range(4)
+# What `cross_gaps` returns if the model is stiff, and has no kernel for its Jacobian yet.
+NEEDS_JACOBIAN = -1
 
 
 class Addresses(NamedTuple):
@@ -69,7 +77,7 @@ class Lanes(NamedTuple):
     """Visit v crosses gap `gaps[v]` with the lanes of slot `slots[v]`.
 
     `parameters` and `paths` are slots by packs by values by lanes. `records` has such a row for
-    each visit, or a single one that all overwrite. `counts` tallies steps and exact transitions.
+    each visit, or a single one that all overwrite.
     """
 
     gaps: Integers
@@ -85,14 +93,23 @@ class Lanes(NamedTuple):
 
 
 @compiled
-def cross_gaps(course: Course, lanes: Lanes, moving: LaneEvents, first: int) -> int:
-    """Make the visits from `first` on, for a short while. Returns the next visit to make."""
+def cross_gaps(
+    course: Course, stages: Stages | None, lanes: Lanes, moving: LaneEvents, first: int
+) -> int:
+    """Make the visits from `first` on, for a short while. Returns the next visit to make.
+
+    A small model has no `stages`, and their loops are then not compiled.
+    """
     packs, moves, stride, is_known = lanes.paths.shape[1], len(moving.upcoming) > 0, np.inf, False
-    limit = lanes.counts[0] + _CALLS_PER_BLOCK // packs
+    limit = lanes.counts[STEPS] + _CALLS_PER_BLOCK // packs
+    if stages is not None:
+        limit = lanes.counts[STEPS] + _CALLS_PER_BLOCK // packs // len(stages.point)
     for visit in range(first, len(lanes.gaps)):
         gap, slot = lanes.gaps[visit], lanes.slots[visit]
-        if lanes.counts[0] > limit:
+        if lanes.counts[STEPS] > limit:
             return visit
+        if not visit or slot != lanes.slots[visit - 1]:
+            lanes.counts[IS_STIFF] = False
         if visit == first or slot != lanes.slots[visit - 1]:
             stride, is_known = np.inf, False
             rewind(moving, slot, course.steps[course.first_step[gap], _TIME])
@@ -108,6 +125,8 @@ def cross_gaps(course: Course, lanes: Lanes, moving: LaneEvents, first: int) -> 
                 errors=row_address(lanes.errors, 0),
                 transition=row_address(lanes.transition, 0),
                 records=row_address(lanes.records, visit % len(lanes.records)),
+                point=0,
+                rates=0,
                 scratch=row_address(course.scratch, 0),
             )
             if course.kernels.opening and step == course.first_step[gap]:
@@ -120,15 +139,17 @@ def cross_gaps(course: Course, lanes: Lanes, moving: LaneEvents, first: int) -> 
                     length, has_more = next_pieces(moving, slot, course.steps[step], is_first)
                 if course.kernels.events and (moves or course.has_events[step]):
                     call_kernel(course.kernels.events, packs, 0, buffers)
-                if course.method == ROSENBROCK:
+                if course.method in (ROSENBROCK, STAGED):
                     stride = _adapt(
-                        course, lanes, buffers, slot, abs(time) + length, length, stride
+                        course, stages, lanes, buffers, slot, abs(time) + length, length, stride
                     )
+                    if stride == NEEDS_JACOBIAN:
+                        return NEEDS_JACOBIAN
                 else:
                     if course.method == EXACT and (moves or not is_known):
                         _find_transition(course, lanes, buffers)
                     call_kernel(course.kernels.step, packs, 0, buffers)
-                    lanes.counts[0] += 1
+                    lanes.counts[STEPS] += 1
                 is_known, is_first = True, False
             if step + 1 == course.first_step[gap + 1]:
                 call_kernel(course.kernels.row, packs, 0, buffers)
@@ -146,7 +167,7 @@ def _find_transition(course: Course, lanes: Lanes, buffers: SolverBuffers) -> No
     )
     course.control[SIZE] = 0.5**doublings
     call_kernel(course.kernels.transition, packs, doublings, buffers)
-    lanes.counts[1] += 1
+    lanes.counts[TRANSITIONS] += 1
     for lane in range(len(lanes.errors)):
         if not lanes.errors[lane] < np.inf:
             lanes.transition[lane // LANES, 0, lane % LANES] = np.nan
@@ -155,6 +176,7 @@ def _find_transition(course: Course, lanes: Lanes, buffers: SolverBuffers) -> No
 @compiled
 def _adapt(
     course: Course,
+    stages: Stages | None,
     lanes: Lanes,
     buffers: SolverBuffers,
     slot: int,
@@ -162,10 +184,11 @@ def _adapt(
     length: float,
     stride: float,
 ) -> float:
-    """Cross a piece by Rosenbrock steps, trying `stride` first. Returns the stride to try next."""
+    """Cross a piece by adaptive steps, trying `stride` first. Returns the stride to try next."""
     paths, arrivals, control = lanes.paths[slot], lanes.arrivals, course.control
     control[MARGIN] = shortest = min(max(_SHORTEST, _TIME_RESOLUTION * time / length), 0.5)
     begun, share, growth, attempts = 0.0, stride / length, _MOST_GROWTH, 0
+    held_back = 0
     if stride == np.inf:
         share = _FIRST_SHARE
     while begun < 1:
@@ -177,11 +200,25 @@ def _adapt(
         size = 1 - begun if begun + 1.01 * share >= 1 else share
         control[BEGUN], control[SIZE], attempts = begun, size, attempts + 1
         control[IS_SHORTEST] = share <= shortest
-        call_kernel(course.kernels.step, len(paths), 0, buffers)
+        order, is_stiff = 4, lanes.counts[IS_STIFF] > 0
+        if stages is None:
+            call_kernel(course.kernels.step, len(paths), 0, buffers)
+        elif is_stiff and not stages.jacobian:
+            return NEEDS_JACOBIAN
+        else:
+            held_back += attempt(stages, buffers, paths, control, is_stiff)
+            order = 4 if is_stiff else 5
+            lanes.counts[IMPLICIT_STEPS] += is_stiff
+            is_stiff |= held_back > _HELD_BACK + len(stages.point)
+            lanes.counts[IS_STIFF] = is_stiff
         worst = 1e-30
         for error in lanes.errors:
             worst = max(worst, error)
-        factor = max(_SAFETY / math.sqrt(math.sqrt(worst)), _MOST_SHRINKING)
+        excess = math.sqrt(math.sqrt(worst)) if order == 4 else worst**0.2
+        factor = max(_SAFETY / excess, _MOST_SHRINKING)
+        if worst > 1 and share <= shortest and order == 5:  # Only an implicit step can be longer.
+            lanes.counts[IS_STIFF] = True
+            continue
         if worst > 1 and share > shortest:
             share, growth = size * factor, 1.0
             continue
@@ -195,5 +232,5 @@ def _adapt(
                     paths[pack, entry, lane] = arrivals[pack, entry, lane]
         begun = 1.0 if size == 1 - begun else begun + size
         share, growth = min(size * factor, min(share, 1.0) * growth), _MOST_GROWTH
-    lanes.counts[0] += attempts
+    lanes.counts[STEPS] += attempts
     return share * length

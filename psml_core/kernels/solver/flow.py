@@ -19,11 +19,13 @@ from itertools import chain, pairwise, starmap
 import numpy as np
 
 from psml_core.arrays import Floats
-from psml_core.codegen.derivative import jacobian
+from psml_core.codegen.derivative import gradients, jacobian
 from psml_core.codegen.expr import (
     ONE,
     ZERO,
     Expr,
+    Weights,
+    depending,
     finite_or_zero,
     is_finite,
     maximum,
@@ -31,8 +33,9 @@ from psml_core.codegen.expr import (
     nodes,
     substitute,
     symbol,
-    symbols,
     total,
+    vector,
+    weighted,
     where,
 )
 from psml_core.codegen.jit import Kernel
@@ -54,11 +57,12 @@ from psml_core.codegen.matrix import (
 )
 from psml_core.codegen.routine import Buffer, Routine, Store
 from psml_core.codegen.variation import variation
-from psml_core.kernels.buffers import SolverBuffers
+from psml_core.kernels.buffers import CONTROLS, PLACE, SIZE, SolverBuffers
 from psml_core.kernels.design import MOST_EXACT_STATES, Design
 from psml_core.kernels.equations import Equations
 from psml_core.kernels.solver.exponential import Transition, doubled, norm_of, reachable
-from psml_core.kernels.solver.rosenbrock import SHARE, rodas4
+from psml_core.kernels.solver.rosenbrock import SHARE, Attempt, rodas4
+from psml_core.kernels.solver.sparse import Pattern
 from psml_core.kernels.steps.base import Scheme
 from psml_core.model.forcing import separate_forcing
 from psml_core.problem.grid import Stepping
@@ -68,12 +72,8 @@ from psml_core.problem.totals import running_totals
 
 # A mean, a covariance, and factors.
 Law = tuple[Vector, Matrix, Matrix]
-# The ways to take a step.
-CHAIN, EXACT, ROSENBROCK = range(3)
-# The buffer `control`. A Rosenbrock step covers SIZE of its piece, from BEGUN on, and looks no
-# nearer than MARGIN to the piece's ends, where a condition on time may switch. For the exact step,
-# SIZE is the share of the piece before any doubling.
-CONTROLS = BEGUN, SIZE, MARGIN, TOLERANCE, IS_SHORTEST, IS_ROUGH = range(6)
+# The ways to take a step. The last is adaptive like Rosenbrock's, for a model of many states.
+CHAIN, EXACT, ROSENBROCK, STAGED = range(4)
 # Dense formulas grow with the cube of the states. Beyond these they take many seconds to compile.
 _MOST_CHAINED_COVARIANCES, _MOST_EXACT_COVARIANCES, _MOST_ADAPTIVE_COVARIANCES = 40, 12, 7
 # A step may span this many radians or e-foldings of any term, so that no pulse goes unseen.
@@ -97,17 +97,25 @@ _OF_TERMS, _UNDERFLOW = 1e-6, 1e-280
 def method_for(problem: Problem, stepping: Stepping, has_covariance: bool) -> int | None:
     """Return the way to take steps, or None if the covariance has too many entries for any."""
     model, size = problem.model, len(problem.model.states)
+    if problem.has_many_states:
+        return None if has_covariance else CHAIN if stepping.is_euler else STAGED
     if stepping.is_euler:
         return (
             None
             if has_covariance and size > _MOST_CHAINED_COVARIANCES and model.has_delays
             else CHAIN
         )
-    is_linear = model.has_linear_drift and (model.has_additive_noise or not has_covariance)
     most = _MOST_EXACT_COVARIANCES if has_covariance else MOST_EXACT_STATES
-    if is_linear and size <= most and not (problem.varies_in_time or model.sinking):
+    if size <= most and has_constant_rates(problem, has_covariance):
         return EXACT
     return None if has_covariance and size > _MOST_ADAPTIVE_COVARIANCES else ROSENBROCK
+
+
+def has_constant_rates(problem: Problem, has_covariance: bool) -> bool:
+    """Whether the model is linear, and changes in time only at the ends of steps."""
+    model = problem.model
+    is_linear = model.has_linear_drift and (model.has_additive_noise or not has_covariance)
+    return is_linear and not (problem.varies_in_time or model.sinking)
 
 
 def _uncancelled(formulas: Vector) -> Vector:
@@ -118,6 +126,11 @@ def _uncancelled(formulas: Vector) -> Vector:
         match node.op:
             case "add" | "sub" | "neg":
                 size[node] = total(inner)
+            case "vector":
+                size[node] = vector(inner)
+            case "weighted":
+                places, values = node.args[0].value.places, node.args[0].value.values
+                size[node] = weighted(Weights(places, np.abs(values)), inner[1])
             case "mul":
                 size[node] = inner[0] * inner[1]
             case "div":
@@ -144,13 +157,14 @@ class Flow:
         # The states whose starting sd is held as a factor.
         self.factored = self._factored(design.problem) if has_covariance else []
         self._entries = self._packed + len(self.factored) * self.extended
-        self.width = 1 + self._entries * (1 + (self.method == ROSENBROCK))
+        self.width = 1 + self._entries * (1 + (self.method in (ROSENBROCK, STAGED)))
         self._paths = Buffer("paths", self.width, per_path=True)
         self.loglik, *rest = self._paths.row()
         self.mean, self.covariance, self.factors = self._split(rest)
         self.x, self._peaks = self.mean[:size], rest[self._entries :]
         self._control = Buffer("control", len(CONTROLS)).row()
-        self.transition_width = 0
+        self.transition_width, none = 0, np.empty(0, dtype=np.int64)
+        self.pattern = Pattern.of(size * (self.method == STAGED), none, none)
         self.kernels: dict[str, Kernel] = {}
         if self._counted:
             self._add("opening", self._opening())
@@ -163,7 +177,7 @@ class Flow:
         if self.method == EXACT:
             self._add_exact_step()
         else:
-            self._add("step", self._attempt(design.problem))
+            self._add_attempt(design.problem)
 
     @classmethod
     def of(
@@ -246,7 +260,7 @@ class Flow:
     def _add(self, name: str, stores: list[Store], routine: Routine | None = None) -> None:
         routine = routine or Routine(SolverBuffers._fields)
         routine.final_stores = stores
-        self.kernels[name] = Kernel(routine)
+        self.kernels[name] = Kernel(routine, not self.equations.has_many_states)
 
     def _opening(self) -> list[Store]:
         equations, x, size, earlier = self.equations, list(self.x), len(self.x), self._earlier
@@ -254,11 +268,14 @@ class Flow:
             earlier[k] += self.x[members[0]]
             for i in members:
                 x[i] = ZERO if i == members[0] else x[i] - self.x[members[0]]
-        mean = x + [equations.baselines(x)[c] for c in self._counted] + earlier
+        baselines = equations.baselines(x)
+        mean = x + [baselines[c] for c in self._counted] + earlier
+        if not self.covariance:
+            return self._stored(self.loglik, mean, [], [])
         slopes = [equations.baseline_gradient(equations.columns[c], x) for c in self._counted]
         slopes, own = identity(size) + slopes, [row[:size] for row in self.covariance[:size]]
         factors = [times(slopes, factor[:size]) for factor in self.factors]
-        return self._stored(self.loglik, mean, own and sandwich(slopes, own), factors)
+        return self._stored(self.loglik, mean, sandwich(slopes, own), factors)
 
     def _padded(self, matrix: Matrix, corner: Expr = ZERO) -> Matrix:
         """Extend a matrix of the states to the baselines, with `corner` on their diagonal."""
@@ -269,8 +286,10 @@ class Flow:
 
     def _moved(self, x: Vector, slopes: Matrix, noise: Matrix | None = None) -> list[Store]:
         """Store the law after a map to x, which has these slopes and adds this covariance."""
+        if not self.covariance:
+            return self._stored(self.loglik, x + self.mean[len(x) :], [], [])
         slopes, noise = self._padded(slopes, ONE), self._padded(noise or [])
-        covariance = self.covariance and add(sandwich(slopes, self.covariance), noise)
+        covariance = add(sandwich(slopes, self.covariance), noise)
         factors = [times(slopes, factor) for factor in self.factors]
         return self._stored(self.loglik, x + self.mean[len(x) :], covariance, factors)
 
@@ -305,11 +324,9 @@ class Flow:
         matrix, offset, noise = Transition.read(stored.row(), reachable(rates))
         self._add("step", self._moved(plus(times(matrix, self.x), offset), matrix, noise))
 
-    def _attempt(self, problem: Problem) -> list[Store]:
-        """Try a Rosenbrock step. Store its end in `arrivals`, and its error in `errors`."""
-        model = self._model
-        equations = self.equations
-        begun, size, margin, tolerance, is_shortest, is_rough = self._control
+    def _add_attempt(self, problem: Problem) -> None:
+        """A small model's whole step is one kernel. A large one's has `staged` around its rates."""
+        equations, (begun, size, margin, *_) = self.equations, self._control
         known = equations.step | {
             name: equations.step[name] + symbol(SHARE) * rise
             for name, rise in equations.rises.items()
@@ -318,10 +335,57 @@ class Flow:
         def place(time: float) -> Expr:
             return minimum(maximum(begun + time * size, margin), 1 - margin)
 
-        keys = [*model.states, *range(len(self.x), self._entries)]
-        rates = scaled(equations.length, substitute(self._rates(list(map(symbol, keys))), known))
+        self._keys = keys = [*self._model.states, *range(len(self.x), self._entries)]
+        rates = self._rates(list(map(symbol, keys)))
+        self._formulas = rates = scaled(equations.length, substitute(rates, known))
         y = [*self.mean, *pack(self.covariance), *chain(*self.factors)]
-        end, misses, least_pivot = rodas4(rates, keys, y, place, size)
+        if self.method == ROSENBROCK:
+            attempt = rodas4(rates, keys, y, place, size)
+        else:
+            moving = len(self.x)
+            self._add(
+                "rates",
+                Buffer("rates", moving, per_path=True).store(self._at_point(rates[:moving])),
+            )
+            *misses, pivot = Buffer("rates", moving + 1, per_path=True).row()
+            misses = [ZERO if rate is ZERO else x for rate, x in zip(rates, misses, strict=False)]
+            end = Buffer("point", moving, per_path=True).row() + y[moving:]
+            attempt = Attempt(end, misses + [ZERO] * (len(y) - moving), pivot)
+        self._add("step", self._judged(problem, known, place, y, attempt))
+
+    def _at_point(self, formulas: Vector) -> Vector:
+        point = Buffer("point", len(self.x), per_path=True).row()
+        return substitute(
+            formulas, dict(zip(self._keys, point, strict=False)) | {SHARE: self._control[PLACE]}
+        )
+
+    def add_jacobian(self) -> None:
+        """Write the kernel for a large model's slopes, which only a stiff one needs."""
+        places = self._model.places
+        rows = gradients(self._formulas[: len(places)], [*places, SHARE])
+        found = [
+            (i, places[key], x)
+            for i, row in enumerate(rows)
+            for key, x in row.items()
+            if key != SHARE
+        ]
+        values = [*(x for _, _, x in found), *(row.get(SHARE, ZERO) for row in rows)]
+        values = list(map(finite_or_zero, self._at_point(values)))
+        self._add("jacobian", Buffer("rates", len(values), per_path=True).store(values))
+        where_found = np.array([entry[:2] for entry in found], dtype=np.int64).reshape(-1, 2)
+        self.pattern = Pattern.of(len(places), *where_found.T)
+
+    def _judged(
+        self,
+        problem: Problem,
+        known: dict[str, Expr],
+        place: Callable[[float], Expr],
+        y: Vector,
+        attempt: Attempt,
+    ) -> list[Store]:
+        """Store an attempt's end in `arrivals`, and its error in `errors`."""
+        _, size, _, tolerance, is_shortest, is_rough, _ = self._control
+        (end, misses, least_pivot), keys, rates = attempt, self._keys, self._formulas
         sizes = [maximum(abs(a), abs(b)) for a, b in zip(end, y, strict=True)]
         peaks, error = list(map(maximum, sizes, self._peaks)), ZERO
         at_start = dict(zip(keys, y, strict=True)) | {SHARE: place(0)}
@@ -353,12 +417,10 @@ class Flow:
         The error's estimate sees the drift at a few points, and a pulse can lie between them.
         """
         model, along = self._model, symbol(_ALONG)
-        _, in_time = separate_forcing(model.formulas, problem.timed_names, model.states)
-        sharp = [
-            x
-            for x in nodes(model.drift)
-            if x.op in _SHARP and not symbols([x]).isdisjoint(model.states)
-        ]
+        in_time = []
+        if problem.varies_in_time:
+            _, in_time = separate_forcing(model.formulas, problem.timed_names, model.states)
+        sharp = [x for x in depending(model.drift, model.places) if x.op in _SHARP]
         ends = zip(
             model.states, *map(self.equations.clipped, (self.x, end[: len(self.x)])), strict=True
         )

@@ -16,11 +16,11 @@ from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.expr import ONE, ZERO, Expr, finite_or_zero, lift, minimum, substitute, total
 from psml_core.codegen.matrix import Matrix, Vector, dot, identity, minus, plus, scaled, subtract
 
-_GAMMA = 0.25
-_TIMES = (0, 0.386, 0.21, 0.63, 1, 1)
-_BY_TIME = (0.25, -0.1043, 0.1035, -0.0362, 0, 0)
+GAMMA = 0.25
+TIMES = (0, 0.386, 0.21, 0.63, 1, 1)
+BY_TIME = (0.25, -0.1043, 0.1035, -0.0362, 0, 0)
 _FIFTH = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895)
-_INSIDE = (
+INSIDE = (
     (),
     (1.544,),
     (0.9466785280815826, 0.2557011698983284),
@@ -28,7 +28,7 @@ _INSIDE = (
     _FIFTH,
     (*_FIFTH, 1),
 )
-_OUTSIDE = (
+OUTSIDE = (
     (),
     (-5.6688,),
     (-2.430093356833875, -0.2063599157091915),
@@ -76,14 +76,14 @@ def rodas4(
 
     slopes = [list(map(finite_or_zero, at(row, y, 0))) for row in jacobian(rates, [*keys, SHARE])]
     factors = _Factors(
-        subtract(identity(len(y)), [scaled(_GAMMA * length, row[:-1]) for row in slopes])
+        subtract(identity(len(y)), [scaled(GAMMA * length, row[:-1]) for row in slopes])
     )
     by_time, stages = [length * length * row[-1] for row in slopes], list[Vector]()
-    for time, weight, inside, outside in zip(_TIMES, _BY_TIME, _INSIDE, _OUTSIDE, strict=True):
+    for time, weight, inside, outside in zip(TIMES, BY_TIME, INSIDE, OUTSIDE, strict=True):
         point = plus(y, _combined(inside, stages, len(y)))
         pushes = plus(scaled(length, at(rates, point, time)), scaled(lift(weight), by_time))
         pushes = plus(pushes, _combined(outside, stages, len(y)))
-        stages.append(factors.solve(scaled(lift(_GAMMA), pushes)))
+        stages.append(factors.solve(scaled(lift(GAMMA), pushes)))
     return Attempt(plus(point, stages[-1]), stages[-1], factors.least_pivot)
 
 

@@ -8,11 +8,21 @@ import numpy as np
 from psml_core.arrays import Floats, Integers
 from psml_core.codegen.call import bound
 from psml_core.codegen.routine import LANES
+from psml_core.kernels.buffers import CONTROLS, IS_ROUGH, TOLERANCE
 from psml_core.kernels.design import packs_for
 from psml_core.kernels.random_starts import by_pack
-from psml_core.kernels.solver.driver import MOST_SQUARINGS, Addresses, Course, Lanes, cross_gaps
-from psml_core.kernels.solver.flow import CONTROLS, IS_ROUGH, TOLERANCE, Flow
+from psml_core.kernels.solver.driver import (
+    COUNTS,
+    MOST_SQUARINGS,
+    NEEDS_JACOBIAN,
+    Addresses,
+    Course,
+    Lanes,
+    cross_gaps,
+)
+from psml_core.kernels.solver.flow import Flow
 from psml_core.kernels.solver.occurrences import LaneEvents, MovingEvents
+from psml_core.kernels.solver.staged import STAGES, Stages
 from psml_core.kernels.workspace import Workspace
 from psml_core.problem.curve import spread_out
 from psml_core.problem.grid import LENGTH, Stepping, make_grid, step_keys
@@ -28,6 +38,8 @@ _QUOTA, _ROUGH_QUOTA = 4000, 1000
 _SMOOTH_QUOTA, _HOPELESS, _ROUGH_HOPELESS = 50_000, 100.0, 1000.0
 # NumPy's cost for one run, in kernel instructions.
 _WORK_PER_RUN = 3e5
+# Of the loops in a large model's step.
+_WORK_PER_STATE = 100
 
 
 class Solution(NamedTuple):
@@ -61,7 +73,7 @@ class Solver:
             self.grid = grid = workspace.design.grid(stepping)
         self._first_gap = np.searchsorted(grid.series, np.arange(len(fixed.timeline.offsets)))
         self._moving: LaneEvents | None = None
-        self._cross: Callable[[Course, Lanes, LaneEvents, int], int] | None = None
+        self._cross: Callable[..., int] | None = None
         keys, control = step_keys(fixed), np.zeros(len(CONTROLS))
         tolerance = _ROUGH_TOLERANCE if is_rough else _TOLERANCE
         control[IS_ROUGH] = is_rough
@@ -70,10 +82,9 @@ class Solver:
         is_same = np.abs(np.diff(inputs, axis=0, prepend=np.nan)) <= 1e-12 * np.abs(inputs)
         may_chatter = fixed.model.switches_on_states or bool(fixed.model.sinking)
         quota = _ROUGH_QUOTA if is_rough else _QUOTA if may_chatter else _SMOOTH_QUOTA
-        addresses = {name: kernel.address for name, kernel in flow.kernels.items()}
         assert flow.method is not None
         self._course = Course(
-            Addresses(**addresses),
+            Addresses(*map(self._address, Addresses._fields)),
             flow.method,
             rows=np.ascontiguousarray(flow.equations.rows(workspace.data.pooled, grid.ends)),
             steps=np.hstack([grid.steps, grid.rises]),
@@ -86,6 +97,18 @@ class Solver:
             control=control,
             scratch=flow.kernels.get("transition", flow.kernels["row"]).scratch(MOST_SQUARINGS),
         )
+        self._stages = self._find_stages()
+
+    def _address(self, name: str) -> int:
+        return self.flow.kernels[name].address if name in self.flow.kernels else 0
+
+    def _find_stages(self) -> Stages | None:
+        if "rates" not in self.flow.kernels:
+            return None
+        addresses = self._address("rates"), self._address("step"), self._address("jacobian")
+        own_steps = self._course.steps.shape[1] * bool(self._problem.moves_events)
+        widths = len(self._problem.free), own_steps, self.flow.width
+        return Stages.of(addresses, self.flow.pattern, [8 * LANES * width for width in widths])
 
     def solve(
         self,
@@ -101,6 +124,7 @@ class Solver:
         values of each lane: see `Flow`.
         """
         flow, cases, packs = self.flow, thetas.shape[1], packs_for(thetas.shape[1])
+        asked = series, thetas, starts, keeps_records, gaps
         # Spare lanes repeat the first case.
         spread = np.arange(packs * LANES) * (np.arange(packs * LANES) < cases)
         thetas, paths = thetas[:, spread], np.zeros((len(series), packs, flow.width, LANES))
@@ -118,17 +142,29 @@ class Solver:
             np.zeros(packs * LANES),
             np.empty((packs, flow.transition_width, LANES)),
             np.empty((max(len(gaps) * keeps_records, 1), packs, flow.record_width, LANES)),
-            np.zeros(2, dtype=np.int64),
+            np.zeros(len(COUNTS), dtype=np.int64),
         )
         if self._moving is None or self._problem.moves_events:
             self._moving = self._events.at(series, thetas)
-        self._cross = self._cross or bound(cross_gaps, self._course, lanes, self._moving, 0)
+        arguments = self._course, self._stages, lanes, self._moving
+        self._cross = self._cross or bound(cross_gaps, *arguments, 0)
         visit = 0
         while visit < len(gaps):
             self._workspace.checkpoint()
-            visit = self._cross(self._course, lanes, self._moving, visit)
-        steps, transitions = lanes.counts.tolist()
+            visit = self._cross(*arguments, visit)
+            if visit == NEEDS_JACOBIAN:  # It begins again, as if it had had one all along.
+                if "jacobian" not in flow.kernels:
+                    flow.add_jacobian()
+                self._stages = self._find_stages()
+                return self.solve(*asked)
+        steps, transitions, implicit, _ = lanes.counts.tolist()
         calls = {"step": steps, "row": len(gaps), "transition": transitions}
+        if "rates" in flow.kernels:
+            calls |= {"rates": STAGES * steps, "jacobian": implicit}
+            algebra = implicit and implicit * (flow.pattern.work + STAGES * len(flow.pattern.ranks))
+            self._workspace.tally.work += packs * (
+                3 * algebra + _WORK_PER_STATE * steps * len(flow.x)
+            )
         self._workspace.tally.work += _WORK_PER_RUN + sum(
             flow.kernels[name].work(packs, 8 * count, count)
             for name, count in calls.items()

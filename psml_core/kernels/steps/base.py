@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -29,6 +30,9 @@ from psml_core.kernels.equations import Equations
 from psml_core.kernels.steps.floor import at_zero
 from psml_core.kernels.steps.table import Tabulation
 
+# What is left of a row of changes that others make up, by rounding.
+_INDEPENDENT = 1e-12
+
 
 class Scheme(ABC):
     """Steps in terms of `equations`, and their kernels. Only `noisy` states move at random."""
@@ -37,11 +41,20 @@ class Scheme(ABC):
     tabulation: Tabulation | None = None
     # Whether a state that has sunk below zero goes on from zero, where the step does not see to it.
     forgives = False
+    # Whether a step of second order gives only A δ and G as its `sensitivity` and `covariance`.
+    is_first_order = False
 
     def __init__(self, equations: Equations, noisy: Collection[str]) -> None:
-        self.equations, self.silent = equations, _silent_pivots(equations, noisy)
-        self.own_noises = equations.size - len(self.silent)
+        self.equations, self._noisy = equations, frozenset(noisy)
         self.kernels: dict[str, Kernel] = {}
+
+    @cached_property
+    def silent(self) -> frozenset[int]:
+        return frozenset(_silent_pivots(self.equations, self._noisy))
+
+    @cached_property
+    def own_noises(self) -> int:
+        return self.equations.size - len(self.silent)
 
     @property
     def noises(self) -> int:
@@ -81,9 +94,10 @@ class Scheme(ABC):
     def closing_noise(self, x: Vector) -> tuple[Expr, Matrix]:
         """Return roughly the length and `covariance` of a gap's last step, for the guide."""
 
-    def kernel(self, name: str, write: Callable[[], Routine]) -> Kernel:
+    def kernel(self, name: str, write: Callable[[], Routine], moves_paths: bool = False) -> Kernel:
+        """With many states, only one that `moves_paths` for a likelihood repays its compiling."""
         if name not in self.kernels:
-            self.kernels[name] = Kernel(write())
+            self.kernels[name] = Kernel(write(), moves_paths or not self.equations.has_many_states)
         return self.kernels[name]
 
 
@@ -96,8 +110,15 @@ def _silent_pivots(equations: Equations, noisy: Collection[str]) -> list[int]:
     for axis in (1, 0):
         sizes = np.abs(changes).max(axis=axis, keepdims=True)
         changes /= np.where(sizes > 0, sizes, 1)
-    ranks = [np.linalg.matrix_rank(changes[: j + 1]) for j in range(equations.size)]
-    return [j for j, added in enumerate(np.diff(ranks, prepend=0)) if not added]
+    found, basis = [], np.empty((0, changes.shape[1]))
+    for j, row in enumerate(changes):  # Gram and Schmidt's method, with each projection made twice.
+        for _ in range(2):
+            row = row - basis @ row @ basis
+        if (length := np.linalg.norm(row)) > _INDEPENDENT:
+            basis = np.vstack([basis, row / length])
+        else:
+            found.append(j)
+    return found
 
 
 @dataclass(frozen=True)
@@ -157,8 +178,8 @@ class Step(ABC):
         order, silent, covariance = self.equations.order, self.scheme.silent, self.covariance
         ordered = [[covariance[i][j] for j in order] for i in order]
         factor = cholesky(ordered, checked=self.equations.model.may_be_indefinite, silent=silent)
-        active = [[x for j, x in enumerate(row) if j not in silent] for row in factor.rows]
-        return Root([active[order.index(i)] for i in range(len(order))], factor)
+        is_active = [j not in silent for j in range(len(order))]
+        return Root([list(compress(factor.rows[j], is_active)) for j in np.argsort(order)], factor)
 
     @cached_property
     def loading(self) -> Matrix:
@@ -193,8 +214,8 @@ class Step(ABC):
     @property
     def outside(self) -> Expr:
         """1 where one of `clipped_states` is below zero, else 0."""
-        found, model = ZERO, self.equations.model
+        found, model, clipped = ZERO, self.equations.model, self.clipped_states
         for state, value in zip(model.states, self.x, strict=True):
-            if state in self.clipped_states:
+            if state in clipped:
                 found = where(value < 0, 1, found)
         return found

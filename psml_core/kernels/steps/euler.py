@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.expr import ZERO, Expr, finite_or_zero, sqrt
-from psml_core.codegen.matrix import Matrix, Vector, pack, plus, scaled, unpack
+from psml_core.codegen.matrix import Matrix, Vector, mapped, pack, plus, scaled, unpack
 from psml_core.kernels.equations import Equations
 from psml_core.kernels.steps.base import Scheme, Step
 from psml_core.model.model import Model, Noise
@@ -34,8 +34,12 @@ class _EulerStep(Step):
     @property
     def sensitivity(self) -> Matrix:
         equations, model = self.equations, self.equations.model
-        slopes = [equations.in_step(row, self.x) for row in jacobian(model.drift, model.states)]
-        return [[equations.length * finite_or_zero(slope) for slope in row] for row in slopes]
+        return mapped(
+            jacobian(model.drift, model.states),
+            lambda slopes: scaled(
+                equations.length, list(map(finite_or_zero, equations.in_step(slopes, self.x)))
+            ),
+        )
 
 
 class EulerByNoise(Euler):

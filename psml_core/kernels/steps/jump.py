@@ -5,7 +5,7 @@ count goes below zero. On steps that follow the model, rates are read halfway al
 and newcomers may leave at once, which makes the mean right to second order.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -20,7 +20,6 @@ from psml_core.codegen.expr import (
     either,
     finite_or_zero,
     floor,
-    lift,
     log,
     maximum,
     minimum,
@@ -36,6 +35,7 @@ from psml_core.codegen.matrix import (
     cholesky,
     dot,
     fastest,
+    mapped,
     pack,
     plus,
     scaled,
@@ -50,7 +50,7 @@ from psml_core.kernels.steps.base import Scheme, Step
 from psml_core.kernels.steps.effects import Effects
 from psml_core.kernels.steps.table import Tabulation
 from psml_core.model.measurement.counts import Binomial, Poisson
-from psml_core.model.model import Model
+from psml_core.model.model import Model, Noise, Reaction, covariance_of
 from psml_core.problem.grid import LENGTH
 
 _LENGTH = symbol(LENGTH)
@@ -75,6 +75,23 @@ def sources_of(model: Model) -> list[str | None]:
         next((s for s, change in r.change.items() if s in model.jumping and change == -1), None)
         for r in model.reactions
     ]
+
+
+def _exits(model: Model) -> dict[str, list[int]]:
+    """Return for each count the reactions whose source it is."""
+    found: dict[str, list[int]] = {}
+    for k, source in enumerate(sources_of(model)):
+        if source is not None:
+            found.setdefault(source, []).append(k)
+    return found
+
+
+def _moves(reactions: Iterable[Reaction], counts: Iterable[Expr]) -> dict[str, Expr]:
+    found: dict[str, Expr] = {}
+    for reaction, count in zip(reactions, counts, strict=True):
+        for state, change in reaction.change.items():
+            found[state] = found.get(state, ZERO) + change * count
+    return found
 
 
 def _per_head(rate: Expr, state: str) -> Expr:
@@ -117,10 +134,8 @@ class _Leap:
 
     def chances(self, spans: Vector) -> Vector:
         """Return each reaction's chance for one member over its span, or else its mean count."""
-        sources = sources_of(self.model)
         found = [rate * span for rate, span in zip(self.at.rates, spans, strict=True)]
-        for source in filter(None, dict.fromkeys(sources)):
-            exits = [k for k, other in enumerate(sources) if other == source]
+        for source, exits in _exits(self.model).items():
             hazard = total(found[k] for k in exits)
             leaving = -apply("expm1", -hazard)
             if (arrived := self.newcomers.get(source)) is not None:
@@ -135,33 +150,27 @@ class _Leap:
         return [x if source is None else _of_members(self.x[source], x) for source, x in pairs]
 
     def moves(self, counts: Vector, span: Expr) -> Vector:
-        changes = (zip(self.model.reactions, counts, strict=True) for _ in self.model.states)
-        return [
-            total(r.change.get(state, 0) * count for r, count in pairs) + span * drift
-            for state, pairs, drift in zip(self.model.states, changes, self.at.drift, strict=True)
-        ]
+        moved, pairs = _moves(self.model.reactions, counts), zip(self.x, self.at.drift, strict=True)
+        return [moved.get(state, ZERO) + span * drift for state, drift in pairs]
 
     def covariance(self) -> Matrix:
         """Return the moves' covariance for a unit of time.
 
         A rate's noise is taken to first order.
         """
-        model, means, sources = self.model, self.means(_LENGTH), sources_of(self.model)
-        changes = [[lift(r.change.get(s, 0)) for s in model.states] for r in model.reactions]
+        model, means = self.model, self.means(_LENGTH)
         parts = [
-            (change, mean + noise * noise * mean * mean / _LENGTH)
-            for change, mean, noise in zip(changes, means, self.at.noises, strict=True)
+            Noise(mean + noise * noise * mean * mean / _LENGTH, _moves([reaction], [ONE]))
+            for reaction, mean, noise in zip(model.reactions, means, self.at.noises, strict=True)
         ]
-        for source in filter(None, dict.fromkeys(sources)):
-            exits = [
-                scaled(m, c) for m, c, s in zip(means, changes, sources, strict=True) if s == source
-            ]
-            parts.append(
-                (list(map(total, zip(*exits, strict=True))), -1 / maximum(self.x[source], 1))
-            )
-        size = len(model.states)
-        sums = [total(v[i] * v[j] * w for v, w in parts) for i in range(size) for j in range(i + 1)]
-        return add(unpack([finite_or_zero(x / _LENGTH) for x in sums]), self.at.covariance)
+        for source, exits in _exits(model).items():
+            moves = _moves((model.reactions[k] for k in exits), (means[k] for k in exits))
+            parts.append(Noise(-1 / maximum(self.x[source], 1), moves))
+        sums = covariance_of(parts, model.states)
+        return add(
+            mapped(sums, lambda found: (finite_or_zero(x / _LENGTH) for x in found)),
+            self.at.covariance,
+        )
 
 
 def _of_members(count: Expr, chance: Expr) -> Expr:
@@ -202,23 +211,18 @@ class Jumps(Scheme):
             return first
         counts = first.means(_LENGTH / 2)
         middle = dict(zip(x, plus(list(x.values()), first.moves(counts, _LENGTH / 2)), strict=True))
-        gains = {
-            state: total(
-                r.change[state] * n
-                for r, n in zip(model.reactions, counts, strict=True)
-                if r.change.get(state, 0) > 0
+        gaining = (
+            r._replace(
+                change={s: by for s, by in r.change.items() if by > 0 and s in model.jumping}
             )
-            for state in model.jumping
-        }
-        return _Leap(
-            model, x, self._rates(middle), {s: n for s, n in gains.items() if not n.equals(0)}
+            for r in model.reactions
         )
+        gains = {state: n for state, n in _moves(gaining, counts).items() if n is not ZERO}
+        return _Leap(model, x, self._rates(middle), gains)
 
     def _rates(self, x: dict[str, Expr]) -> _Rates:
         model, count, size = self._model, len(self._model.reactions), len(x)
-        seen = {
-            s: maximum(y, 0) if s in model.nonnegative - model.jumping else y for s, y in x.items()
-        }
+        seen = x | {state: maximum(x[state], 0) for state in model.nonnegative - model.jumping}
         found, lowest = substitute(self._formulas, seen), ZERO
         for rate in found[:count]:
             lowest = minimum(lowest, rate)
@@ -303,9 +307,8 @@ class JumpStep(Step):
         )
 
     def _slopes(self, formulas: Vector) -> Matrix:
-        size = len(formulas)
-        flat = self._here([x for row in jacobian(formulas, self._model.states) for x in row])
-        return [list(map(finite_or_zero, flat[i * size : (i + 1) * size])) for i in range(size)]
+        slopes = jacobian(formulas, self._model.states)
+        return mapped(slopes, lambda found: map(finite_or_zero, self._here(found)))
 
     @property
     def outside(self) -> Expr:
@@ -371,7 +374,7 @@ class JumpStep(Step):
 
     def _within_reach(self, counts: Vector, left: dict[str, Expr]) -> Vector:
         """A reaction that takes two, or from a second count, stops when that has too few."""
-        model, found = self._model, []
+        model, found, left = self._model, [], dict(left)
         for reaction, source, count in zip(model.reactions, sources_of(model), counts, strict=True):
             others = {
                 s: -c
@@ -380,7 +383,7 @@ class JumpStep(Step):
             }
             for state, taken in others.items():
                 count = minimum(count, floor(left[state] / taken))
-            left = left | {state: left[state] - taken * count for state, taken in others.items()}
+            left |= {state: left[state] - taken * count for state, taken in others.items()}
             found.append(count)
         return found
 
@@ -388,7 +391,7 @@ class JumpStep(Step):
         self, x: Vector, normals: Vector, exact: dict[int, Exactly]
     ) -> tuple[Vector, Expr]:
         """Return x with the diffusion's noise added, and the log density of the values it meets."""
-        places = [self._model.states.index(state) for state in self._diffusing]
+        places = [self._model.places[state] for state in self._diffusing]
         covariance = self._leap.at.covariance
         own = unpack(self._here(pack([[covariance[i][j] for j in places] for i in places])))
         root, length = (

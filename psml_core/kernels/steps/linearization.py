@@ -49,7 +49,6 @@ from psml_core.codegen.matrix import (
 )
 from psml_core.kernels.steps.floor import Floors
 from psml_core.model.forcing import Forcing, separate_forcing
-from psml_core.model.model import Model
 from psml_core.problem.grid import LENGTH
 from psml_core.problem.problem import Problem
 
@@ -104,9 +103,9 @@ class Moments(NamedTuple):
         )
 
 
-def doubling_levels(model: Model) -> list[int]:
+def doubling_levels(problem: Problem) -> list[int]:
     """Return the choices for a model, from the cheapest; only the last, where that costs little."""
-    if model.jumps:
+    if (model := problem.model).jumps or problem.has_many_states:
         return [0]
     size = len(model.states)
     most = _DOUBLING_OPERATIONS // (3 * size**3) * (size <= _MOST_IMPLICIT_STATES)

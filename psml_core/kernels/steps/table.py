@@ -8,7 +8,7 @@ import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.codegen.call import bound, call_kernel, compiled, row_address
-from psml_core.codegen.expr import Expr, apply, nodes, substitute, symbol
+from psml_core.codegen.expr import Expr, apply, nodes, substitute, symbol, symbols
 from psml_core.codegen.jit import Kernel
 from psml_core.codegen.matrix import Vector
 from psml_core.codegen.routine import Buffer, Routine
@@ -41,7 +41,7 @@ class Tabulation:
         terms: Vector,
         is_costly: bool = False,
     ) -> None:
-        self._states, self._is_costly = problem.model.states, is_costly
+        self._states, self._is_costly = problem.model.places, is_costly
         self._columns: dict[Expr, Expr] = {}
         self.formulas = self._read_from_table(formulas)
         self.width = len(self._columns)
@@ -51,7 +51,9 @@ class Tabulation:
         forcing = dict(zip(keys, Buffer("forcing", len(keys), per_step=True).row(), strict=True))
         columns = substitute(self._columns, {**equations.step, **forcing})
         stores = Buffer("table", self.width, per_step=True).store(columns)
-        self.kernel = Kernel(Routine(TableBuffers._fields, lanes=1, step_stores=stores))
+        self.kernel = Kernel(
+            Routine(TableBuffers._fields, lanes=1, step_stores=stores), not problem.has_many_states
+        )
 
     def _read_from_table(self, formulas: Vector) -> Vector:
         """Replace each largest part that is free of states with an entry of the table."""
@@ -65,6 +67,10 @@ class Tabulation:
                 return self._columns.setdefault(node, symbol(_Column(len(self._columns))))
             return of_states.get(node, node)
 
+        if not (
+            self._is_costly or any(isinstance(key, Forcing | Rise) for key in symbols(formulas))
+        ):
+            return formulas
         for node in nodes(formulas):
             if node.value in self._states or any(arg in of_states for arg in node.args):
                 of_states[node] = apply(node.op, *map(read, node.args)) if node.args else node
@@ -74,7 +80,8 @@ class Tabulation:
                 or not tabulated.isdisjoint(node.args)
             ):
                 tabulated.add(node)
-        return list(map(read, formulas))
+        found = {formula: read(formula) for formula in dict.fromkeys(formulas)}
+        return list(map(found.__getitem__, formulas))
 
     def read(self, table: Buffer) -> dict[Any, Expr]:
         return {_Column(number): value for number, value in enumerate(table.row())}

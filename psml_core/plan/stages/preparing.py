@@ -1,15 +1,19 @@
 """Ready the engine where the starts ended: lay its steps afresh, and pick the best sampler."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 
+from psml_core import limits
 from psml_core.arrays import Floats
-from psml_core.engines.choose import marginal_of
-from psml_core.engines.particles.pilot import choose_sampler
+from psml_core.engines.choose import engine_of, marginal_of
+from psml_core.engines.particles.pilot import choose_sampler, trial_of
 from psml_core.inference.rough_fit import feasible_start
 from psml_core.inference.settings import budget_of
 from psml_core.inference.steps.control import grid_for_fit
+from psml_core.inference.surrogate import is_a_fair_guide
 from psml_core.inference.tuning import FEWEST_PATHS, goal_of
+from psml_core.kernels.memory import fits_in_memory
 from psml_core.kernels.noise import Seed
 from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.plan.stages.base import AnyStage, AtEstimate, Findings
@@ -19,6 +23,9 @@ from psml_core.problem.singularity import collapsed_column
 
 # A budget serves this many series of a population, and more series get more.
 _SERIES_PER_BUDGET = 10
+# For many states: the trials that measure the log-likelihood's variance, the variance that a first
+# round aims for, and the passes for each parameter that the budget must then allow.
+_TRIALS, _TRIAL_PATHS, _FIRST_VARIANCE, _PASSES = 16, 256, 0.04, 60
 
 
 class Rounds(Message):
@@ -78,7 +85,25 @@ class Preparing(Sharded[InRounds, Ready, Prepared]):
         if not (traits.is_exact or index):
             sampling = self._piloted(workspace, sampling, theta, self.seed(1, paths))
             sampling = replace(sampling, paths=method.paths or sampling.paths)
+            if self.problem.has_many_states and not (traits.is_separable or given.progress):
+                sampling = self._sized(workspace, sampling, theta)
         return Ready(sampling=sampling)
+
+    def _sized(self, workspace: Workspace, sampling: Sampling, theta: Floats) -> Sampling:
+        """With many states, a climb on too few paths would only wander from a good start."""
+        method, seed = self.job.method, self.seed(2)
+        few = replace(sampling, paths=method.paths or _TRIAL_PATHS)
+        trial = trial_of(engine_of(workspace, few, seed, reused=False), theta, _TRIALS, seed)
+        affordable = budget_of(method) / (
+            _PASSES * max(len(self.problem.free) * self.is_fit, 1) * trial.work
+        )
+        factor = max(min(trial.variance / _FIRST_VARIANCE, affordable, limits.PATHS / few.paths), 1)
+        sized = replace(few, paths=method.paths or few.paths << int(math.log2(factor)))
+        while sized.paths > few.paths and not fits_in_memory(self.design, self.problem, sized):
+            sized = replace(sized, paths=sized.paths // 2)
+        noise = math.sqrt(trial.variance * few.paths / sized.paths)
+        is_fair = self.is_fit and is_a_fair_guide(engine_of(workspace, sized, seed), theta, noise)
+        return replace(sized, has_stand_in=is_fair)
 
     def _piloted(
         self, workspace: Workspace, sampling: Sampling, theta: Floats, seed: Seed

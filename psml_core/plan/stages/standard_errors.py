@@ -24,6 +24,7 @@ from psml_core.inference.optimize.curvature import (
 from psml_core.inference.optimize.newton import Precision
 from psml_core.inference.optimize.objective import Objective
 from psml_core.inference.rough_fit import SAMPLED_SERIES
+from psml_core.inference.surrogate import corrected
 from psml_core.kernels.memory import fits_in_memory
 from psml_core.kernels.workspace import Workspace
 from psml_core.plan.stages.base import AtEstimate, Findings, Matrix
@@ -137,11 +138,11 @@ class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
     def _by_differences(self, given: AtMaximum, workspace: Workspace) -> Uncertainty:
         sampling = replace(given.sampling, rounds_at_random=True)
         space, theta = self.space(given), given.theta
-        if sampling.resample and self.design.has_hidden_states:
+        if sampling.resample and self.design.has_hidden_states and not sampling.has_stand_in:
             paths = max(sampling.paths, min(_JUMPY_PATHS, _MOST_EXTRA * sampling.paths))
             more = replace(sampling, paths=paths)
             sampling = more if fits_in_memory(self.design, self.problem, more) else sampling
-        engine = engine_of(workspace, sampling, self.seed(0))
+        engine = corrected(engine_of(workspace, sampling, self.seed(0)), theta, is_curved=True)
         edges = edges_reached(engine, theta)
         seeds = [self.seed(1, number) for number in range(_SETS)]
         curvature = np.array(given.curvature or rough_curvature(len(space.places)))

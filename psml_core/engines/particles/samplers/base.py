@@ -8,6 +8,9 @@ from psml_core.kernels.steps.base import Step
 from psml_core.model.parameters import Parameter
 from psml_core.problem.problem import Problem
 
+# With more states, `auto` steers only where it must.
+_MOST_TRIED = 64
+
 
 class Sampler:
     name: str
@@ -35,7 +38,10 @@ class Sampler:
 
     def pilots(self, problem: Problem, has_hidden_states: bool) -> list[tuple[bool, float]]:
         """Return what `auto` should try: whether to resample, and ρ. The safest comes last."""
-        return [] if self.is_penalized else [(True, self.rho.start if self.rho else 1.0)]
+        is_costly = len(problem.model.own_states) > _MOST_TRIED and not may_steer(problem)
+        return (
+            [] if self.is_penalized or is_costly else [(True, self.rho.start if self.rho else 1.0)]
+        )
 
     def suits_rough_fits(self, problem: Problem) -> bool:
         """Whether it copes with parameters that are far from the optimum."""
@@ -67,4 +73,9 @@ class ForwardSampler(Sampler):
         return [(False, 1.0)] * may_be_smooth + [(True, 1.0)]
 
     def suits_rough_fits(self, problem: Problem) -> bool:
-        return not problem.model.has_gaussian_steps
+        return not (problem.model.has_gaussian_steps and may_steer(problem))
+
+
+def may_steer(problem: Problem) -> bool:
+    """Steering many states takes costly matrices, so only values with no noise repay it at first."""
+    return not problem.has_many_states or any(o.direct for o in problem.observations)

@@ -6,10 +6,8 @@ from psml_core.kernels.conditioning import Proposal
 from psml_core.kernels.guide import GUIDED, Guide
 from psml_core.kernels.steps.base import Step
 from psml_core.model.parameters import Parameter
-from psml_core.problem.problem import Problem
+from psml_core.problem.problem import FEW_WITH_INCREMENTS, Problem
 
-# The guide's work, and the time to compile it, grow with the cube of the number of states.
-_MOST_STATES = 14
 # On small counts this cuts the variance up to five times.
 _WARY_RHO = 0.7
 
@@ -35,8 +33,12 @@ class Guided(Sampler):
         return [(resample, rho) for rho in rhos for resample in (False, True)]
 
     def suits_rough_fits(self, problem: Problem) -> bool:
+        """The guide's work, and the time to compile it, grow with the cube of the states."""
         increments = sum(o.increment for o in problem.observations)
-        return len(problem.model.states) + increments <= _MOST_STATES
+        return (
+            len(problem.model.states) + increments <= FEW_WITH_INCREMENTS
+            and not problem.has_many_states
+        )
 
     def reported_rho(self, rho: float) -> float | None:
         return None if rho == 1 else rho

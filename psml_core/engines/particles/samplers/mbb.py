@@ -1,7 +1,7 @@
 """The modified Brownian bridge steers in a straight line. psml-mbb multiplies its variance by ρ."""
 
 from psml_core.codegen.matrix import Vector
-from psml_core.engines.particles.samplers.base import Sampler
+from psml_core.engines.particles.samplers.base import Sampler, may_steer
 from psml_core.engines.particles.samplers.bridge import bridge
 from psml_core.kernels.conditioning import Proposal
 from psml_core.kernels.steps.base import Step
@@ -16,7 +16,7 @@ class ModifiedBridge(Sampler):
         return bridge(step, normals, baselines, step.equations.remaining, self.rho_scales_variance)
 
     def suits_rough_fits(self, problem: Problem) -> bool:
-        return not self.is_penalized
+        return not self.is_penalized and may_steer(problem)
 
 
 class PenalizedBridge(ModifiedBridge):

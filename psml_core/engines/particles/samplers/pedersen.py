@@ -10,4 +10,5 @@ class Pedersen(Sampler):
     def pilots(self, problem: Problem, has_hidden_states: bool) -> list[tuple[bool, float]]:
         """Unsteered paths rarely come near an exact value, unless that lies at a boundary."""
         is_exact = any(o.error.is_exact for o in problem.observations)
-        return [] if is_exact and not problem.model.square_root else [(True, 1.0)]
+        is_idle = is_exact and not problem.model.square_root
+        return [] if is_idle else super().pilots(problem, has_hidden_states)

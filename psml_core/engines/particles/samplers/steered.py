@@ -23,12 +23,13 @@ from psml_core.codegen.matrix import (
     cholesky,
     diagonal,
     dot,
+    nonzero,
     plus,
     sandwich,
     scaled,
     transpose,
 )
-from psml_core.engines.particles.samplers.base import ForwardSampler
+from psml_core.engines.particles.samplers.base import ForwardSampler, may_steer
 from psml_core.kernels.steps.base import Step
 from psml_core.kernels.steps.jump import Aim, JumpStep
 from psml_core.problem.grid import HAS_CLEAR_RUN
@@ -54,6 +55,9 @@ class Steered(ForwardSampler):
             None if problem.model.jumps else f'it steers jumps, and the dynamics are "{dynamics}"'
         )
 
+    def suits_rough_fits(self, problem: Problem) -> bool:
+        return super().suits_rough_fits(problem) and may_steer(problem)
+
     def move(self, step: Step, normals: Vector, baselines: Vector) -> tuple[Vector, Expr]:
         assert isinstance(step, JumpStep)
         equations, model, left = step.equations, step.equations.model, step.equations.remaining
@@ -75,7 +79,8 @@ class Steered(ForwardSampler):
         by_state = _each_times(by_state or [ZERO] * equations.size, lasting)
         clear, tilts = equations.step.get(HAS_CLEAR_RUN, lift(1)), []
         for reaction in model.reactions:
-            pull = dot([lift(reaction.change.get(state, 0)) for state in model.states], by_state)
+            moved = sorted(model.places[state] for state in reaction.change)
+            pull = total(reaction.change[model.states[i]] * by_state[i] for i in moved)
             tilt = minimum(maximum(1 + finite_or_zero(pull), _LEAST_TILT), _MOST_TILT)
             # A noisy rate comes in bursts, which a tilt would make overshoot.
             tilts.append(where(clear > 0, tilt, 1) if reaction.noise.equals(0) else lift(1))
@@ -124,8 +129,7 @@ def _outlook(step: JumpStep, steps: Expr) -> tuple[Vector, Vector, Vector, Vecto
     usual = [where(abs(x) > 1e-9, apply("expm1", x) / x, 1) for x in growths]
     alone = scaled(steps, _each_times(advance, usual))
     pushes = [
-        total(slope * alone[j] for j, slope in enumerate(row) if j != i)
-        for i, row in enumerate(slopes)
+        total(row[j] * alone[j] for j in nonzero(row) if j != i) for i, row in enumerate(slopes)
     ]
     by_others = scaled((steps - 1) / 2, _each_times(usual, pushes))
     doubts = scaled(lift(_DOUBT), by_others)
@@ -133,4 +137,4 @@ def _outlook(step: JumpStep, steps: Expr) -> tuple[Vector, Vector, Vector, Vecto
 
 
 def _each_times(values: Vector, factors: Vector) -> Vector:
-    return [value * factor for value, factor in zip(values, factors, strict=True)]
+    return [x if x is ZERO else x * factor for x, factor in zip(values, factors, strict=True)]
