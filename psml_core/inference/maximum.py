@@ -14,8 +14,7 @@ from psml_core.codegen.expr import Expr, symbols
 from psml_core.engines.choose import engine_of, traits_of
 from psml_core.engines.particles.engine import FEW_PATHS
 from psml_core.inference.coordinates import Coordinates, make_coordinates
-from psml_core.inference.long_series.climb import climb
-from psml_core.inference.long_series.effort import refit_work
+from psml_core.inference.long_series.climb import climb_until_near
 from psml_core.inference.optimize.curvature import measured_curvature
 from psml_core.inference.optimize.maximize import maximize, newton
 from psml_core.inference.optimize.objective import Cost, Objective, Optimum
@@ -33,11 +32,15 @@ _EVALUATIONS_IF_CLOSE = 100
 
 @dataclass(frozen=True)
 class Maximum:
-    """`curvature` is roughly minus the Hessian, in coordinates."""
+    """`curvature` is roughly minus the Hessian, in coordinates.
+
+    A climb by scores measures `unclimbed`, how far below the top it may have ended.
+    """
 
     theta: Floats
     converged: bool
     curvature: Floats
+    unclimbed: float | None = None
 
 
 def coordinates_for(problem: Problem, sampling: Sampling) -> Coordinates:
@@ -53,14 +56,18 @@ def refit(
     max_evaluations: int | None,
     cost: Cost | None = None,
     is_close: bool = False,
+    persistence: float = 0.0,
 ) -> Maximum:
-    """`is_close` says that `theta` is the maximum for these data, with fewer paths or steps."""
+    """`is_close` says that `theta` is the maximum for these data, with fewer paths or steps.
+
+    `persistence` scales the work that a climb by scores may add, if it ends short.
+    """
     space = coordinates_for(workspace.data, sampling)
     traits, point = traits_of(workspace, sampling), space.of(theta)
     if traits.needs_scores:
-        work, information = refit_work(workspace, sampling), None if cost else curvature
-        end = climb(workspace, sampling, theta, information, work, True, seed, cost=cost)
-        return Maximum(end.theta, end.converged, end.information)
+        information = None if cost else curvature
+        end = climb_until_near(workspace, sampling, theta, information, persistence, seed, cost)
+        return Maximum(end.theta, end.converged, end.information, end.unclimbed)
     objective = Objective(engine_of(workspace, sampling, child(seed, 0)), space, theta, cost=cost)
     if traits.is_exact or traits.is_separable or (traits.is_smooth and not traits.has_bumps):
         has_exact_law = workspace.design.has_exact_law(False) and not sampling.stepping.is_euler

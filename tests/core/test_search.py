@@ -17,6 +17,7 @@ from psml_core.engines.particles.neighbours import Neighbours
 from psml_core.inference.coordinates import make_coordinates
 from psml_core.inference.estimate import Estimate
 from psml_core.inference.identification import Identification
+from psml_core.inference.maximum import refit
 from psml_core.kernels.noise import Seed
 from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.problem.grid import Stepping
@@ -192,13 +193,35 @@ def test_a_profile_and_a_bootstrap_climb_from_the_fit():
 
         return np.array([optimize.brentq(fall, best[i], far, xtol=1e-3) for far in limits])
 
-    misses = np.abs(result.intervals["k"] - ends(0, 0.05, 1.5)) > 0.44 * errors[0]
-    assert not misses[0]
+    assert result.intervals["k"] == pytest.approx(ends(0, 0.05, 1.5), abs=0.44 * errors[0])
     assert result.intervals["twice"] == pytest.approx(2 * ends(1, 1, 3), abs=0.8 * errors[1])
     result = fit(psml_core.bootstrap, {"starts": 2}, replicates=40)
     assert [result.standard_errors[name] for name in TRUTH] == pytest.approx(errors, rel=0.4)
-    if misses[1]:
-        pytest.xfail("A known limit: a long series' profile can end short along a curved ridge.")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_refit_persists_where_the_filter_is_noisy_or_says_how_short_it_is(seed):
+    # With k held here the best tau is 0, where few paths come near any row.
+    start = np.array([0.79, 2.03, 0.9, 0.25])
+    job = {key: JOB[key] for key in ("observe", "initial")}
+    plan = plan_for(frame(), model=MODEL, parameters=PARAMETERS | {"k": {"fixed": 0.79}}, **job)
+    sampling = Sampling("plain", 12000, Stepping(2), resample=True, is_long=True)
+    top = -optimize.minimize(lambda rest: -by_row([0.79, *rest]).sum(), start[1:]).fun
+    workspace = Workspace(plan.design, plan.problem)
+    once, more = (
+        refit(workspace, sampling, start, None, Seed(seed), None, persistence=persistence)
+        for persistence in (0, 1)
+    )
+    # A shortfall of 0.4 is the least that a profile warns of.
+    assert top - by_row(once.theta).sum() < max(once.unclimbed, 0.4)
+    assert top - by_row(more.theta).sum() < 0.4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [{"budget": 1}, {"paths": 500}])
+def test_a_profile_says_when_its_points_may_be_too_low(method):
+    result = fit(psml_core.profile, {"starts": 2} | method, of=["k"], points=9)
+    assert any("too narrow an interval" in warning.message for warning in result.warnings)
 
 
 def test_the_space_reaches_each_bound_and_maps_back():

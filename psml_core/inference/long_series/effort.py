@@ -19,6 +19,8 @@ _FINISHERS = 2
 # get a factor more, up to the second. Each takes it to a power, since the last matters most.
 _MANY_PARAMETERS, _MOST_MORE, _LEAST_CLIMBING = 8, 10.0, 2e11
 _POWERS = 0.5, 1.0, 1.7
+# A refit that ends short may go on for this much work, within these multiples of its first climb's.
+_SPARE, _LEAST_SPARE, _MOST_SPARE = 3e10, 8.0, 40.0
 # A larger budget buys at most this many times the usual effort.
 MOST_SCALE = 64.0
 # Below this share of the usual effort there are fewer starts, rather than shorter ones.
@@ -82,3 +84,8 @@ def pass_work(workspace: Workspace, sampling: Sampling) -> float:
 def refit_work(workspace: Workspace, sampling: Sampling) -> float:
     """Return the work for a profile's point or a replicate, which begin near their maximum."""
     return pass_work(workspace, sampling) * _CLIMBS[-1] * max(len(workspace.data.free), 4)
+
+
+def spare_work(first: float) -> float:
+    """Return the work for a refit's further climbs, if the `first` one's proves too little."""
+    return min(max(_SPARE, _LEAST_SPARE * first), _MOST_SPARE * first)

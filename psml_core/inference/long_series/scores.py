@@ -30,6 +30,8 @@ class Slope:
 _LEAST_SHARE = 0.03
 # In coordinates: the standard errors until scores have been measured, and the longest move.
 _INITIAL_SD, LONGEST_MOVE = 0.05, 0.6
+# Added to the information, it keeps a flat direction's axis finite.
+FLATTEST = 0.5
 # A row's log-likelihood counts as no lower than this.
 LOWEST_ROW = -1e6
 
@@ -77,14 +79,14 @@ class SharedAncestry(Scores):
     """Derivatives along the paths, from neighbours that share one ancestry."""
 
     rate, iterations = 0.5, (45, 25)
-    # In standard errors; and what keeps a flat direction's axis finite.
-    reach, _RIDGE = 0.01, 0.5
+    # In standard errors.
+    reach = 0.01
 
     def agreement(self, neighbours: Neighbours, point: Floats, seed: Seed) -> float:
         one, other = (
             _centred(self._by_row(neighbours, point, child(seed, n))[1]) for n in range(2)
         )
-        whitening = np.linalg.inv(one @ one.T + other @ other.T + self._RIDGE * np.eye(self._size))
+        whitening = np.linalg.inv(one @ one.T + other @ other.T + FLATTEST * np.eye(self._size))
         return float(2 * np.trace(whitening @ one @ other.T) / self._size)
 
     def measure(self, neighbours: Neighbours, point: Floats, seed: Seed) -> Slope:
@@ -92,7 +94,7 @@ class SharedAncestry(Scores):
         self._history.append(rows)
         smoothed, _ = self._smoothed(rows, 0.7)
         self.information = smoothed @ smoothed.T
-        return Slope(point, rows.sum(axis=1), self.information + self._RIDGE * np.eye(self._size))
+        return Slope(point, rows.sum(axis=1), self.information + FLATTEST * np.eye(self._size))
 
     def settled_information(self, first: int) -> Floats:
         """Return the products of their mean scores, less what the noise adds."""
@@ -113,7 +115,7 @@ class SharedAncestry(Scores):
     def _by_row(self, neighbours: Neighbours, point: Floats, seed: Seed) -> tuple[Floats, Floats]:
         space, (values, vectors) = self._space, np.linalg.eigh(self.information)
         signs = generator(child(seed, 3)).choice([-1, 1], self._size)
-        moves = (self.reach * signs * vectors / np.sqrt(values.clip(0) + self._RIDGE)).T
+        moves = (self.reach * signs * vectors / np.sqrt(values.clip(0) + FLATTEST)).T
         margin = np.abs(moves).max(axis=0)
         point = point.clip(space.lower + margin, space.upper - margin)
         logliks = neighbours.logliks(

@@ -31,13 +31,22 @@ _LONGEST_MOVE = 2.0
 
 
 class ConstrainedFit:
-    """The profile of `name`. `step` is about one standard error on its `scale`."""
+    """The profile of `name`. `step` is about one standard error on its `scale`.
+
+    `persistence` is as for `refit`.
+    """
 
     def __init__(
-        self, problem: Problem, space: Coordinates, name: str, theta: Floats, curvature: Floats
+        self,
+        problem: Problem,
+        space: Coordinates,
+        name: str,
+        theta: Floats,
+        curvature: Floats,
+        persistence: float = 1.0,
     ) -> None:
         self._problem, self.name, self._theta, self.curvature = problem, name, theta, curvature
-        self._space = space
+        self._space, self.persistence = space, persistence
         row = problem.uncertain_names.index(name)
         self._column = row if row < len(problem.free) else None
         self.parameter = None if self._column is None else problem.parameters[problem.free[row]]
@@ -94,7 +103,7 @@ class ConstrainedFit:
         step: float = math.inf,
     ) -> Point:
         """Return the best fit from `theta`, in which a held parameter has its value already."""
-        converged, cost, curvature = True, None, self.curvature
+        converged, unclimbed, cost, curvature = True, None, None, self.curvature
         if self._column is None:
             stiffness = _STIFFNESS / min(step, self.step) ** 2
             curvature = curvature + stiffness * np.outer(self._slope, self._slope)
@@ -107,13 +116,24 @@ class ConstrainedFit:
             curvature = np.delete(np.delete(curvature, self._column, 0), self._column, 1)
         try:
             if workspace.data.free:
-                best = refit(workspace, sampling, theta, curvature, seed, max_evaluations, cost)
-                theta, converged = best.theta, best.converged
+                best = refit(
+                    workspace,
+                    sampling,
+                    theta,
+                    curvature,
+                    seed,
+                    max_evaluations,
+                    cost,
+                    persistence=self.persistence,
+                )
+                theta, converged, unclimbed = best.theta, best.converged, best.unclimbed
         except ZeroLikelihoodError:
             converged = False
         value = self._value(theta)
         value = value if math.isfinite(value) else self.scale.back(place)
-        return Point(asked=place, value=value, theta=theta.tolist(), converged=converged)
+        return Point(
+            asked=place, value=value, theta=theta.tolist(), converged=converged, unclimbed=unclimbed
+        )
 
     def shortfall(self, point: Point) -> float:
         """Return how much lower the profile is where `point` was asked for than where it landed.

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -95,7 +96,11 @@ class ProfileGrid:
             low, low_doubts = self._end(found.low, values[first::-1], -1)
             high, high_doubts = self._end(found.high, values[last:], 1)
             interval, warnings = (low, high), low_doubts + high_doubts
-            if fault := _fault(points, smoothed, found.maximum - found.widening * max(cutoffs)):
+            # The points inside the interval, and the first ones outside.
+            inside = smoothed >= found.maximum - found.widening * max(cutoffs)
+            near = np.convolve(inside, np.ones(3), "same") > 0
+            deciding = list(compress(points, near))
+            for fault in filter(None, (_fault(deciding, smoothed[near]), _too_low(deciding))):
                 warnings.append(catalogue.PROFILE_UNRELIABLE(name=self._name, fault=fault))
         profile = Profile(
             value=values.tolist(),
@@ -125,16 +130,28 @@ class ProfileGrid:
         return float(bound) if np.isfinite(bound) else None, [notice]
 
 
-def _fault(points: list[Point], smoothed: Floats, threshold: float) -> str | None:
-    """Say what is wrong with the points inside the interval, or with the first ones outside."""
-    near = np.convolve(smoothed >= threshold, np.ones(3), "same") > 0
+def _too_low(points: list[Point]) -> str | None:
+    """Say if points may lie below the profile. They can do so smoothly, with no other sign."""
+    # The log of a noisy mean is low too. Few repeats understate that, so all the variance counts.
+    most = max(
+        (p.unclimbed + p.loglik_se**2 for p in points if p.unclimbed is not None), default=0.0
+    )
+    if most <= _MATTERS:
+        return None
+    return (
+        f"may give too narrow an interval: the filter's noise may have left its points as much as "
+        f"{most:.2g} too low in log-likelihood. A larger method.budget lets them climb further"
+    )
+
+
+def _fault(points: list[Point], smoothed: Floats) -> str | None:
     logliks, errors, finer, converged = np.array(
         [(p.loglik, p.loglik_se, p.finer, p.converged) for p in points], dtype=float
-    )[near].T
+    ).T
     noise, changes = np.sqrt(np.mean(errors**2)), (finer - logliks)[~np.isnan(finer - logliks)]
     if np.isnan(logliks).any():
         return "ends where no path could follow the data"
-    if (np.abs(logliks - smoothed[near]) > _MATTERS + 4 * np.maximum(errors, noise)).any():
+    if (np.abs(logliks - smoothed) > _MATTERS + 4 * np.maximum(errors, noise)).any():
         return "is too irregular for its points"
     if changes.size and np.abs(changes - np.median(changes)).max() > _MATTERS + 6 * noise:
         return "changes its shape with shorter Euler steps"

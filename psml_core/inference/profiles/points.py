@@ -7,6 +7,7 @@ class Point(BaseModel):
     """The best fit with a quantity held near `asked`, a place on its scale; it reached `value`.
 
     `finer` is the log-likelihood with shorter Euler steps. None stands for a likelihood of zero.
+    `unclimbed` is how far below the best fit it may be, where the climb measures that.
     """
 
     asked: float
@@ -16,6 +17,7 @@ class Point(BaseModel):
     loglik_se: float = 0.0
     finer: float | None = None
     converged: bool = True
+    unclimbed: float | None = None
 
 
 class Bracket(BaseModel):

@@ -96,7 +96,11 @@ class Profiler:
         workspace, sampling, most = self.workspace, self.sampling, self.max_evaluations
         held = self.fit.climb(workspace, sampling, place, theta, child(seed, 0), most)
         start = np.array(held.theta)
-        best = refit(workspace, sampling, start, self.fit.curvature, child(seed, 0), most).theta
+        # Both climbs persist alike, or the ratio would lean to one side.
+        curvature, own, persistence = self.fit.curvature, child(seed, 0), self.fit.persistence
+        best = refit(
+            workspace, sampling, start, curvature, own, most, persistence=persistence
+        ).theta
         ends = [best, *self._other_peaks(best, child(seed, 0))]
         here, *tops = (
             self._loglik(sampling, x, _REPEATS, child(seed, 1))[0] for x in (start, *ends)

@@ -162,4 +162,5 @@ def profiled(stage: AnyStage) -> list[str]:
 
 def constrained(stage: AnyStage, given: AtEstimate, name: str) -> ConstrainedFit:
     curvature = np.array(given.curvature or rough_curvature(len(stage.problem.free)))
-    return ConstrainedFit(stage.problem, stage.space(given), name, given.theta, curvature)
+    space, persistence = stage.space(given), given.effort.scale if given.effort else 1.0
+    return ConstrainedFit(stage.problem, space, name, given.theta, curvature, persistence)
