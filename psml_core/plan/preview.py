@@ -176,7 +176,8 @@ def preview_chart(
     A sketch takes Euler's steps, which compile quickly, and does not check them.
     """
     timeline, columns = problem.timeline, [o.column for o in problem.observations]
-    count = min(_series_shown(len(columns or problem.model.states)), timeline.count)
+    totals = (problem.column_totals if columns else problem.state_totals).places
+    count = min(_series_shown(len(columns or problem.model.states) + len(totals)), timeline.count)
     series, most_rows = np.arange(count), size.rows // count
     rows, part = timeline.rows_of(series, most_rows), select(problem, series, most_rows)
     kept = timeline.up_to_last(np.any(problem.scored, axis=1) | (job.kind == "simulate"))[rows]

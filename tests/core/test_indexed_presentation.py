@@ -173,6 +173,16 @@ def test_a_linear_models_total_has_its_exact_law():
     assert width(total) < width(parts["X[north]"]) / 2
 
 
+def test_many_independent_states_add_their_variances():
+    model = PATCHES | {"indices": {"p": 25}, "diffusion": {"X[p]": 1}}
+    frame = pd.DataFrame({"t": [1, 2, 3]} | {f"y_{p}": [1, 0, 2] for p in numbered(25)})
+    data = {"csv": frame.to_csv(index=False), "time": "t", "start": 0}
+    states = psml_core.run(patches_job(kind="loglik", states=True, model=model, data=data)).states
+    for how, row in product(("filtered", "smoothed"), range(3)):
+        one = getattr(states, how)["X[1]"]
+        assert width(states.totals[how]["X[*]"], row) == pytest.approx(5 * width(one, row))
+
+
 def test_totals_come_from_the_paths():
     result, z = patches(), 2 * norm.ppf(0.975)
     ahead = result.forecast.totals
