@@ -179,7 +179,7 @@ def test_a_built_in_takes_a_tables_labels(page, service):
     field(page, "The job's constants, one on each line").fill("N[a] = 500, 900\ncontacts[a, b] = 3")
     job = exported(page)
     assert job["constants"] == {"N[a]": [500, 900], "contacts[a, b]": 3}
-    assert "constants.N[a]" not in job["placeholders"]
+    assert "placeholders" not in job
     look(page, "indices-built-in")
     field(page, "Model").select_option("sir")
     expect(field(page, "S starts at")).to_be_visible()
