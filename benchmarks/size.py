@@ -55,7 +55,7 @@ def peak_mib():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def measured(what, dynamics, states):
+def measured(what, dynamics, states, seen=None):
     """In a process of its own. A small job of the same kind first loads all that is not the model."""
     if what == "fit":
         job = job_of(dynamics, states, "fit")
@@ -68,7 +68,7 @@ def measured(what, dynamics, states):
             "loglik": result.loglik,
             "peak": peak_mib(),
         }
-    job = job_of(dynamics, states, "loglik", seen=200)
+    job = job_of(dynamics, states, "loglik", seen)
     engine, theta = engine_for(job_of("ode" if dynamics == "sir" else dynamics, 16, "loglik"), 8)
     engine.at(theta)
     before, started = peak_mib(), time.process_time()
@@ -109,7 +109,9 @@ def theirs(do, **request):
 def growth():
     rows = []
     for dynamics in DYNAMICS:
-        found = {states: ours("loglik", dynamics, states) for states in (20, 200, 100, 1000)}
+        # A filter's weights would collapse if it saw all groups, and its pass would end early.
+        seen = 200 if dynamics == "ode" else 5
+        found = {states: ours("loglik", dynamics, states, seen) for states in (20, 200, 100, 1000)}
         for small, large in ((20, 200), (100, 1000)):
             a, b = found[small], found[large]
             times = f"{a['seconds']:.2f}, {b['seconds']:.2f}", f"{b['seconds'] / a['seconds']:.1f}"

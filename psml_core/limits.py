@@ -12,6 +12,8 @@ PIVOT_LABELS = 200
 STATES = 1_000
 # Those that are estimated; and all of them, or a model's covariates, or what is derived.
 ESTIMATED, PARAMETERS = 500, 2_000
+# Those that second differences can serve. With more, a fit needs residuals or scores.
+DIFFERENCED_PARAMETERS = 100
 INDICES = 20
 INDEX_LABELS = 1_000
 # That one part of a job stands for, once its indices are written out.

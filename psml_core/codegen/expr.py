@@ -322,6 +322,17 @@ def symbols(roots: Iterable[Expr]) -> set[Any]:
     return {node.value for node in nodes(roots) if node.op == "symbol"}
 
 
+def symbols_by_node(roots: Iterable[Expr]) -> dict[Expr, frozenset[Any]]:
+    """Return what each node reads. Many roots that share much then cost one pass."""
+    found: dict[Expr, frozenset[Any]] = {}
+    for node in nodes(roots):
+        own = frozenset([node.value] if node.op == "symbol" else ())
+        largest = max(map(found.__getitem__, node.args), key=len, default=own)
+        others = [found[arg] for arg in node.args if not found[arg] <= largest]
+        found[node] = largest.union(*others) if others else largest
+    return found
+
+
 def depending(roots: Iterable[Expr], keys: Container[Any]) -> list[Expr]:
     """Return the nodes that read any of these symbols, each after its arguments."""
     found: dict[Expr, None] = {}

@@ -32,7 +32,7 @@ _LEAST_NOISE = 1e-11
 # compared are then solved in groups of so many lanes, or the cost would grow with their square.
 _LANES_WITH_KINKS = 16
 # A batch holds about so many states and parameters, each in several arrays.
-_BATCH_VALUES, _FEWEST_CASES = 2**22, 64
+_BATCH_VALUES, _FEWEST_CASES = 2**22, 16
 # A larger change of the first case's log-likelihood is not the steps' usual error.
 _STEPS_EFFECT = 0.01
 
@@ -102,7 +102,8 @@ class SolvedEngine(Engine):
         Batches take other steps, which would spoil differences. So each holds the first case too,
         and what that changes by is taken off.
         """
-        most = max(_BATCH_VALUES // (len(series) * (self._size + thetas.shape[2])), _FEWEST_CASES)
+        each = self._size * (self._size if self.data.initial.laws else 1) + thetas.shape[2]
+        most = max(_BATCH_VALUES // (len(series) * each), _FEWEST_CASES)
         found = [self._solution(series, thetas[:, :most], False).logliks]
         for first in range(most, thetas.shape[1], most - 1):
             batch = np.hstack([thetas[:, :1], thetas[:, first : first + most - 1]])

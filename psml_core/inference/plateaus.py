@@ -79,7 +79,9 @@ def _speed_exponents(problem: Problem, theta: Floats) -> Iterator[Floats]:
     slopes = np.stack([(at(theta * nudge) - values) / 1e-6 for nudge in nudges], axis=2)
     sizes = np.abs(values) + np.abs(slopes).sum(axis=2)
     usable = np.isfinite(sizes) & (sizes > 0)
-    for faster in np.vstack([np.ones(size), np.eye(size)[: size * (size > 1)]]):
+    for faster in np.vstack(
+        [np.ones(size), np.eye(size)[: size * (size > 1 and not problem.has_many_states)]]
+    ):
         wanted = (np.tile(faster, 2)[:, None] * values)[usable] / sizes[usable]
         exponents = np.zeros(len(theta))
         exponents[problem.free] = np.linalg.lstsq(slopes[usable] / sizes[usable, None], wanted)[0]

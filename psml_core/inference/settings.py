@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from psml_core import limits
 from psml_core.engines.kalman.engine import Kalman
 from psml_core.engines.particles.long_series import may_be_long
 from psml_core.engines.particles.samplers import SAMPLERS, serving
@@ -26,7 +27,7 @@ DEFAULT_SUBSTEPS = 16
 FIRST_LAID_SUBSTEPS = 4
 # In billions of kernel instructions.
 DEFAULT_BUDGET = 50.0
-_STATES_PER_BUDGET, _MOST_BUDGETS = 8, 20
+_STATES_PER_BUDGET, _MOST_BUDGETS = 8, 8
 # Roughly the instructions for one state of 16 paths to cross a step.
 STEP_WORK = 300
 SIMULATION_SUBSTEPS = 128
@@ -77,6 +78,16 @@ def check_sampler(method: MethodSpec, problem: Problem) -> None:
         raise InputError(
             f"{quote(method.name)} cannot serve this job: {obstacle}. Choose from {others}.",
             "method.name",
+        )
+
+
+def check_few_parameters(problem: Problem, what: str) -> None:
+    """Refuse a fit that could climb only by second differences, if those are too many."""
+    if problem.has_many_parameters:
+        raise InputError(
+            f"{len(problem.free)} are estimated, and {what} can fit up to "
+            f'{limits.DIFFERENCED_PARAMETERS}. Fix some, or use the method "kalman".',
+            "parameters",
         )
 
 
@@ -140,9 +151,9 @@ def budget_of(method: MethodSpec) -> float:
 
 
 def with_usual_budget(job: Job, problem: Problem, design: Design) -> Job:
-    """Each evaluation of many states costs more, so their budget is larger by default."""
+    """Each evaluation of many states costs more, so a fit's budget is larger by default."""
     method, states = job.method, len(problem.model.own_states)
-    if method.budget or not (method.is_auto and problem.has_many_states):
+    if method.budget or not (method.is_auto and problem.has_many_states) or job.kind == "loglik":
         return job
     if may_be_long(problem, design, sampling_of(job, problem, design)):  # It plans its own effort.
         return job

@@ -20,10 +20,13 @@ _STATE_PATHS, _STATE_STEPS = 4000, 1e7
 def state_paths(design: Design, problem: Problem, sampling: Sampling) -> int:
     """Return the paths for the states' bands: the fit's J, or more where that is cheap."""
     steps, longest = design.step_counts(sampling.stepping)
-    wanted = max(sampling.paths, min(_STATE_PATHS, _STATE_STEPS / steps), 256)
+    wanted = max(sampling.paths, min(_STATE_PATHS, _STATE_STEPS / steps / problem.bulk), 256)
     wanted = min(wanted, _STATE_PATHS) if sampling.is_long else wanted
     # The smoother keeps every path at every row, and a gap's normals are held whole.
-    kept = max(len(problem.values), longest) * (len(problem.model.states) + 2)
+    noises = max(
+        len(problem.model.states), len(problem.model.noises or ()) * problem.has_many_states
+    )
+    kept = max(len(problem.values) * (len(problem.model.states) + 2), longest * (noises + 2))
     return int(max(min(wanted, KEPT_VALUES / kept), LANES))
 
 
@@ -47,6 +50,12 @@ def check_workload(
             f"memory; the limit is {limits.MEMORY_BYTES >> 30} GiB. {advice}.",
             "method",
         )
+    if fits and (memory := _memory_for_slopes(design, problem)) > limits.MEMORY_BYTES:
+        raise InputError(
+            f"the slopes by {len(problem.free)} parameters need {memory / 2**30:.3g} GiB of memory; "
+            f"the limit is {limits.MEMORY_BYTES >> 30} GiB. Use fewer rows, states or parameters.",
+            "parameters",
+        )
     work = runs * steps * paths * len(problem.model.states)
     if work > limits.WORK:
         raise InputError(
@@ -54,6 +63,18 @@ def check_workload(
             f"{limits.WORK:.0e}. {advice}, or fewer replicates, repeats or values of lambda.",
             "method",
         )
+
+
+def _memory_for_slopes(design: Design, problem: Problem) -> float:
+    """Return the bytes for Fisher scoring, which holds every row for each parameter at once."""
+    if problem.population is not None or not (
+        problem.has_many_states or problem.has_many_parameters
+    ):
+        return 0
+    size, series = len(problem.model.states), problem.timeline.count
+    records = design.is_end.sum() * (size + 6 * len(problem.observations))
+    starts = series * size * (8 + 4 * size * bool(problem.initial.laws))
+    return float(8 * (len(problem.free) + LANES) * (2 * records + starts))
 
 
 def check_output(values: int, field: str, remedy: str) -> None:

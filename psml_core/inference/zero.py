@@ -46,6 +46,10 @@ def refuse_zero(engine: Engine, theta: Floats) -> NoReturn:
     )
 
 
+# So many in one row may be more than any path can agree with.
+MANY_COLUMNS = 10
+
+
 class _Failure(NamedTuple):
     """An evaluation whose likelihood was zero."""
 
@@ -156,6 +160,9 @@ def _out_of_reach(failure: _Failure, theta: Floats, start: int, end: int) -> Exp
     else:
         cause = "no path could give what was observed"
         tries += ["more paths"]
+        if (columns := problem.scored[end].sum()) >= MANY_COLUMNS:
+            cause += f" in all {columns} columns at once, which is too much for a particle filter"
+            tries += ['the method "kalman"', "totals over groups"]
     tries += ['the method "auto" with no steps set'] * sampling.stepping.is_euler
     if stuck := _stuck_at_zero(failure, theta, start, end):
         starts = problem.initial.states(problem.named(theta))[problem.timeline.series[end]]

@@ -160,13 +160,29 @@ class Model:
         return [*self.moves, *(x for change in changes for x in change.formulas)]
 
     def rewritten(self, rewrite: Rewriter) -> "Model":
-        """Return the model with every formula passed through `rewrite`."""
+        """Return the model with every formula passed through `rewrite`.
+
+        They go in one call, so that what they share stays shared.
+        """
+        old: dict[Expr, None] = {}
+
+        def collect(formulas: Vector) -> Vector:
+            old.update(dict.fromkeys(formulas))
+            return formulas
+
+        self._each_rewritten(collect)
+        new = dict(zip(old, rewrite(list(old)), strict=True))
+        if all(a is b for a, b in new.items()):
+            return self
+        return self._each_rewritten(lambda formulas: list(map(new.__getitem__, formulas)))
+
+    def _each_rewritten(self, rewrite: Rewriter) -> "Model":
         return replace(
             self,
             drift=rewrite(self.drift),
             covariance=unpack(rewrite(pack(self.covariance))),
             reactions=tuple(reaction.rewritten(rewrite) for reaction in self.reactions),
-            between_jumps=self.between_jumps and self.between_jumps.rewritten(rewrite),
+            between_jumps=self.between_jumps and self.between_jumps._each_rewritten(rewrite),
             noises=self.noises and rewritten_noises(self.noises, rewrite),
             changes=tuple(change.rewritten(rewrite) for change in self.changes),
             next=self.next and rewrite(self.next),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.expr import ZERO, Expr, change, substitute, symbol, symbols, where
@@ -58,6 +59,10 @@ class Observation:
     def formulas(self) -> list[Expr]:
         return [self.mean, *self.settings]
 
+    @cached_property
+    def reads(self) -> set[str]:
+        return symbols(self.formulas)
+
     @property
     def field(self) -> str:
         return f"observe.{self.column}"
@@ -69,7 +74,9 @@ class Observation:
 
     def memories(self, states: list[str]) -> dict[str, str]:
         """By state, the further state that holds its value from when this total's period began."""
-        read = symbols([self.counted]) if self.accumulates and self.counted is not None else set()
+        if not self.accumulates or self.counted is None:
+            return {}
+        read = symbols([self.counted])
         return {state: f"{state} at the last {self.column}" for state in states if state in read}
 
     def baseline(self, states: list[str]) -> Expr:

@@ -18,7 +18,14 @@ from psml_core.data.reading import read_table, table_from_frame
 from psml_core.data.table import Table
 from psml_core.errors import InputError
 from psml_core.indices.expansion import with_labelled_settings
-from psml_core.inference.settings import check_kind, check_method, check_sampler, with_usual_budget
+from psml_core.inference.settings import (
+    check_few_parameters,
+    check_kind,
+    check_method,
+    check_sampler,
+    is_fitted,
+    with_usual_budget,
+)
 from psml_core.job.data import DataSpec
 from psml_core.job.files import File
 from psml_core.job.spec import Job, parse_job
@@ -63,6 +70,8 @@ class Plan(Pipeline):
             problem.warnings.extend(unused)
             if job.kind != "simulate":
                 check_sampler(job.method, problem)
+            if is_fitted(job, problem) and not job.method.is_auto:
+                check_few_parameters(problem, "a named sampler")
             every_row = np.ones(len(problem.values), dtype=bool)
             design = Design(problem, every_row if job.kind == "simulate" else None)
             job = with_usual_budget(job, problem, design)

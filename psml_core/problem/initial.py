@@ -75,7 +75,10 @@ class Initial:
 
     def by_formula(self, parameters: Mapping[str, float]) -> Floats:
         found = evaluate(self.formulas, {**self.inputs, **parameters})
-        return np.column_stack([np.broadcast_to(value, len(self.observed)) for value in found])
+        values = np.empty(self.observed.shape)
+        for i, value in enumerate(found):
+            values[:, i] = value
+        return values
 
     def law(self, parameters: Mapping[str, float]) -> StartLaw:
         return StartLaw.of(
@@ -153,7 +156,7 @@ def read_initial(
         field = f"initial.{model.states[law.states[0]]}"
         everywhere = np.ones(len(observed), dtype=bool)
         inputs |= _inputs(law.formulas, scope, everywhere, field, _is_stationary(law))
-    fixed = {s: x for s, x in given.items() if model.states.index(s) not in drawn}
+    fixed = {s: x for s, x in given.items() if model.places[s] not in drawn}
     for i, state in enumerate(model.states):
         needed, field = np.isnan(observed[:, i]), f"initial.{state}"
         if state in fixed:
@@ -260,7 +263,7 @@ def _held_covariates(laws: list[Law], scope: Scope) -> Iterator[Notice]:
 
 def only_counts_up(state: str, model: Model, observations: list[Observation]) -> bool:
     """Whether only changes of `state` matter, so that it may as well start at 0."""
-    readers = [o for o in observations if state in symbols(o.formulas)]
+    readers = [o for o in observations if state in o.reads]
     return (
         bool(readers)
         and state not in model.reads

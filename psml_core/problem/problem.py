@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from psml_core import limits
 from psml_core.arrays import Flags, Floats, Integers
 from psml_core.codegen.expr import ZERO, Expr, evaluate, substitute, symbols
 from psml_core.expressions.parser import TIME
@@ -66,6 +67,17 @@ class Problem:
         """Whether formulas for dense matrices would be too long, so that loops take their place."""
         size, increments = len(self.model.own_states), sum(o.increment for o in self.observations)
         return size > _FEW_STATES or size + increments > FEW_WITH_INCREMENTS
+
+    @property
+    def has_many_parameters(self) -> bool:
+        """Whether second differences, whose number is their square, would cost too much."""
+        return self.population is None and len(self.free) > limits.DIFFERENCED_PARAMETERS
+
+    @property
+    def bulk(self) -> float:
+        """How many times as much as a small model's each step of a path costs, roughly."""
+        size = max(len(self.model.own_states), len(self.model.noises or ()))
+        return max(size / _FEW_STATES, 1) if self.has_many_states else 1
 
     @property
     def random_count(self) -> int:

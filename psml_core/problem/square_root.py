@@ -6,6 +6,7 @@ import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.codegen.expr import evaluate, symbols
+from psml_core.codegen.matrix import nonzero
 from psml_core.model.model import Model
 from psml_core.problem.degeneracy import scattered_points
 from psml_core.problem.problem import Problem
@@ -16,7 +17,17 @@ def with_square_roots(problem: Problem, may_declare: bool) -> Model:
     if (model := problem.model).jumps or model.is_map:
         return model
     candidates = [s for s in model.noisy if may_declare or s in model.nonnegative]
-    found = frozenset(s for s in candidates if _is_square_root(problem, model.states.index(s)))
+    places = [i for i in map(model.places.__getitem__, candidates) if _may_be_square_root(model, i)]
+    if places:
+        points, starts = (
+            scattered_points(problem),
+            problem.initial.states(problem.named(problem.start)),
+        )
+        points |= {state: np.abs(points[state]) for state in model.states}
+        places = [
+            i for i in places if not starts[:, i].min() < 0 and _is_square_root(problem, i, points)
+        ]
+    found = frozenset(model.states[i] for i in places)
     is_cir = len(model.states) == len(found) == 1 and _is_cir(problem)
     return replace(model, nonnegative=model.nonnegative | found, square_root=found, is_cir=is_cir)
 
@@ -32,18 +43,19 @@ def _variance_per_unit(model: Model, i: int, points: dict[str, Floats], x: float
     return np.asarray(evaluate([model.covariance[i][i]], points | {model.states[i]: x})[0] / x)
 
 
-def _is_square_root(problem: Problem, i: int) -> bool:
-    model, state = problem.model, problem.model.states[i]
-    shares_reactions = any(not x.equals(0) for j, x in enumerate(model.covariance[i]) if j != i)
-    if model.reactions and shares_reactions:
+def _may_be_square_root(model: Model, i: int) -> bool:
+    if model.reactions and set(nonzero(model.covariance[i])) - {i}:
         return False  # Keeping one state above zero would break what the reactions conserve.
-    if problem.initial.states(problem.named(problem.start))[:, i].min() < 0 or any(
+    return model.states[i] in symbols([model.covariance[i][i]])
+
+
+def _is_square_root(problem: Problem, i: int, points: dict[str, Floats]) -> bool:
+    model, state = problem.model, problem.model.states[i]
+    if any(
         o.state == i and (o.increment or (column < 0).any())
         for o, column in zip(problem.observations, problem.values.T, strict=True)
     ):
         return False
-    points = scattered_points(problem)
-    points |= {other: np.abs(points[other]) for other in model.states}
     near, nearer = (_variance_per_unit(model, i, points, x) for x in (1e-60, 1e-80))
     [inflow] = evaluate([model.drift[i]], points | {state: 0.0})
     return bool(np.all(inflow >= 0) and np.any(near > 0) and np.allclose(near, nearer, 1e-6, 0))

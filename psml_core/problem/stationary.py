@@ -16,6 +16,7 @@ from scipy.special import expit, logit, ndtri
 from psml_core.arrays import Floats, Integers
 from psml_core.codegen.derivative import is_linear, jacobian
 from psml_core.codegen.expr import ZERO, evaluate, maximum, nodes, substitute, symbols, total
+from psml_core.codegen.matrix import nonzero
 from psml_core.errors import InputError, quote
 from psml_core.expressions.laws import LOG_ROOT_TWO_PI
 from psml_core.expressions.parser import DELAY, TIME
@@ -26,21 +27,25 @@ REMEDY = "Give it a value or a law of its own, or let it settle from an earlier 
 _POINTS, _ZOOMS = 2049, 12
 # The most that the linear systems for covariances hold at once.
 _LYAPUNOV_VALUES = 2**22
+# Those systems grow with the fourth power of the states, so beyond this SciPy solves each in turn.
+_MOST_STACKED = 12
 _COUNTS = 2**8, 2**12, 2**16, 2**22
 # In log density: what is left out, and what the ends of the widest range must have fallen by.
 _NEGLIGIBLE, _VANISHED = 45.0, 15.0
 
 
 def stationary_laws(model: Model, marked: list[str]) -> Iterator[Law]:
-    reads = {
-        state: symbols(
-            [model.drift[i], *(model.covariance[i][model.states.index(s)] for s in marked)]
-        )
+    places, is_marked = model.places, set(marked)
+    shared = {
+        state: {model.states[j]: row[j] for j in nonzero(row) if model.states[j] in is_marked}
         for state in marked
-        for i in [model.states.index(state)]
+        for row in [model.covariance[places[state]]]
+    }
+    reads = {
+        state: symbols([model.drift[places[state]], *shared[state].values()]) for state in marked
     }
     for state, read in reads.items():
-        if any(node.op == DELAY for node in nodes([model.drift[model.states.index(state)]])):
+        if any(node.op == DELAY for node in nodes([model.drift[places[state]]])):
             _refuse(
                 state,
                 "psml does not find the stationary law of an equation with a delay, unless a map "
@@ -48,21 +53,20 @@ def stationary_laws(model: Model, marked: list[str]) -> Iterator[Law]:
             )
         if TIME in read:
             _refuse(state, "its equation depends on the time, so it has no stationary law")
-        if others := [s for s in model.states if s in read and s not in marked]:
+        if others := [s for s in model.states if s in read and s not in is_marked]:
             _refuse(
                 state, f"its equation depends on {quote(others[0])}, which is not stationary too"
             )
 
     def is_linked(a: str, b: str) -> bool:
-        shares_noise = not model.covariance[model.states.index(a)][model.states.index(b)].equals(0)
-        return shares_noise or a in reads[b] or b in reads[a]
+        return b in shared[a] or a in reads[b] or b in reads[a]
 
     left = list(marked)
     while left:
         group = [left.pop(0)]
         for state in group:  # The list grows as it is read.
             group += (linked := [other for other in left if is_linked(state, other)])
-            left = [other for other in left if other not in linked]
+            left = [other for other in left if not is_linked(state, other)]
         yield _law_of(model, group)
 
 
@@ -138,7 +142,7 @@ class _Linear(Law):
     @property
     def is_random(self) -> bool:
         """Without noise it is the steady state."""
-        return not all(x.equals(0) for x in self.formulas[-(len(self.states) ** 2) :])
+        return bool(nonzero(self.formulas[-(len(self.states) ** 2) :]))
 
     def normals(self, values: Mapping[str, Any], series: int) -> Normals:
         size, unit = len(self.states), np.eye(len(self.states))
@@ -147,8 +151,11 @@ class _Linear(Law):
             damping = -slope * (2 + self.step * slope)
             mean = np.where(damping > 0, -push / slope, np.nan)
             return Normals(mean[:, None], (noise / damping)[:, None, None], [IDENTITY])
-        columns = np.broadcast_arrays(*evaluate(self.formulas, values), np.empty(1))[:-1]
-        table = np.column_stack(columns)
+        places = nonzero(self.formulas)
+        found = evaluate([self.formulas[i] for i in places], values)
+        table = np.zeros((max(map(np.size, found), default=1), len(self.formulas)))
+        for i, column in zip(places, found, strict=True):
+            table[:, i] = column
         is_stable = np.isfinite(table).all(axis=1)
         slopes, noise = np.nan_to_num(table[:, size:]).reshape(-1, 2, size, size).swapaxes(0, 1)
         rates = np.linalg.eigvals(slopes)
@@ -156,21 +163,26 @@ class _Linear(Law):
         is_stable &= growths.max(axis=1) < -1e-12 * np.abs(rates).max(axis=1)
         slopes = np.where(is_stable[:, None, None], slopes, -unit / (1 + self.step))
         means = np.where(is_stable[:, None], _solved(slopes, -table[:, :size]), np.nan)
-        # Lyapunov's equation A P + P Aᵀ + step A P Aᵀ = -G, as a linear system in the entries of P.
-        parts = 1 + len(table) * size**4 // _LYAPUNOV_VALUES
-        covariances = np.concatenate(
-            [
-                _solved(self._lyapunov(a), -g.reshape(len(a), size * size))
-                for a, g in zip(
-                    np.array_split(slopes, parts), np.array_split(noise, parts), strict=True
-                )
-            ]
-        ).reshape(noise.shape)
+        covariances = self._covariances(slopes, noise) if noise.any() else noise
         return Normals(
             np.broadcast_to(means, (series, size)),
             np.broadcast_to(covariances, (series, size, size)),
             [IDENTITY] * size,
         )
+
+    def _covariances(self, slopes: Floats, noises: Floats) -> Floats:
+        """Solve Lyapunov's equation, A P + P Aᵀ + step A P Aᵀ = -G."""
+        if (size := len(self.states)) <= _MOST_STACKED:  # As a linear system in the entries of P.
+            parts = 1 + len(slopes) * size**4 // _LYAPUNOV_VALUES
+            pairs = zip(np.array_split(slopes, parts), np.array_split(noises, parts), strict=True)
+            found = [_solved(self._lyapunov(a), -g.reshape(len(a), size * size)) for a, g in pairs]
+            return np.concatenate(found).reshape(noises.shape)
+        from scipy.linalg import solve_continuous_lyapunov
+
+        # With W = (I + step A / 2)⁻¹ it is (W A) P + P (W A)ᵀ = -W G Wᵀ.
+        inverses = np.linalg.inv(np.eye(size) + self.step / 2 * slopes)
+        pairs = zip(inverses @ slopes, inverses @ noises @ inverses.mT, strict=True)
+        return np.array([solve_continuous_lyapunov(a, -g) for a, g in pairs])
 
     def _lyapunov(self, slopes: Floats) -> Floats:
         unit = np.eye(len(self.states))

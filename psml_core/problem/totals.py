@@ -69,7 +69,10 @@ def running_totals(problem: Problem) -> list[list[int]]:
     unread, timed = replace(model, changes=tuple(own)), {TIME, *problem.covariates.names}
     added = {state for change in own for state in change.added}
     for state in model.own_states:
-        readers = [o for o in problem.observations if state in symbols(o.formulas)]
+        if state in unread.reads or not (
+            readers := [o for o in problem.observations if state in o.reads]
+        ):
+            continue
         may_be_floored = state in model.sinking | (added & model.nonnegative)
         slopes = [slope for [slope] in jacobian([o.mean for o in readers], [state])]
         is_scaled_in_time = not timed.isdisjoint(symbols(slopes))

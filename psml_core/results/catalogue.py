@@ -534,6 +534,13 @@ COLLAPSED_WEIGHTS = _COARSE.serious(
     "far too low.",
     "{remedy}, and check that row for an outlier.",
 )
+TOO_MUCH_OBSERVED = _COARSE.serious(
+    "too_much_observed",
+    "Every path must agree with {columns} columns at once at {when}, which is too much for a "
+    "particle filter: the paths that it needs grow exponentially with their number.",
+    'More paths will hardly help. Use the method "kalman" if the counts are large, observe totals '
+    "over groups, or fit groups that are hardly linked as separate series.",
+)
 NOISY_LOGLIK = _COARSE.serious(
     "noisy_loglik",
     "The log-likelihood varies by {sd:.3g} (sd) with the random numbers, so it is probably too "
@@ -620,6 +627,12 @@ WIDE_SCORES = _ROUGH_ERRORS.caution(
     "rough_standard_errors",
     "The filter's noise called for wide differences, so along a curved ridge the standard errors "
     "from the scores may be too small.",
+    'Use the kind "profile" for an interval to publish.',
+)
+EXPECTED_INFORMATION = _ROUGH_ERRORS.caution(
+    "rough_standard_errors",
+    "With {count} parameters the standard errors come from the expected information, which takes "
+    "the model as right and its errors as normal. With small counts they may be too small.",
     'Use the kind "profile" for an interval to publish.',
 )
 FAR_ENDS = _ROUGH_ERRORS.caution(

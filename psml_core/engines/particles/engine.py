@@ -12,7 +12,8 @@ import numpy as np
 
 from psml_core.arrays import Flags, Floats, Integers
 from psml_core.codegen.call import bound
-from psml_core.codegen.expr import symbols
+from psml_core.codegen.expr import symbols, symbols_by_node
+from psml_core.codegen.matrix import nonzero
 from psml_core.codegen.routine import LANES
 from psml_core.engines.base import REPORT_COLUMNS, Engine, Inspection, Offer, Request, Traits
 from psml_core.engines.particles import routines
@@ -220,19 +221,19 @@ class ParticleFilter(Engine):
         It is the one not given exactly that acts most directly on what is seen.
         """
         model, observations = self.data.model, self.data.observations
-        acts_on = {
-            state: symbols([drift, *row])
-            for state, drift, row in zip(model.states, model.drift, model.covariance, strict=True)
-        }
+        reads, places = symbols_by_node(model.formulas), model.places
         seen = symbols(o.mean for o in observations)
         nearest = [state for state in model.states if state in seen]
         for state in nearest:  # Breadth first: the list grows as it is read.
-            nearest += [s for s in model.states if s in acts_on[state] and s not in nearest]
+            row = model.covariance[places[state]]
+            acting = reads[model.drift[places[state]]].union(*(reads[row[j]] for j in nonzero(row)))
+            nearest += (new := sorted(places.keys() & acting - seen, key=places.__getitem__))
+            seen.update(new)
         direct = {o.mean.value for o in observations if o.direct and not o.increment}
         active = model.reads
         ranked = sorted(
             dict.fromkeys(nearest + model.states), key=lambda s: (s not in active, s in direct)
         )
-        order = np.array([model.states.index(state) for state in ranked])
+        order = np.array([places[state] for state in ranked])
         is_pinned = self.workspace.design.pinned[self.grid.ends][:, order]
         return np.asarray(order[is_pinned.argmin(axis=1)])

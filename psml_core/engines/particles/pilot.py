@@ -62,6 +62,8 @@ def choose_sampler(workspace: Workspace, sampling: Sampling, theta: Floats, seed
     ]
     for number, (name, resample, rho) in enumerate(candidates):
         candidate = replace(sampling, name=name, paths=paths, resample=resample, rho=rho)
+        if len(candidates) == 1:
+            return replace(candidate, paths=sampling.paths)
         engine = ParticleFilter(workspace, candidate, child(seed, number), reused=False)
         trials.append(trial_of(engine, theta, repeats, child(seed, number)))
         if trials[-1].variance < _NEGLIGIBLE and trials[-1].mean >= max(t.mean for t in trials):

@@ -96,6 +96,8 @@ def _from(
         share = (limit - engine.tally.evaluations) // 2
         if engine.traits.gives_residuals:
             near = fisher_scoring(objective, start, share)
+            if engine.data.has_many_parameters:
+                return near
             optimum = newton(objective, near.point, share, near.curvature)
         else:  # Curvature is only trusted near the maximum, however rough an answer will do.
             strict = tolerance if engine.sampling.is_rough else min(tolerance, 1e-4)

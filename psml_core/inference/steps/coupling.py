@@ -27,7 +27,7 @@ def coupled_error(workspace: Workspace, stepping: Stepping, theta: Floats, seed:
     """Return the largest shift of a state's mean, or of a band of its law, beyond the noise."""
     design, problem, rng = workspace.design, workspace.data, generator(seed)
     grid, size = design.grid(stepping, theta), len(problem.model.states)
-    paths = int(np.clip(_PATH_STEPS / len(grid.steps), _FEWEST_PATHS, _MOST_PATHS))
+    paths = int(np.clip(_PATH_STEPS / len(grid.steps) / problem.bulk, _FEWEST_PATHS, _MOST_PATHS))
     halved = replace(stepping, substeps=2, max_step=None, cuts=tuple(grid.cuts.tolist()))
     coarse, fine = (
         Unsteered(workspace, s, paths, child(seed, 0), theta) for s in (stepping, halved)

@@ -28,7 +28,7 @@ def debtor_of(
     if not floored or purpose is STATES:  # Whatever has states has a likelihood too.
         return None
     steps = workspace.design.step_counts(sampling.stepping)[0]
-    paths = int(np.clip(_PATH_STEPS / steps, _FEWEST_PATHS, _MOST_PATHS))
+    paths = int(np.clip(_PATH_STEPS / steps / workspace.data.bulk, _FEWEST_PATHS, _MOST_PATHS))
     owing = replace(sampling, paths=1 if workspace.data.is_deterministic else paths)
     chains = owing, replace(owing, stepping=replace(owing.stepping, forgives=True))
     is_likelihood = purpose in (ESTIMATES, LOGLIK)

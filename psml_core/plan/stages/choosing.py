@@ -3,12 +3,13 @@
 import math
 
 from psml_core import limits
-from psml_core.engines.choose import choose, engine_of, traits_of
+from psml_core.engines.choose import choose, engine_of, kind_of, traits_of
 from psml_core.engines.particles.long_series import may_be_long
 from psml_core.errors import percent
 from psml_core.inference.estimate import ZeroLikelihoodError
 from psml_core.inference.long_series.effort import Effort, pass_work
 from psml_core.inference.rough_fit import feasible_start, rough_paths, sample_of
+from psml_core.inference.settings import check_few_parameters
 from psml_core.inference.starts import FIRST_STARTS
 from psml_core.inference.zero import require_positive
 from psml_core.kernels.workspace import Sampling, Workspace
@@ -32,6 +33,9 @@ class Choosing(Stage[AtEstimate, Chosen, Chosen]):
         method = self.job.method
         sampling, reason = choose(workspace, method, given.sampling, self.is_fit, self.seed())
         traits = traits_of(workspace, sampling)
+        has_stand_in = self.problem.has_many_states and not traits.is_exact
+        if self.is_fit and not (traits.gives_residuals or traits.needs_scores or has_stand_in):
+            check_few_parameters(self.problem, f"the {kind_of(sampling).title} engine")
         if traits.is_separable and not traits.is_exact:
             sampling = rough_paths(workspace, sampling, method, self.seed(1))
         if not traits.needs_scores:

@@ -102,7 +102,10 @@ class Preparing(Sharded[InRounds, Ready, Prepared]):
         while sized.paths > few.paths and not fits_in_memory(self.design, self.problem, sized):
             sized = replace(sized, paths=sized.paths // 2)
         noise = math.sqrt(trial.variance * few.paths / sized.paths)
-        is_fair = self.is_fit and is_a_fair_guide(engine_of(workspace, sized, seed), theta, noise)
+        is_fair = self.is_fit and (
+            self.problem.has_many_parameters
+            or is_a_fair_guide(engine_of(workspace, sized, seed), theta, noise)
+        )
         return replace(sized, has_stand_in=is_fair)
 
     def _piloted(

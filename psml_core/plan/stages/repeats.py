@@ -12,7 +12,7 @@ from psml_core.engines.base import CV, PATHS_LOST, STEPS_OUTSIDE, Engine
 from psml_core.engines.choose import engine_of
 from psml_core.errors import InputError, percent
 from psml_core.inference.accuracy import log_mean_exp
-from psml_core.inference.zero import explain_zero
+from psml_core.inference.zero import MANY_COLUMNS, explain_zero
 from psml_core.kernels.workspace import Workspace
 from psml_core.plan.stages.base import AnyStage, AtEstimate, Findings, Stage
 from psml_core.plan.units import Unit
@@ -23,6 +23,8 @@ from psml_core.results.fields import Diagnostics
 DEFAULT_REPEATS = 8
 # What gets a warning: a gap's effective paths, and the sd of the log-likelihood.
 _COLLAPSED_BELOW, _NOISY_ABOVE = 5.0, 1.0
+# The usual gap has collapsed if one over its effective paths is above this.
+_USUALLY_COLLAPSED = 0.05
 # The same for shares: of steps below zero, of steps with a negative rate, of paths that blew up,
 # and of the likelihood that a sum over states left out.
 _BOUNDARY_ABOVE, _NEGATIVE_ABOVE, _LOST_ABOVE, _LEFT_OUT_ABOVE = 0.05, 1e-3, 0.01, 2e-5
@@ -121,8 +123,12 @@ def diagnose(
     remedy = "Use more paths" + ("" if stage.job.method.is_auto else ', or the method "auto"')
     if smallest < min(_COLLAPSED_BELOW, paths / 3):
         row = int(np.bincount([repeat.worst_row for repeat in repeats]).argmax())
-        facts = {"paths": paths, "when": timeline.when(row) + timeline.within(row)}
-        warnings.append(catalogue.COLLAPSED_WEIGHTS(effective=smallest, remedy=remedy, **facts))
+        when, columns = timeline.when(row) + timeline.within(row), stage.problem.scored[row].sum()
+        # An outlier spoils one row, but too many columns spoil the usual one.
+        if columns >= MANY_COLUMNS and 1 + mean > _USUALLY_COLLAPSED * paths:
+            warnings.append(catalogue.TOO_MUCH_OBSERVED(columns=columns, when=when))
+        facts = {"paths": paths, "when": when, "remedy": remedy}
+        warnings.append(catalogue.COLLAPSED_WEIGHTS(effective=smallest, **facts))
     finite = logliks[logliks > -np.inf]
     if len(finite) > 1 and (spread := finite.std(ddof=1)) > _NOISY_ABOVE:
         warnings.append(catalogue.NOISY_LOGLIK(sd=spread, remedy=remedy))

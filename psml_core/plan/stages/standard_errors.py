@@ -72,6 +72,12 @@ class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
         traits = self.traits(given)
         if traits.needs_scores:
             return self._by_scores(given)
+        if self.problem.has_many_parameters:  # The climb has found the expected information.
+            found, _ = self._from_informations(
+                given, [np.array(given.curvature)] * 2, given.scatter
+            )
+            found.warnings.append(catalogue.EXPECTED_INFORMATION(count=len(self.problem.free)))
+            return Uncertainty(**found._asdict(), errors=given.errors)
         if not traits.is_separable:
             return self._by_differences(given, workspace)
         part, space, sets = self.part(given, index, workspace), self.space(given), []
@@ -142,8 +148,8 @@ class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
             paths = max(sampling.paths, min(_JUMPY_PATHS, _MOST_EXTRA * sampling.paths))
             more = replace(sampling, paths=paths)
             sampling = more if fits_in_memory(self.design, self.problem, more) else sampling
-        engine = corrected(engine_of(workspace, sampling, self.seed(0)), theta, is_curved=True)
-        edges = edges_reached(engine, theta)
+        engine = engine_of(workspace, sampling, self.seed(0))
+        edges, engine = edges_reached(engine, theta), corrected(engine, theta, is_curved=True)
         seeds = [self.seed(1, number) for number in range(_SETS)]
         curvature = np.array(given.curvature or rough_curvature(len(space.places)))
         axes = axes_of(space, space.of(theta), curvature, np.isin(self.problem.free, list(edges)))

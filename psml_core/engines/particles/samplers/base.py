@@ -69,7 +69,9 @@ class ForwardSampler(Sampler):
     def pilots(self, problem: Problem, has_hidden_states: bool) -> list[tuple[bool, float]]:
         if not self.suits_rough_fits(problem):
             return []
-        may_be_smooth = has_hidden_states and not problem.model.draws_counts
+        may_be_smooth = has_hidden_states and not (
+            problem.model.draws_counts or problem.has_many_states
+        )
         return [(False, 1.0)] * may_be_smooth + [(True, 1.0)]
 
     def suits_rough_fits(self, problem: Problem) -> bool:
