@@ -16,8 +16,8 @@ from psml_core.job.spec import MethodSpec
 from psml_core.kernels.design import Design
 from psml_core.kernels.noise import KEPT_VALUES, Seed, child
 from psml_core.kernels.workspace import Sampling, Workspace
-from psml_core.model.model import Model
 from psml_core.problem.grid import Grid, Stepping
+from psml_core.problem.problem import Problem
 from psml_core.results.catalogue import Notice
 from psml_core.results.fields import SchemeName
 
@@ -140,11 +140,12 @@ class Engine(ABC):
     def traits_of(cls, design: Design, sampling: Sampling) -> Traits: ...
 
     @classmethod
-    def scheme(cls, model: Model, stepping: Stepping) -> SchemeName:
+    def scheme(cls, problem: Problem, stepping: Stepping) -> SchemeName:
         """Return a result's `method.scheme`."""
         if stepping.is_euler:
-            return "map" if model.is_map else "euler"
-        return "midpoint" if model.jumps else "linearized"
+            return "map" if problem.model.is_map else "euler"
+        is_explicit = problem.has_many_states and not stepping.adapts
+        return "midpoint" if problem.model.jumps or is_explicit else "linearized"
 
     @classmethod
     def caveats(cls, workspace: Workspace, sampling: Sampling, theta: Floats) -> list[Notice]:

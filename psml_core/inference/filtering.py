@@ -186,7 +186,7 @@ def misfit_warnings(problem: Problem, residuals: Residuals) -> Iterator[Notice]:
     series = problem.timeline.series[~problem.timeline.added]
     for column, prediction in residuals.observations.items():
         quantiles, levels = np.array([prediction.quantile, prediction.predicted], dtype=float)
-        yield from misfits(column, quantiles, levels, series)
+        yield from misfits(column, quantiles, levels, series, len(residuals.observations))
 
 
 def thin_warnings(problem: Problem, sizes: Floats, paths: int) -> list[Notice]:

@@ -29,6 +29,8 @@ def right_sizes(engine: Engine, theta: Floats) -> Floats:
 
     A climb in all at once would let a rate make up for a noise that is far too large.
     """
+    if engine.data.has_many_parameters:  # One at a time, they would take too many moves.
+        return theta
     problem, value = engine.data, engine.at(theta)
     lower, upper = np.array([(p.lower, p.upper) for p in problem.parameters]).T
     factors = 10.0 ** np.kron(np.eye(len(theta))[problem.free], [[-1], [1]])
@@ -45,6 +47,8 @@ def right_sizes(engine: Engine, theta: Floats) -> Floats:
 
 def off_plateau(engine: Engine, theta: Floats) -> Floats | None:
     """Return a clearly better point along one parameter, or along a change of the model's speed."""
+    if engine.data.has_many_parameters:
+        return None
     problem, here = engine.data, engine.at(theta)
     lower, upper = np.array([(p.lower, p.upper) for p in problem.parameters]).T
     lines = np.array([*np.eye(len(theta))[problem.free], *_speed_exponents(problem, theta)])

@@ -61,7 +61,7 @@ def conclude(job: Job, problem: Problem, design: Design, context: dict[str, Json
         warnings.append(catalogue.MOVED_SWITCH(names=listed(movers)))
     if not simulated:
         warnings += kind.caveats(workspace.pooled, sampling, problem.typical(last.theta))
-    scheme = kind.scheme(problem.model, sampling.stepping)
+    scheme = kind.scheme(problem, sampling.stepping)
     effects = 0 if simulated else traits_of(workspace, sampling).effects
     method = MethodUsed(
         name=scheme if simulated else sampling.name,

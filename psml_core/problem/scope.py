@@ -48,7 +48,7 @@ class Scope:
         hidden = {TIME} | (symbols(defined) & set(self.states))
         columns = [*filter(self.sources.has, used), *self.sources.columns]
         names = [*self.starts, *others, *(name for name in columns if name not in hidden)]
-        states = [state for state in self.states if state in others]
+        states = set(self.states).intersection(others)
         return parse(
             formula, dict.fromkeys(names), field, self.defined, may_draw=may_draw, states=states
         )

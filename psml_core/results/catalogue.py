@@ -77,6 +77,7 @@ _ROUGH_ERRORS = _Cause("the standard errors are only rough")
 _REPLICATES = _Cause("the simulated replicates give only rough figures")
 _PERCENTILES = _Cause("the bootstrap's intervals miss the truth too often")
 _PROFILE = _Cause("a profile could not be traced well")
+_CROWDED = _Cause("too much is observed at once for a particle filter")
 _COARSE = _Cause("the computation is too coarse")
 _FEW = _Cause("a diffusion is rough so near zero")
 _LOST = _Cause("simulations leave the model's domain")
@@ -534,7 +535,7 @@ COLLAPSED_WEIGHTS = _COARSE.serious(
     "far too low.",
     "{remedy}, and check that row for an outlier.",
 )
-TOO_MUCH_OBSERVED = _COARSE.serious(
+TOO_MUCH_OBSERVED = _CROWDED.serious(
     "too_much_observed",
     "Every path must agree with {columns} columns at once at {when}, which is too much for a "
     "particle filter: the paths that it needs grow exponentially with their number.",

@@ -44,7 +44,6 @@ from psml_core.kernels.solver.flow import Flow, Law, has_constant_rates, method_
 from psml_core.kernels.solver.solver import Solution
 from psml_core.kernels.workspace import Sampling, Workspace
 from psml_core.model.measurement.direct import Exact
-from psml_core.model.model import Model
 from psml_core.problem.grid import ADAPTIVE, Grid, Stepping
 from psml_core.problem.problem import Problem
 from psml_core.results import catalogue
@@ -98,8 +97,8 @@ class Kalman(SolvedEngine):
         )
 
     @classmethod
-    def scheme(cls, model: Model, stepping: Stepping) -> SchemeName:
-        return super().scheme(model, stepping) if stepping.is_euler else "linearized"
+    def scheme(cls, problem: Problem, stepping: Stepping) -> SchemeName:
+        return "linearized" if stepping.adapts else super().scheme(problem, stepping)
 
     @classmethod
     def caveats(cls, workspace: Workspace, sampling: Sampling, theta: Floats) -> list[Notice]:

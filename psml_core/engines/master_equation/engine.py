@@ -36,8 +36,8 @@ from psml_core.kernels.buffers import LOG_RHO, RHO
 from psml_core.kernels.design import Design
 from psml_core.kernels.noise import Seed
 from psml_core.kernels.workspace import Sampling, Workspace
-from psml_core.model.model import Model
 from psml_core.problem.grid import LENGTH, STEP_FIELDS, Stepping, step_keys
+from psml_core.problem.problem import Problem
 from psml_core.results.fields import SchemeName
 
 # What may leave a gap's set, as a share of its likelihood. A set that must grow does so until a
@@ -90,7 +90,7 @@ class MasterEquation(Engine):
         return Traits(is_smooth=is_smooth, has_kinks=in_starts, may_truncate=True)
 
     @classmethod
-    def scheme(cls, model: Model, stepping: Stepping) -> SchemeName:
+    def scheme(cls, problem: Problem, stepping: Stepping) -> SchemeName:
         return "master equation"
 
     @classmethod

@@ -121,15 +121,16 @@ def diagnose(
     )
     smallest, warnings = max(paths / (1 + largest), 1.0), []
     remedy = "Use more paths" + ("" if stage.job.method.is_auto else ', or the method "auto"')
-    if smallest < min(_COLLAPSED_BELOW, paths / 3):
-        row = int(np.bincount([repeat.worst_row for repeat in repeats]).argmax())
-        when, columns = timeline.when(row) + timeline.within(row), stage.problem.scored[row].sum()
-        # An outlier spoils one row, but too many columns spoil the usual one.
-        if columns >= MANY_COLUMNS and 1 + mean > _USUALLY_COLLAPSED * paths:
-            warnings.append(catalogue.TOO_MUCH_OBSERVED(columns=columns, when=when))
+    row = int(np.bincount([repeat.worst_row for repeat in repeats]).argmax())
+    when, columns = timeline.when(row) + timeline.within(row), stage.problem.scored[row].sum()
+    has_collapsed, finite = smallest < min(_COLLAPSED_BELOW, paths / 3), logliks[logliks > -np.inf]
+    # An outlier spoils one row, but too many columns spoil the usual one.
+    if has_collapsed and columns >= MANY_COLUMNS and 1 + mean > _USUALLY_COLLAPSED * paths:
+        warnings.append(catalogue.TOO_MUCH_OBSERVED(columns=columns, when=when))
+        remedy = "Take it as a lower bound"
+    elif has_collapsed:
         facts = {"paths": paths, "when": when, "remedy": remedy}
         warnings.append(catalogue.COLLAPSED_WEIGHTS(effective=smallest, **facts))
-    finite = logliks[logliks > -np.inf]
     if len(finite) > 1 and (spread := finite.std(ddof=1)) > _NOISY_ABOVE:
         warnings.append(catalogue.NOISY_LOGLIK(sd=spread, remedy=remedy))
     if model.jumps and outside > _NEGATIVE_ABOVE:
