@@ -369,8 +369,8 @@ class Flow:
             for key, x in row.items()
             if key != SHARE
         ]
-        values = [*(x for _, _, x in found), *(row.get(SHARE, ZERO) for row in rows)]
-        values = list(map(finite_or_zero, self._at_point(values)))
+        values = [*(x for _, _, x in found), *(finite_or_zero(row.get(SHARE, ZERO)) for row in rows)]
+        values = self._at_point(values)
         self._add("jacobian", Buffer("rates", len(values), per_path=True).store(values))
         where_found = np.array([entry[:2] for entry in found], dtype=np.int64).reshape(-1, 2)
         self.pattern = Pattern.of(len(places), *where_found.T)

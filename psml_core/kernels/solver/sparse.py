@@ -70,14 +70,16 @@ def factorise(
 ) -> None:
     """Fill `values` with the factors of I - factor J, and `least` with each lane's least pivot.
 
-    The diagonal holds the pivots' reciprocals. `work` has a row for each of the matrix's.
+    A slope that is not finite counts as zero. The diagonal holds the pivots' reciprocals.
+    `work` has a row for each of the matrix's.
     """
     for entry in range(len(pattern.columns)):
         for lane in range(LANES):
             values[entry, lane] = 0.0
     for number, entry in enumerate(pattern.places):
         for lane in range(LANES):
-            values[entry, lane] = -factor * slopes[number, lane]
+            slope = slopes[number, lane]
+            values[entry, lane] = -factor * slope if abs(slope) < np.inf else 0.0
     for k, row in enumerate(pattern.order):
         for entry in range(pattern.firsts[k], pattern.firsts[k + 1]):
             for lane in range(LANES):
