@@ -16,7 +16,7 @@ import psml_core
 from benchmarks.common import in_parallel, print_machine, print_table
 from psml_core.plan.plan import warm_up
 from tests.pairs import judge
-from tests.pairs.features import covering
+from tests.pairs.features import FACTORS, covering
 
 
 def run_within(seconds, job):
@@ -55,11 +55,14 @@ def main():
     parser.add_argument(
         "--keep", type=Path, help="a folder of your own for the reference's answers"
     )
+    parser.add_argument("--having", choices=FACTORS, help="only jobs that have this feature")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     options = parser.parse_args()
     print_machine()
     warm_up()
-    drawn = list(enumerate(islice(covering(options.seed), options.jobs)))
+    numbered = enumerate(covering(options.seed))
+    wanted = (x for x in numbered if not options.having or getattr(x[1], options.having))
+    drawn = list(islice(wanted, options.jobs))
     trials = list(filter(None, in_parallel(partial(trial_of, options), drawn, options.workers)))
     counts = Counter(trial.outcome for trial in trials)
     rows = [(name, counts[name], f"{counts[name] / len(trials):.1%}") for name in judge.OUTCOMES]

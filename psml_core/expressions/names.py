@@ -1,6 +1,14 @@
 """Names with labels, such as S[child] and E[child,2]."""
 
+import unicodedata
 from collections.abc import Iterable
+
+
+def as_label(value: str | float) -> str:
+    """Return it without its padding, and with each accent written in one way."""
+    return (
+        unicodedata.normalize("NFC", value.strip()) if isinstance(value, str) else f"{value:.15g}"
+    )
 
 
 def labelled(name: str, labels: Iterable[str]) -> str:
@@ -15,6 +23,8 @@ def split_name(name: str) -> tuple[str, tuple[str, ...]]:
     base, bracket, rest = name.partition("[")
     if not (bracket and rest.endswith("]")):
         return name, ()
+    if "(" not in rest:
+        return base, tuple(rest[:-1].split(","))
     parts, depth = [""], 0
     for character in rest[:-1]:
         depth += (character == "(") - (character == ")")

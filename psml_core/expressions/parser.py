@@ -144,12 +144,12 @@ class _Meaning:
     def _name(self, name: str) -> Expr:
         if name in self.defined:
             read, has_draw = _ingredients(self.defined[name])
+            # The vector that a sum's rows share has a name that the user never saw.
+            what = "the sum" if self.defined[name].op == "vector" else quote(name)
             if missing := sorted(filterfalse(self.names.__contains__, read)):
-                self._fail(
-                    f"{quote(name)} is made from {quote(missing[0])}, which cannot be used here."
-                )
+                self._fail(f"{what} is made from {quote(missing[0])}, which cannot be used here.")
             if has_draw and not self.may_draw:
-                self._fail(f"{quote(name)} holds a draw. {_WHERE_DRAWS_STAND}")
+                self._fail(f"{what} holds a draw. {_WHERE_DRAWS_STAND}")
             return self.defined[name]
         if name in self.names:
             return symbol(name)

@@ -41,6 +41,7 @@ _DATE = re.compile(
     rf"(?:(?<![\w.\[])(?:{_YEAR}-(?:\d\d-\d\d|0[1-9])|\d\d?/\d\d?/{_YEAR})"
     rf"|(?<=[<>=]) *{_YEAR}-1[0-2])(?![\w.])"
 )
+_SUBSCRIPTS = re.compile(r"\[[^\]]*\]")
 _COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
 _SPELLINGS = {"**": "^", "&&": "&", "||": "|"}
 
@@ -71,7 +72,7 @@ class Term:
 class Written(str):
     """An expression as the user wrote it, with the `term` that it is for certain labels.
 
-    If it is a part of another, it has that one's `field`.
+    Its `field` is the one that the user wrote, whatever labels it now stands under.
     """
 
     term: Term
@@ -84,6 +85,16 @@ class Written(str):
 
     def __getnewargs__(self) -> tuple[str, Term]:  # type: ignore[override]
         return str(self), self.term
+
+    def __eq__(self, other: object) -> bool:
+        """Two labels share their text, and no cache may take one for the other."""
+        is_alike = not isinstance(other, Written) or self.term == other.term
+        return super().__eq__(other) is True and is_alike
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = str.__hash__
 
     @cached_property
     def names(self) -> list[str]:
@@ -100,7 +111,8 @@ def summed_formulas(formulas: Sequence[str | float]) -> str | float:
     if len(formulas) == 1 or not texts:
         return formulas[0] if texts else sum(map(float, formulas))
     parts = tuple(read_term(x if isinstance(x, str) else repr(x), "") for x in formulas)
-    return Written(texts[0], Term("chain", parts[0].span, "", parts, ("+",) * (len(parts) - 1)))
+    total = Term("chain", parts[0].span, "", parts, ("+",) * (len(parts) - 1))
+    return Written(texts[0], total, getattr(texts[0], "field", None))
 
 
 class _Token(NamedTuple):
@@ -143,7 +155,7 @@ class _Reader:
         self.index = self.depth = 0
 
     def whole(self) -> Term:
-        if date := _DATE.search(_QUOTED.sub("?", self.text) if self.has_quotes else self.text):
+        if date := _DATE.search((_QUOTED if self.has_quotes else _SUBSCRIPTS).sub("?", self.text)):
             advice = (
                 "Write its time as a number, or let a covariate or an event change on that date."
             )
@@ -263,6 +275,8 @@ class _Reader:
                 f"expected {wanted}, but found {place}. Join conditions with & and |. Put text in "
                 "straight quotes, and a name with spaces or signs in backquotes."
             )
+        if token.text == "]" and any(x.text.count("[") > 1 for x in self.tokens[: self.index]):
+            self._fail("a subscript cannot hold another. Pick the label with a sum and an ifelse.")
         if token.kind == "other":
             self._fail(
                 f"{place} is not allowed. Use numbers, names, + - * / ^, comparisons, & | !, round "

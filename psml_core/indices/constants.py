@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from psml_core import limits
 from psml_core.arrays import Floats
 from psml_core.data.labelled_tables import read_labelled
-from psml_core.errors import InputError, quote, suggest
+from psml_core.errors import InputError, quote
 from psml_core.expressions.names import split_name
 from psml_core.expressions.parser import check_name
 from psml_core.indices.labels import Indices
@@ -31,6 +31,17 @@ class Constant:
         return None if -1 in found else float(self.values[tuple(found)])
 
 
+class _Given(NamedTuple):
+    key: str
+    axes: list[str]
+    spec: ConstantSpec
+    field: str
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.axes) == len(split_name(self.key)[1])
+
+
 def read_constants(
     groups: Mapping[str, Mapping[str, ConstantSpec]], indices: Indices
 ) -> dict[str, Constant]:
@@ -38,51 +49,63 @@ def read_constants(
 
     A key with a label, or with one index twice, changes a part of the whole array.
     """
-    wholes: dict[str, tuple[tuple[str, ...], ConstantSpec, str]] = {}
-    parts: dict[str, list[tuple[str, ConstantSpec, str]]] = {}
+    wholes: dict[str, _Given] = {}
+    # For each constant, the changes that each group makes to it.
+    changes: dict[str, list[list[_Given]]] = {}
     for group, specs in groups.items():
-        own = set()
-        for key in sorted(specs, key=lambda key: -len(indices.in_key(key))):
-            (base, subscripts), field = split_name(key), f"{group}.{quote(key)[1:-1]}"
-            check_name(base, field)
-            if len(axes := indices.in_key(key)) < len(subscripts):
-                parts.setdefault(base, []).append((key, specs[key], field))
-                continue
-            if base in own:
-                raise InputError(f"{quote(base)} is given twice.", field)
-            own.add(base)
-            wholes[base], parts[base] = (tuple(axes), specs[key], field), []
+        own: dict[str, list[_Given]] = {}
+        for key, spec in specs.items():
+            given = _Given(key, indices.in_key(key), spec, f"{group}.{quote(key)[1:-1]}")
+            check_name(base := split_name(key)[0], given.field)
+            if base in indices:
+                raise InputError(f"{quote(base)} is an index already.", given.field)
+            own.setdefault(base, []).append(given)
+        for base, entries in own.items():
+            for number, whole in enumerate(x for x in entries if x.is_whole):
+                if number:
+                    raise InputError(f"{quote(base)} is given twice.", whole.field)
+                wholes[base], changes[base] = whole, []
+            if base not in wholes:
+                indices.check_labels(entries[0].key, split_name(entries[0].key)[1], group)
+                raise InputError(
+                    f"give all of {quote(base)} too, with an index for each subscript."
+                    + " The job has no `indices`." * (not indices.labels),
+                    entries[0].field,
+                )
+            changes[base].append([x for x in entries if not x.is_whole])
     found, size = {}, 0
-    for base, (names, spec, field) in wholes.items():
-        if (size := size + indices.count(names)) > limits.CONSTANTS:
+    for base, (_, axes, spec, field) in wholes.items():
+        if (size := size + indices.count(axes)) > limits.CONSTANTS:
             raise InputError(
                 f"the constants hold {size:,} numbers; the limit is {limits.CONSTANTS:,}.", field
             )
-        places = [{x: i for i, x in enumerate(indices.labels[name])} for name in names]
-        found[base] = Constant(_values(base, spec, names, indices, field), places, field)
-    for base, changes in parts.items():
-        for key, spec, field in changes:
-            _change(found.get(base), key, spec, indices, field)
+        places = [{x: i for i, x in enumerate(indices.labels[name])} for name in axes]
+        found[base] = Constant(_values(base, spec, axes, indices, field), places, field)
+        for parts in changes[base]:
+            _change(found[base], parts, indices)
     return found
 
 
-def _change(
-    constant: Constant | None, key: str, spec: ConstantSpec, indices: Indices, field: str
-) -> None:
-    (base, subscripts), axes = split_name(key), indices.in_key(key)
-    if constant is None:
-        unknown = next((x.strip() for x in subscripts if x.strip() not in indices), "")
-        raise InputError(
-            f"give all of {quote(base)} too, with an index for each subscript. "
-            + suggest(unknown, indices.labels),
-            field,
-        )
-    values = _values(base, spec, axes, indices, field)
-    for name, at in indices.spread(key, field):
-        if constant.at(labels := split_name(name)[1]) is None:
-            raise InputError(f"there is no {quote(name)}.", field)
-        place = tuple(places[x] for places, x in zip(constant.places, labels, strict=True))
-        constant.values[place] = values[tuple(at.values())]
+def _change(constant: Constant, parts: Sequence[_Given], indices: Indices) -> None:
+    """An entry with fewer indices overrules. A row and a column must agree where they cross."""
+    claims: dict[str, tuple[_Given, float]] = {}
+    for part in sorted(parts, key=lambda part: len(part.axes)):
+        names = list(indices.spread(part.key, part.field))
+        values = _values(split_name(part.key)[0], part.spec, part.axes, indices, part.field)
+        for name, at in names:
+            if constant.at(labels := split_name(name)[1]) is None:
+                indices.check_labels(part.key, labels, part.field)
+                raise InputError(f"there is no {quote(name)}.", part.field)
+            value = float(values[tuple(at.values())])
+            first, held = claims.setdefault(name, (part, value))
+            if held != value and len(first.axes) == len(part.axes):
+                raise InputError(
+                    f"this makes {quote(name)} {value:g}, and {quote(first.key)} makes it "
+                    f"{held:g}. Give it an entry of its own.",
+                    part.field,
+                )
+            place = tuple(places[x] for places, x in zip(constant.places, labels, strict=True))
+            constant.values[place] = held
 
 
 def _values(

@@ -1,13 +1,14 @@
 """A whole job, written out. Each part is counted before it is written."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, TypeVar
 
 from psml_core import limits
 from psml_core.errors import InputError, quote, suggest
 from psml_core.expressions.names import labelled, split_name
 from psml_core.indices.constants import read_constants
-from psml_core.indices.formulas import Formulas
+from psml_core.indices.declarations import check_limit, read_declarations
+from psml_core.indices.formulas import Formula, Formulas
 from psml_core.indices.labels import Indices, Positions
 from psml_core.indices.repeats import events_of, reactions_of
 from psml_core.job.data import DataSpec
@@ -16,6 +17,7 @@ from psml_core.job.model import ModelSpec, ParameterSpec
 from psml_core.job.spec import Job, ObservationSpec
 from psml_core.model.builtins import Template, template_of
 from psml_core.model.parameters import with_default
+from psml_core.results.catalogue import Notice
 
 T = TypeVar("T")
 
@@ -28,10 +30,15 @@ def indices_of(job: Job) -> Indices:
 
 def written_out(job: Job) -> Job:
     """Return the job with no index and no constant left. One that has none is returned as it is."""
+    return written_out_with_doubts(job)[0]
+
+
+def written_out_with_doubts(job: Job) -> tuple[Job, list[Notice]]:
     template = template_of(job)
     if not (template.model.indices or template.model.constants or job.indices or job.constants):
-        return job
-    return _Expansion(template.written_into(job), template.model).job()
+        return job, []
+    expansion = _Expansion(template.written_into(job), template.model)
+    return expansion.job(), expansion.formulas.warnings
 
 
 def template_written_out(template: Template) -> Template:
@@ -64,150 +71,124 @@ def with_labelled_settings(job: Job) -> Job:
 
 class _Expansion:
     def __init__(self, job: Job, model: ModelSpec) -> None:
-        self._job, self._model = job, model
-        self._indices = indices = indices_of(job)
+        self._job, self._model, self._indices = job, model, indices_of(job)
         groups = {"model.constants": model.constants, "constants": job.constants}
-        constants = read_constants(groups, indices)
-        self._states = indices.names(model.states, "model.states")
-        _check_limit(len(self._states), limits.STATES, "states", "model.states")
-        # A covariate may be given as a constant.
-        covariates = [x for x in model.covariates if split_name(x)[0] not in constants]
-        self._covariates = indices.names(covariates, "model.covariates")
-        declared = {
-            "a state": self._states,
-            "a parameter": indices.names(model.parameters, "model.parameters"),
-            "a covariate": self._covariates,
-            "a definition": [
-                *indices.entries(model.define, "model.define"),
-                *indices.entries(job.define, "define"),
-            ],
-            "derived": list(indices.entries(job.derived, "derived")),
-        }
-        taken = {split_name(name)[0] for names in declared.values() for name in names}
-        own = [key for key in job.parameters if split_name(key)[0] not in taken]
-        declared["a parameter"] += indices.entries(own, "parameters")
-        fields = indices.fields | {name: constant.field for name, constant in constants.items()}
-        for name in (name for name in constants if name in indices):
-            raise InputError(f"{quote(name)} is an index already.", fields[name])
-        shapes: dict[str, dict[tuple[str, ...], None]] = {}
-        for role, names in declared.items():
-            for base, labels in map(split_name, names):
-                if base in fields:
-                    advice = ' To hold a parameter at a value, give it "fixed".' * (
-                        base in constants
-                    )
-                    raise InputError(
-                        f"{quote(base)} is {role} already.{advice * (role == 'a parameter')}",
-                        fields[base],
-                    )
-                shapes.setdefault(base, {})[labels] = None
-        plain = [base for base, labels in shapes.items() if () in labels]
-        shapes = {base: labels for base, labels in shapes.items() if () not in labels}
-        self._formulas = Formulas(indices, constants, shapes, plain)
-        for field in ("states", "parameters", "covariates"):
-            self._check_subscripts(getattr(model, field), f"model.{field}")
-
-    def _check_subscripts(self, keys: Iterable[str], field: str) -> None:
-        """In a declaration, a misspelt index would pass for a label."""
-        indices = self._indices
-        for key in keys:
-            for part in map(str.strip, split_name(key)[1]):
-                if part not in indices and part not in indices.every_label:
-                    raise InputError(
-                        f"{quote(part)} in {quote(key)} is not in `indices`. "
-                        + suggest(part, indices.labels),
-                        field,
-                    )
+        constants = read_constants(groups, self._indices)
+        self._declared = read_declarations(job, model, self._indices, constants)
+        self.formulas = Formulas(self._indices, constants, self._declared.shapes)
 
     def job(self) -> Job:
-        job, indices = self._job, self._indices
-        changes = {
+        job, indices, formulas = self._job, self._indices, self.formulas
+        model = self._written_model()
+        of_model = formulas.definitions()
+        self._spend(job.condition, [], "condition")
+        changes: dict[str, Any] = {
             "define": self._keyed(job.define, "define"),
-            "initial": self._keyed(job.initial, "initial"),
-            "history": self._keyed(job.history, "history"),
-            "observe": job.observe and self._keyed(job.observe, "observe"),
+            # In these, a state's name may be a column's, which no definition could read.
+            "initial": self._keyed(job.initial, "initial", may_share=False),
+            "history": self._keyed(job.history, "history", may_share=False),
+            "condition": self._value(job.condition, {}, "condition", may_share=False),
             "derived": self._keyed(job.derived, "derived", may_share=False),
+            "observe": job.observe and self._keyed(job.observe, "observe"),
+            "events": job.events and events_of(job.events, formulas),
             "parameters": self._parameters(),
             "correlated": [indices.names(group, "correlated") for group in job.correlated],
-            "events": job.events and events_of(job.events, self._formulas),
-            "condition": self._value(job.condition, {}, "condition", may_share=False),
+            "data": self._data(),
             "indices": {},
             "constants": {},
         }
-        _check_limit(len(changes["observe"] or ()), limits.OBSERVED_COLUMNS, "columns", "observe")
-        if (nonmem := job.data.nonmem) is not None:
-            doses = {
-                "compartments": indices.names(nonmem.compartments, "data.nonmem.compartments"),
-                "lag": self._keyed(nonmem.lag, "data.nonmem.lag"),
-                "bioavailability": self._keyed(
-                    nonmem.bioavailability, "data.nonmem.bioavailability"
-                ),
-            }
-            changes["data"] = job.data.model_copy(
-                update={"nonmem": nonmem.model_copy(update=doses)}
-            )
-        return job.model_copy(update=changes | {"model": self._written_model()})
+        check_limit(len(changes["observe"] or ()), limits.OBSERVED_COLUMNS, "columns", "observe")
+        self._check_read(self._model.define, "model.define")
+        self._check_read(job.define, "define")
+        # A job's sum may read what a model cannot, such as a column of doses.
+        vectors = formulas.definitions()
+        changes["define"] |= {name: x for name, x in vectors.items() if name not in of_model}
+        defined = model.define | {name: vectors[name] for name in of_model}
+        return job.model_copy(
+            update=changes | {"model": model.model_copy(update={"define": defined})}
+        )
 
     def _written_model(self) -> ModelSpec:
-        model, indices = self._model, self._indices
+        model, declared, formulas = self._model, self._declared, self.formulas
+        reactions = reactions_of(model.reactions or [], formulas)
+        if model.reactions and not reactions and (model.dynamics == "jump" or not model.drift):
+            raise InputError("none is left once the indices are written out.", "model.reactions")
+        self._spend(model.covariance, [], "model.covariance")
         changes = {
-            "states": self._states,
-            "parameters": indices.names(model.parameters, "model.parameters"),
-            "covariates": self._covariates,
-            "nonnegative": indices.names(model.nonnegative, "model.nonnegative"),
+            "states": declared.states,
+            "parameters": declared.parameters,
+            "covariates": declared.covariates,
+            "nonnegative": self._indices.names(model.nonnegative, "model.nonnegative"),
+            "define": self._keyed(model.define, "model.define"),
             "drift": model.drift and self._keyed(model.drift, "model.drift"),
             "diffusion": model.diffusion and self._diffusion(),
-            "covariance": self._value(model.covariance, {}, "model.covariance"),
+            "covariance": self._value(model.covariance, {}, "model.covariance", may_share=True),
             "next": model.next and self._keyed(model.next, "model.next"),
-            "reactions": model.reactions and reactions_of(model.reactions, self._formulas),
+            "reactions": reactions or None,
             "indices": {},
             "constants": {},
         }
-        define = self._keyed(model.define, "model.define")
-        return model.model_copy(update=changes | {"define": define | self._formulas.vectors})
+        return model.model_copy(update=changes)
+
+    def _data(self) -> DataSpec:
+        if (nonmem := (data := self._job.data).nonmem) is None:
+            return data
+        doses = {
+            "compartments": self._indices.names(nonmem.compartments, "data.nonmem.compartments"),
+            "lag": self._keyed(nonmem.lag, "data.nonmem.lag"),
+            "bioavailability": self._keyed(nonmem.bioavailability, "data.nonmem.bioavailability"),
+        }
+        return data.model_copy(update={"nonmem": nonmem.model_copy(update=doses)})
+
+    def _spend(self, value: Any, bound: list[str], field: str) -> None:
+        if isinstance(value, dict):  # A state's noises, by name.
+            for key, formula in value.items():
+                self._spend(formula, bound + self._new_indices(key, bound, field), field)
+        else:
+            size = self.formulas.size_of(_formulas_in(value), field)
+            self.formulas.spend(self._indices.count(bound) * size, field)
 
     def _keyed(self, part: Mapping[str, T], field: str, may_share: bool = True) -> dict[str, T]:
+        fields = {key: f"{field}.{quote(key)[1:-1]}" for key in part}
         for key, value in part.items():
-            size = sum(self._formulas.size_of(x, f"{field}.{key}") for x in _formulas_in(value))
-            self._formulas.spend(
-                size * self._indices.count(self._indices.in_key(key)), f"{field}.{key}"
-            )
+            self._spend(value, self._indices.in_key(key), fields[key])
         return {
-            name: self._value(
-                part[key], at, f"{field}.{quote(key)[1:-1]}", may_share, is_spent=True
-            )
+            name: self._value(part[key], at, fields[key], may_share)
             for name, (key, at) in self._indices.entries(part, field).items()
         }
 
-    def _value(
-        self, value: Any, at: Positions, field: str, may_share: bool = True, is_spent: bool = False
-    ) -> Any:
-        """Write out a formula, or each one within a list, a law or an observation."""
-        if not is_spent:
-            size = sum(self._formulas.size_of(x, field) for x in _formulas_in(value))
-            self._formulas.spend(size, field)
-
-        def inner(part: Any, place: str) -> Any:
-            return self._value(part, at, field + place, may_share, is_spent=True)
-
+    def _value(self, value: Any, at: Positions, field: str, may_share: bool) -> Any:
+        """Write out a formula, or each one within a list, a law, an observation or named noises."""
         if isinstance(value, list):
-            return [inner(part, f"[{i}]") for i, part in enumerate(value)]
+            return [self._value(x, at, f"{field}[{i}]", may_share) for i, x in enumerate(value)]
         if isinstance(value, InitialLaw | ObservationSpec):
-            return value.model_copy(update={k: inner(x, f".{k}") for k, x in _parts(value).items()})
+            parts = _parts(value).items()
+            own = {key: self._value(x, at, f"{field}.{key}", may_share) for key, x in parts}
+            return value.model_copy(update=own)
         if isinstance(value, dict):
-            return {
-                name: self._value(value[key], own, f"{field}.{key}", is_spent=not own.keys() - at)
-                for key in value
-                for name, own in self._noises(key, at, field)
-            }
-        return self._formulas.written(value, at, field, may_share)
+            return self._noises(value, at, field)
+        return self.formulas.written(value, at, field, may_share)
 
-    def _noises(self, key: str, at: Positions, field: str) -> Iterable[tuple[str, Positions]]:
+    def _noises(self, row: Mapping[str, Formula], at: Positions, field: str) -> dict[str, Formula]:
         """An index that only a noise's name has gives the state a noise for each of its labels."""
-        free = [name for name in self._formulas.free_in(key, field) if name not in at]
-        self._formulas.spend(self._indices.count(free), field)
-        for more in self._indices.combinations(free):
-            yield str(self._formulas.written(key, at | more, field)), at | more
+        found: dict[str, Formula] = {}
+        for key, formula in row.items():
+            for more in self._indices.combinations(self._new_indices(key, at, field)):
+                if (name := self.formulas.name(key, at | more, field)) in found:
+                    raise InputError(
+                        f"this gives the noise {quote(name)} twice. Join its entries in one, with "
+                        "an ifelse on the index.",
+                        field,
+                    )
+                found[name] = self.formulas.written(formula, at | more, f"{field}.{key}")
+        return found
+
+    def _new_indices(self, noise: str, bound: Collection[str], field: str) -> list[str]:
+        if (node := self.formulas.key_node(noise, field)) is None:
+            return []
+        # With its index misspelt, it would be one noise for all labels.
+        self._indices.check_labels(noise, [x for x in node.subscripts if isinstance(x, str)], field)
+        return [name for name in node.free if name not in bound]
 
     def _diffusion(self) -> dict[str, Any]:
         """The noises of a list belong to its state's labels."""
@@ -227,33 +208,43 @@ class _Expansion:
     def _parameters(self) -> dict[str, ParameterSpec]:
         """An entry for one label keeps the general one's settings, unless it fixes a value."""
         given, found = self._job.parameters, dict[str, ParameterSpec]()
-        self._indices.entries(given, "parameters")
-        for key in sorted(given, key=lambda key: -len(self._indices.in_key(key))):
-            if key in self._formulas.shapes and "[" not in key:
-                raise InputError(
-                    f"this has subscripts, so give it with its indices, as in {key}[a].",
-                    f"parameters.{key}",
-                )
-            for name, _ in self._indices.spread(key, "parameters"):
+        for key in (key for key in given if key in self._declared.shapes):
+            raise InputError(
+                f"this has subscripts, so give it with its indices, as in {key}[a].",
+                f"parameters.{key}",
+            )
+        for name, claims in self._indices.claims(given, "parameters").items():
+            for key, _ in reversed(claims):
                 is_whole = name not in found or isinstance(given[key].fixed, float)
                 found[name] = given[key] if is_whole else with_default(given[key], found[name])
         return found
 
+    def _check_read(self, definitions: Mapping[str, Formula], field: str) -> None:
+        """An entry for one label that overrules nothing, and that nothing reads, is a slip."""
+        claims = self._indices.claims(definitions, field)
+        read = self.formulas.read
+        used = {own[0][0] for name, own in claims.items() if own[1:] or name in read}
+        general = {split_name(key)[0]: key for key in definitions if self._indices.is_general(key)}
+        for key in definitions:
+            other = general.get(split_name(key)[0])
+            if other and key not in used and not self._indices.is_general(key):
+                raise InputError(
+                    f"this is no part of {quote(other)}, and nothing reads it. "
+                    + suggest(key, self._indices.names([other], field)),
+                    f"{field}.{quote(key)[1:-1]}",
+                )
 
-def _parts(spec: InitialLaw | ObservationSpec) -> dict[str, str | float]:
+
+def _parts(spec: InitialLaw | ObservationSpec) -> dict[str, Formula]:
     keys = _FORMULA_KEYS if isinstance(spec, ObservationSpec) else InitialLaw.model_fields
     return {key: getattr(spec, key) for key in keys if getattr(spec, key) is not None}
 
 
-def _formulas_in(value: Any) -> list[str | float]:
+def _formulas_in(value: Any) -> Iterator[Formula]:
     if isinstance(value, InitialLaw | ObservationSpec):
-        value = _parts(value)
-    if isinstance(value, list | dict):
-        parts = value.values() if isinstance(value, dict) else value
-        return [formula for part in parts for formula in _formulas_in(part)]
-    return [value]
-
-
-def _check_limit(count: int, limit: int, what: str, field: str) -> None:
-    if count > limit:
-        raise InputError(f"these are {count:,} {what}; the limit is {limit:,}.", field)
+        yield from _parts(value).values()
+    elif isinstance(value, list):
+        for part in value:
+            yield from _formulas_in(part)
+    else:
+        yield value

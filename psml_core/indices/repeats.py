@@ -1,74 +1,216 @@
 """Reactions and events, which repeat over the indices that are free in them."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
 
 from psml_core import limits
+from psml_core.arrays import Flags, Floats
 from psml_core.errors import InputError, quote
 from psml_core.expressions.names import split_name
 from psml_core.expressions.syntax import summed_formulas
-from psml_core.indices.formulas import Formulas
+from psml_core.indices.formulas import Formula, Formulas
 from psml_core.indices.labels import Positions
+from psml_core.indices.nodes import NUMBER_COST, Node
 from psml_core.job.events import EventSpec
 from psml_core.job.model import ReactionSpec
 
-_Formula = str | float
+_FEWER = "Let it repeat over fewer indices; a sum in one formula can take the place of many."
+
+
+class _Repeats:
+    """The grid of all labels of the `free` indices, and which of its cells `where` keeps."""
+
+    def __init__(
+        self,
+        spec: ReactionSpec | EventSpec,
+        others: Sequence[Formula | None],
+        formulas: Formulas,
+        field: str,
+        named: Iterable[str] = (),
+    ) -> None:
+        self._spec, self._formulas, self._field = spec, formulas, field
+        labels = formulas.indices.labels
+        # For each state's key, its own indices.
+        self._own = {
+            key: node.free if (node := formulas.key_node(key, f"{field}.{part}")) else ()
+            for part in ("change", "set")
+            for key in getattr(spec, part)
+        }
+        parts = [*others, *spec.change.values(), *spec.set.values()]
+        free = {*named, *formulas.free_in([*parts, spec.where], field)}.union(*self._own.values())
+        self.free = [name for name in labels if name in free]
+        self._size = len(self._own) + formulas.size_of(parts, field)
+        formulas.spend(formulas.indices.count(self.free) * NUMBER_COST, field, _FEWER)
+        self._shape = [len(labels[name]) for name in self.free]
+        self.kept = self._where()
+
+    def _values(self, node: Node) -> Floats:
+        indices = self._formulas.indices
+        self._formulas.spend(
+            indices.count(node.free) * node.size * NUMBER_COST, self._field, _FEWER
+        )
+        positions = dict(zip(self.free, np.ix_(*map(range, self._shape)), strict=True))
+        return np.broadcast_to(node.values(positions), self._shape)
+
+    def _where(self) -> Flags:
+        where, formulas, field = self._spec.where, self._formulas, f"{self._field}.where"
+        if where is None:
+            return np.ones(self._shape, dtype=bool)
+        node, holds = formulas.node(where, field), np.full(self._shape, np.nan)
+        if node is not None and node.lookups is not None:
+            holds = np.array(self._values(node), dtype=float)
+        unsettled = np.asarray(~np.isfinite(holds))
+        formulas.spend(unsettled.sum() * formulas.size_of([where], field), field, _FEWER)
+        for at in self._cells(unsettled):
+            if isinstance(value := formulas.written(where, at, field), str):
+                raise InputError(
+                    "this may read only indices and constants. For a condition on anything else, "
+                    "use ifelse.",
+                    field,
+                )
+            holds[tuple(at.values())] = value
+        return np.asarray(holds != 0)
+
+    def _cells(self, chosen: Flags) -> list[Positions]:
+        return [dict(zip(self.free, cell, strict=True)) for cell in np.argwhere(chosen).tolist()]
+
+    def each(self) -> list[Positions]:
+        self._formulas.spend(self.kept.sum() * self._size, self._field, _FEWER)
+        return self._cells(self.kept)
+
+    def states_changed(self) -> list[str]:
+        found: list[str] = []
+        for key in self._spec.change:
+            others = tuple(i for i, name in enumerate(self.free) if name not in self._own[key])
+            cells = np.asarray(self.kept.any(axis=others, keepdims=True))
+            self._formulas.spend(cells.sum(), self._field, _FEWER)
+            found += (self._state(key, at, "change") for at in self._cells(cells))
+        return found
+
+    def drop_zeros(self, rate: Formula) -> None:
+        """A sparse matrix then costs only its entries that are not zero."""
+        node = self._formulas.node(rate, f"{self._field}.rate")
+        for sign, factor in node.factors() if node else ():
+            if sign == "*" and factor.lookups is not None:
+                self.kept = np.asarray(self.kept & (self._values(factor) != 0))
+
+    def _state(self, key: str, at: Positions, part: str) -> str:
+        return self._formulas.name(key, at, f"{self._field}.{part}")
+
+    def _written(self, part: str, key: str, at: Positions) -> Formula:
+        formula = getattr(self._spec, part)[key]
+        return self._formulas.written(formula, at, f"{self._field}.{part}.{key}")
+
+    def change(self, repeats: Sequence[Positions]) -> dict[str, Formula]:
+        """Changes of one state add up."""
+        added: dict[str, list[Formula]] = {}
+        for at in repeats:
+            for key in self._spec.change:
+                state = self._state(key, at, "change")
+                added.setdefault(state, []).append(self._written("change", key, at))
+        totals = {state: summed_formulas(terms) for state, terms in added.items()}
+        return {state: x for state, x in totals.items() if x != 0}
+
+    def set(self, repeats: Sequence[Positions]) -> dict[str, Formula]:
+        """Where two entries set a state, the one with fewer indices holds."""
+        claims: dict[str, dict[tuple[object, ...], tuple[str, Positions]]] = {}
+        for key, formula in self._spec.set.items():
+            read = self._formulas.free_in([formula], self._field)
+            for at in repeats:
+                claim = key, *(at[name] for name in read)
+                claims.setdefault(self._state(key, at, "set"), {})[claim] = key, at
+        found = {}
+        for state, claimed in claims.items():
+            (key, at), *others = sorted(claimed.values(), key=lambda x: len(self._own[x[0]]))
+            if others and len(self._own[others[0][0]]) == len(self._own[key]):
+                raise InputError(
+                    f"this gives {quote(state)} more than one value.", f"{self._field}.set"
+                )
+            found[state] = self._written("set", key, at)
+        return found
+
+    def check_exceptions(self, part: str, repeated: Sequence[str]) -> None:
+        """An entry for one label would act again for each of these indices' other labels."""
+        entries: Mapping[str, Formula] = getattr(self._spec, part)
+        for key, formula in entries.items():
+            own = {*self._own[key], *self._formulas.free_in([formula], self._field)}
+            for other in entries:
+                is_kin = split_name(other)[0] == split_name(key)[0]
+                is_wider = set(self._own[key]) < set(self._own[other])
+                if is_kin and is_wider and set(repeated) & set(self._own[other]) - own:
+                    raise InputError(
+                        f"{quote(key)} would be {'changed' if part == 'change' else 'set'} once "
+                        f"for each repeat of {quote(other)}. Use an ifelse on the index, or a "
+                        "second event.",
+                        f"{self._field}.{part}",
+                    )
 
 
 def reactions_of(specs: Sequence[ReactionSpec], formulas: Formulas) -> list[ReactionSpec]:
-    """One whose rate is zero is left out, unless it alone makes some state a count."""
+    """One whose rate is zero is left out, but a state that only those change is still a count."""
     found: list[ReactionSpec] = []
-    idle: dict[str, ReactionSpec] = {}
+    changed: dict[str, int] = {}
     for number, spec in enumerate(specs):
         field = f"model.reactions[{number}]"
-        parts = [spec.rate, spec.noise, *_keys_and_values(spec.change, spec.set)]
-        for at in _repeats(parts, spec.where, formulas, field):
-            change, replaced = _effects(spec.change, spec.set, [at], formulas, field)
-            if spec.change and not (change or replaced):  # It moves a member to where it is.
+        if not (spec.change or spec.set):
+            raise InputError("give change, to say what happens to which state.", f"{field}.change")
+        repeats = _Repeats(spec, [spec.rate, spec.noise], formulas, field)
+        changed |= dict.fromkeys(repeats.states_changed(), number)
+        repeats.drop_zeros(spec.rate)
+        # Some may yet drop out, but not so many.
+        _check_reactions(int(repeats.kept.sum()) // 2, field)
+        for at in repeats.each():
+            change, replaced = repeats.change([at]), repeats.set([at])
+            if not (change or replaced):  # It moves a member to where it is.
                 continue
-            rate = formulas.written(spec.rate, at, f"{field}.rate")
+            if (rate := formulas.written(spec.rate, at, f"{field}.rate")) == 0:
+                continue
             noise = spec.noise and formulas.written(spec.noise, at, f"{field}.noise")
-            parts_now = {"rate": rate, "noise": noise, "change": change, "set": replaced}
-            reaction = spec.model_copy(update=parts_now | {"where": None}).numbered(number)
-            if rate == 0:
-                idle |= dict.fromkeys(change, reaction)
-            elif len(found) < limits.REACTIONS:
-                found.append(reaction)
-            else:
-                raise InputError(
-                    f"with this one there are more than the limit of {limits.REACTIONS:,} "
-                    "reactions. A sum in one rate can take the place of many.",
-                    field,
-                )
+            parts = {"rate": rate, "noise": noise, "change": change, "set": replaced, "where": None}
+            found.append(spec.model_copy(update=parts).numbered(number))
+            _check_reactions(len(found), field)
     moved = {state for reaction in found for state in reaction.change}
-    found += {id(r): r for state, r in idle.items() if state not in moved}.values()
-    if not found:
-        raise InputError("none is left once the indices are written out.", "model.reactions")
+    for state in (state for state in changed if state not in moved):
+        found.append(ReactionSpec(rate=0.0, change={state: 1.0}).numbered(changed[state]))
     return found
+
+
+def _check_reactions(count: int, field: str) -> None:
+    if count > limits.REACTIONS:
+        raise InputError(
+            f"with this one there are more than the limit of {limits.REACTIONS:,} reactions. Keep "
+            "fewer with `where`, or let a sum in one rate take the place of many.",
+            field,
+        )
 
 
 def events_of(specs: Sequence[EventSpec], formulas: Formulas) -> list[EventSpec]:
     """The repeats that happen at the same times are one event, which reads the states before it."""
     found: list[EventSpec] = []
+    indices = formulas.indices
     for number, spec in enumerate(specs):
-        field, times = f"events[{number}]", [spec.when, *(spec.at or ()), spec.every, spec.lag]
-        _check_changes(spec.change, formulas, field)
+        field, times = f"events[{number}]", [*(spec.at or ()), spec.every, spec.lag]
+        # A column's name may have brackets of its own, as "dose [mg]" has.
+        named = indices.in_key(spec.when or "")
+        timing = [*dict.fromkeys([*named, *formulas.free_in(times, field)])]
+        repeats = _Repeats(spec, times, formulas, field, named)
+        repeats.check_exceptions("change", repeats.free)
+        repeats.check_exceptions("set", timing)
         groups: dict[tuple[int, ...], list[Positions]] = {}
-        when = spec.when if split_name(spec.when or "")[1] else None
-        timing = _free([when, *times[1:]], formulas, field)
-        parts = [when, *times[1:], *_keys_and_values(spec.change, spec.set)]
-        for at in _repeats(parts, spec.where, formulas, field):
+        for at in repeats.each():
             groups.setdefault(tuple(at[name] for name in timing), []).append(at)
-        for repeats in groups.values():
-            if len(found) == limits.EVENTS:
-                raise InputError(
-                    f"with this one there are more than the limit of {limits.EVENTS} events. "
-                    "Repeats that happen at the same times count as one.",
-                    field,
-                )
-            at = {name: repeats[0][name] for name in timing}
-            change, replaced = _effects(spec.change, spec.set, repeats, formulas, field)
-            changes = {
-                "when": formulas.written(when, at, f"{field}.when") if when else spec.when,
+        if len(found) + len(groups) > limits.EVENTS:
+            raise InputError(
+                f"with this one there are more than the limit of {limits.EVENTS} events. Repeats "
+                "that happen at the same times count as one.",
+                field,
+            )
+        for group in groups.values():
+            at = {name: group[0][name] for name in timing}
+            change, replaced = repeats.change(group), repeats.set(group)
+            parts = {
+                "when": formulas.name(spec.when or "", at, f"{field}.when") if named else spec.when,
                 "at": spec.at and [formulas.written(x, at, f"{field}.at") for x in spec.at],
                 "every": spec.every and formulas.written(spec.every, at, f"{field}.every"),
                 "lag": spec.lag and formulas.written(spec.lag, at, f"{field}.lag"),
@@ -76,84 +218,7 @@ def events_of(specs: Sequence[EventSpec], formulas: Formulas) -> list[EventSpec]
                 "set": replaced,
                 "where": None,
             }
-            labels = f" ({formulas.indices.described(at)})" * bool(at)
+            labels = f" ({indices.described(at)})" * bool(at)
             if change or replaced or not spec.change:
-                found.append(spec.model_copy(update=changes).named(field + labels))
+                found.append(spec.model_copy(update=parts).named(field + labels))
     return found
-
-
-def _keys_and_values(*maps: Mapping[str, _Formula]) -> list[_Formula]:
-    return [x for part in maps for pair in part.items() for x in pair]
-
-
-def _free(parts: Iterable[_Formula | None], formulas: Formulas, field: str) -> list[str]:
-    free = {name for part in parts for name in formulas.free_in(part, field)}
-    return [name for name in formulas.indices.labels if name in free]
-
-
-def _repeats(
-    parts: list[_Formula | None], where: _Formula | None, formulas: Formulas, field: str
-) -> Iterator[Positions]:
-    free, indices = _free([*parts, where], formulas, field), formulas.indices
-    size = sum(formulas.size_of(part, field) for part in parts)
-    formulas.spend(indices.count(free) * (size if where is None else 1), field)
-    kept = list(indices.combinations(free))
-    if where is not None:
-        holds = [formulas.written(where, at, f"{field}.where") for at in kept]
-        if any(isinstance(x, str) for x in holds):
-            raise InputError(
-                "this may read only indices and constants. For a condition on anything else, "
-                "use ifelse.",
-                f"{field}.where",
-            )
-        kept = [at for at, x in zip(kept, holds, strict=True) if x]
-        formulas.spend(len(kept) * size, field)
-    yield from kept
-
-
-def _effects(
-    change: Mapping[str, _Formula],
-    replaced: Mapping[str, _Formula],
-    repeats: list[Positions],
-    formulas: Formulas,
-    field: str,
-) -> tuple[dict[str, _Formula], dict[str, _Formula]]:
-    """Changes of one state add up. Where two entries set a state, the one for its label holds."""
-    added: dict[str, list[_Formula]] = {}
-    claims: dict[str, dict[tuple[str, str], Positions]] = {}
-    for at in repeats:
-        for key, formula in change.items():
-            state = _state(key, at, formulas, f"{field}.change")
-            added.setdefault(state, []).append(
-                formulas.written(formula, at, f"{field}.change.{key}")
-            )
-        for key, formula in replaced.items():
-            own = str([at[name] for name in _free([key, formula], formulas, field)])
-            claims.setdefault(_state(key, at, formulas, f"{field}.set"), {})[key, own] = at
-    values = {}
-    for state, claimed in claims.items():
-        ranks = {claim: len(formulas.free_in(claim[0], field)) for claim in claimed}
-        first, *others = sorted(claimed, key=ranks.__getitem__)
-        if others and ranks[others[0]] == ranks[first]:
-            raise InputError(f"this gives {quote(state)} more than one value.", f"{field}.set")
-        values[state] = formulas.written(replaced[first[0]], claimed[first], f"{field}.set")
-    totals = {state: summed_formulas(terms) for state, terms in added.items()}
-    return {state: x for state, x in totals.items() if x != 0}, values
-
-
-def _state(key: str, at: Positions, formulas: Formulas, field: str) -> str:
-    found = formulas.written(key, at, field)
-    return found if isinstance(found, str) else key
-
-
-def _check_changes(change: Mapping[str, _Formula], formulas: Formulas, field: str) -> None:
-    general = {split_name(key)[0]: key for key in change if formulas.free_in(key, field)}
-    for key, formula in change.items():
-        if (other := general.get(split_name(key)[0])) and not _free(
-            [key, formula], formulas, field
-        ):
-            raise InputError(
-                f"{quote(key)} would be changed once for each repeat of {quote(other)}. Use an "
-                "ifelse on the index, or a second event.",
-                f"{field}.change",
-            )

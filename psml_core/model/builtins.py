@@ -2,21 +2,18 @@
 
 import tomllib
 from importlib.resources import files
-from typing import TypeVar
 
 from pydantic import Field
 
 from psml_core import limits
 from psml_core.errors import InputError, quote, suggest
-from psml_core.expressions.names import split_name
+from psml_core.expressions.names import as_label, split_name
 from psml_core.job.events import EventSpec, default_events
 from psml_core.job.initial import InitialSpec
-from psml_core.job.model import ModelSpec, ParameterSpec
+from psml_core.job.model import IndexSpec, ModelSpec, ParameterSpec
 from psml_core.job.schema import Spec, Text
 from psml_core.job.spec import Job, ObservationSpec
 from psml_core.model.parameters import with_default
-
-T = TypeVar("T")
 
 
 class Template(Spec):
@@ -30,37 +27,47 @@ class Template(Spec):
     def completed(self, job: Job) -> Job:
         """With this one's events and initial states, where it has none of its own."""
         events = default_events(self.events, job.data) if job.events is None else job.events
-        initial = self._not_overruled(self.initial, job.initial, job) | job.initial
-        return job.model_copy(update={"events": events, "initial": initial})
+        kept = {
+            key: x
+            for key, x in self.initial.items()
+            if key in job.initial or not any(self._covers(own, key, job) for own in job.initial)
+        }
+        return job.model_copy(update={"events": events, "initial": kept | job.initial})
 
     def written_into(self, job: Job) -> Job:
         """The same, with the model and its parameters' settings too, so that it stands alone."""
-        given = {self._form(key, job): key for key in job.parameters}
-        merged = {
-            key: with_default(job.parameters.get(key, ParameterSpec()), default)
-            for name, default in self.parameters.items()
-            if (key := given.get(self._form(name, job), name))
-        }
         whole = self.completed(job)
-        parts: dict[str, object] = {"model": self.model, "parameters": job.parameters | merged}
+        parts: dict[str, object] = {"model": self.model, "parameters": self._settings(job)}
         parts |= {"initial": whole.initial, "events": whole.events}
         return job.model_copy(update={key: part for key, part in parts.items() if part})
 
-    def _form(self, key: str, job: Job) -> tuple[str, ...]:
-        """S[a] and S[b] are the same key, whatever their indices are called."""
-        base, subscripts = split_name(key)
-        indices = self.model.indices | job.indices
-        return base, *("" if x.strip() in indices else x.strip() for x in subscripts)
+    def _settings(self, job: Job) -> dict[str, ParameterSpec]:
+        """What a job says of all labels also overrules what this one says of a single label."""
+        found = dict(job.parameters)
+        for name, spec in self.parameters.items():
+            wider = [key for key in job.parameters if self._covers(key, name, job)]
+            for key in sorted(wider, key=lambda key: -sum(map(len, self._labels(key, job)))):
+                spec = with_default(job.parameters[key], spec)
+            found[next((key for key in wider if self._covers(name, key, job)), name)] = spec
+        return found
 
-    def _not_overruled(self, own: dict[str, T], given: dict[str, T], job: Job) -> dict[str, T]:
-        """A job's entry for all labels also overrules this one's entries for single labels."""
-        forms = {self._form(key, job) for key in given}
-        whole = {form[0] for form in forms if form[1:] and not any(form[1:])}
-        return {
-            key: x
-            for key, x in own.items()
-            if key in given or not (split_name(key)[0] in whole or self._form(key, job) in forms)
-        }
+    def _labels(self, key: str, job: Job) -> list[set[str]]:
+        """Return the labels that each subscript stands for."""
+        indices, found = self.model.indices | job.indices, []
+        for part in split_name(key)[1]:
+            spec: IndexSpec = as_label(part)
+            for _ in indices:  # One index may be another's name.
+                spec = indices.get(spec, spec) if isinstance(spec, str) else spec
+            own = range(1, spec + 1) if isinstance(spec, int) else spec
+            found.append({spec} if isinstance(spec, str) else set(map(as_label, own)))
+        return found
+
+    def _covers(self, key: str, other: str, job: Job) -> bool:
+        """Whether it stands for all that the other does, whatever their indices are called."""
+        if split_name(key)[0] != split_name(other)[0]:
+            return False
+        ours, theirs = self._labels(key, job), self._labels(other, job)
+        return len(ours) == len(theirs) and all(map(set.issuperset, ours, theirs))
 
 
 class Builtin(Template):

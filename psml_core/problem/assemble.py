@@ -12,7 +12,7 @@ from psml_core.data.panel import Panel
 from psml_core.errors import InputError, quote, suggest
 from psml_core.expressions.draws import draws_in
 from psml_core.expressions.parser import TIME, check_name, parse
-from psml_core.indices.expansion import written_out
+from psml_core.indices.expansion import written_out_with_doubts
 from psml_core.job.initial import formulas_of
 from psml_core.job.model import ModelSpec
 from psml_core.job.spec import Job, ObservationSpec
@@ -42,6 +42,7 @@ from psml_core.problem.sources import Sources
 from psml_core.problem.square_root import with_square_roots
 from psml_core.problem.timeline import Timeline
 from psml_core.problem.totals import with_totals
+from psml_core.problem.unobserved import unobserved_labels
 from psml_core.problem.values import check_trials, read_values, scored_cells, value_warnings
 from psml_core.problem.variation import Variation
 from psml_core.results import catalogue
@@ -59,7 +60,8 @@ def assemble(
             job.model_copy(update={"method": method}), panel, covariate_table, simulated
         )
 
-    given, job = job, with_doses(written_out(job), panel)
+    written, doubts = written_out_with_doubts(job)
+    given, job = job, with_doses(written, panel)
     template = template_of(job)
     job, spec = template.completed(job), template.model
     simulating, timeline = job.kind in ("simulate", "study"), Timeline.of(panel)
@@ -114,6 +116,7 @@ def assemble(
     problem.warnings.extend(
         [*overruled, *filled, *_placeholders(given), *_idle_parts(job, spec, problem)]
     )
+    problem.warnings.extend([*doubts, *unobserved_labels(given, job, panel)])
     _check_draws(problem)
     problem = on_own_steps(with_delays(problem, job, scope))
     lays_steps = job.method.lays_steps and model.step is None

@@ -67,18 +67,11 @@ class Variation:
         """Return the parameter of which this is the value for one label of its `by`, if it is."""
         if not name.endswith("]") or name in self._own or name in self._made:
             return None
-        starts = {
-            base[:-1] + "," if base.endswith("]") else base + "[": base for base in self._bases
-        }
-        found = [base for start, base in starts.items() if name.startswith(start)]
+        for base in self._bases:
+            if name.startswith(base[:-1] + "," if base.endswith("]") else base + "["):
+                return base
         plain = name.partition("[")[0]
-        return (
-            found[0]
-            if found
-            else plain
-            if plain in {*self._specs, *self._own, *self._made}
-            else None
-        )
+        return plain if plain in self._specs or plain in self._own or plain in self._made else None
 
     def check_unused(self, taken: Collection[str]) -> None:
         """Refuse a name that psml makes, if it is among the job's own."""

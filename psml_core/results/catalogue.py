@@ -282,6 +282,16 @@ SERIES_UNMATCHED = _UNMEANT.caution(
     "The covariate table has no rows for {ours}, but has some for {theirs}, which the data lack.",
     "If those are one series, spell them alike.",
 )
+LABELS_UNOBSERVED = _UNMEANT.caution(
+    "labels_unobserved",
+    "{column} has values for {labels}, which {entry} does not cover, so they were left out.",
+    "Add them to the index; or if that is meant, leave their rows out with data.where.",
+)
+INDEX_IS_POSITION = _UNMEANT.caution(
+    "index_is_position",
+    "In {field}, {index} is compared with {other} by its position, from 1, and not by its label.",
+    "To go by labels, compare a constant that has a number for each.",
+)
 INCREMENT_RESET = _UNMEANT.caution(
     "increment_reset",
     "An event sets {state}, and the increment {column} counts that as a change.",

@@ -43,6 +43,7 @@ FACTORS = {
         *("numbers", "years as numbers", "days", "zone", "summer time"),
         *("months", "year-month", "years"),
     ],
+    "indices": [*[None] * 7, "one patch", "patches in columns", "patches in rows"],
     "twin": [
         *[None] * 10,
         *("numbers", "zone", "unit", "list", "random start", "clock state", "apart", "spelling"),

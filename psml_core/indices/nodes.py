@@ -1,0 +1,228 @@
+"""One expression, with what can be known of each of its parts before any label is chosen."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from psml_core.arrays import Floats, Integers
+from psml_core.codegen.expr import Expr, evaluate
+from psml_core.errors import quote, suggest
+from psml_core.expressions.laws import LAWS
+from psml_core.expressions.names import as_label, split_name
+from psml_core.expressions.parser import SUM, meaning, names_in
+from psml_core.expressions.syntax import Term, fault_in, read_term
+from psml_core.indices.constants import Constant
+from psml_core.indices.labels import Indices
+
+# A number that NumPy computes costs about this share of a term that is written out.
+NUMBER_COST = 0.02
+
+
+class Lookup(NamedTuple):
+    """An array and, for each axis, a place; or an index and the place of each of its labels."""
+
+    values: Floats
+    places: list[int | tuple[str, Integers]]
+
+    def at(self, positions: Mapping[str, Any]) -> Any:
+        own = (x if isinstance(x, int) else x[1][positions[x[0]]] for x in self.places)
+        return self.values[tuple(own)]
+
+
+class Split(NamedTuple):
+    """What a sum adds, as a number for each label, a formula for each, and a factor for all."""
+
+    weight: "Node"
+    entry: "Node"
+    outside: "Node"
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    term: Term
+    parts: tuple["Node", ...] = ()
+    free: tuple[str, ...] = ()
+    # How many terms it is when written out.
+    size: float = 1
+    # Whether it holds only numbers, indices and constants.
+    is_number: bool = False
+    # If NumPy can compute it for all labels at once: where to find each name's values.
+    lookups: Mapping[str, Lookup] | None = None
+    has_draw: bool = False
+    # For a name. A subscript is a label, or else an expression of indices and constants.
+    base: str = ""
+    subscripts: tuple["Node | str", ...] = ()
+    # For a sum.
+    index: str | None = None
+    split: Split | None = None
+
+    @cached_property
+    def _graph(self) -> Expr:
+        return meaning("", self.term, self.lookups or (), "")
+
+    def values(self, positions: Mapping[str, Any]) -> Any:
+        """Compute one that has `lookups`. The positions may be arrays."""
+        known = {name: lookup.at(positions) for name, lookup in (self.lookups or {}).items()}
+        return evaluate([self._graph], known)[0]
+
+    def factors(self) -> Iterator[tuple[str, "Node"]]:
+        """Yield each with its sign, which is * or /."""
+        if self.term.signs[:1] not in (("*",), ("/",)):
+            yield "*", self
+            return
+        for sign, part in zip(("*", *self.term.signs), self.parts, strict=True):
+            yield from part.factors() if sign == "*" else [(sign, part)]
+
+    def walk(self) -> Iterator["Node"]:
+        yield self
+        for part in self.parts:
+            yield from part.walk()
+
+
+def number(value: float, span: slice) -> Term:
+    return Term("number", span, repr(float(value)))
+
+
+@dataclass(frozen=True)
+class Reader:
+    indices: Indices
+    constants: Mapping[str, Constant]
+    text: str
+    field: str
+
+    def whole(self) -> Node:
+        return self._node(read_term(self.text, self.field))
+
+    def _fail(self, reason: str) -> NoReturn:
+        raise fault_in(self.text, reason, self.field)
+
+    def _node(self, term: Term) -> Node:
+        if term.kind == "brackets":
+            return self._node(term.parts[0])
+        if term.kind == "name":
+            return self._name(term)
+        # A `condition` has a sum of one argument.
+        if term.kind == "call" and term.text == SUM and len(term.parts) > 1:
+            return self._sum(term)
+        node = _joined(term, list(map(self._node, term.parts)))
+        if node.lookups is not None and not self._is_sound(node):
+            return replace(node, lookups=None)
+        return node
+
+    def _is_sound(self, node: Node) -> bool:
+        """A fault such as 1/0 is told only if its branch is taken, so that goes label by label."""
+        if node.term.kind == "number":
+            return bool(np.isfinite(float(node.term.text)))
+        try:
+            meaning(self.text, node.term, node.lookups or (), self.field)
+        except ValueError:
+            return False
+        return True
+
+    def _name(self, term: Term) -> Node:
+        base, written = split_name(term.text)
+        if base in self.indices:
+            if written:
+                self._fail(f"{quote(base)} is an index, so it takes no subscript.")
+            places = np.arange(len(self.indices.labels[base]))
+            lookups = {base: Lookup(np.array(places + 1, dtype=float), [(base, places)])}
+            return Node(term, free=(base,), is_number=True, lookups=lookups, base=base)
+        subscripts = tuple(map(self._subscript, written))
+        free = _free_in(x for x in subscripts if isinstance(x, Node))
+        node = Node(term, free=free, base=base, subscripts=subscripts)
+        if (constant := self.constants.get(base)) is None:
+            return node
+        lookup = self._lookup(constant, subscripts)
+        return replace(node, is_number=True, lookups=lookup and {term.text: lookup})
+
+    def _subscript(self, written: str) -> Node | str:
+        label, known = as_label(written), (self.indices, self.constants)
+        words = [] if label in self.indices.every_label else names_in(written)
+        if not any(word in names for word in words for names in known):
+            return label
+        node = replace(self, text=written.strip()).whole()
+        if not node.is_number:
+            self._fail(f"the subscript {quote(label)} may hold only indices and constants.")
+        return node
+
+    def _lookup(self, constant: Constant, subscripts: Sequence[Node | str]) -> Lookup | None:
+        """Return None unless every subscript is surely in range."""
+        if len(subscripts) != len(constant.places):
+            return None
+        found: list[int | tuple[str, Integers]] = []
+        for x, places in zip(subscripts, constant.places, strict=True):
+            labels = (x,) if isinstance(x, str) else self.indices.labels.get(x.base)
+            if labels is None or not all(label in places for label in labels):
+                return None
+            own = np.array([places[label] for label in labels])
+            found.append(places[x] if isinstance(x, str) else (x.base, own))
+        return Lookup(constant.values, found)
+
+    def _sum(self, term: Term) -> Node:
+        if len(term.parts) > 2 or any(term.keywords):
+            self._fail("write sum(b, expression). For two indices, put one sum inside another.")
+        index = term.parts[0].text
+        if term.parts[0].kind != "name" or index not in self.indices:
+            written = self.text[term.parts[0].span].strip()
+            self._fail(f"{quote(written)} is not an index. {suggest(written, self.indices.labels)}")
+        inner = self._node(term.parts[1])
+        split = _split(inner, index)
+        each = NUMBER_COST * split.weight.size / 3 if split else inner.size
+        return Node(
+            term,
+            (inner,),
+            free=tuple(name for name in inner.free if name != index),
+            size=inner.size + len(self.indices.labels[index]) * each,
+            is_number=inner.is_number,
+            has_draw=inner.has_draw,
+            index=index,
+            split=split,
+        )
+
+
+def _free_in(parts: Iterable[Node]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for part in parts for name in part.free))
+
+
+def _joined(term: Term, parts: Sequence[Node]) -> Node:
+    has_draw = (term.kind == "call" and term.text in LAWS) or any(x.has_draw for x in parts)
+    lookups = {name: x for part in parts for name, x in (part.lookups or {}).items()}
+    is_at_once = not has_draw and all(part.lookups is not None for part in parts)
+    return Node(
+        term,
+        tuple(parts),
+        free=_free_in(parts),
+        size=1 + sum(part.size for part in parts),
+        is_number=not has_draw and all(part.is_number for part in parts),
+        lookups=lookups if is_at_once else None,
+        has_draw=has_draw,
+    )
+
+
+def _split(inner: Node, index: str) -> Split | None:
+    """Only a number with an index that the formulas lack is worth taking as a weight."""
+    factors = list(inner.factors())
+    own = set(_free_in(x for _, x in factors if index in x.free and not x.is_number))
+    weight, entry, outside = [], [], []
+    for sign, factor in factors:
+        if index not in factor.free:
+            outside.append((sign, factor))
+        elif factor.lookups is not None and not own.issuperset(factor.free):
+            weight.append((sign, factor))
+        else:
+            entry.append((sign, factor))
+    if inner.has_draw or not weight:
+        return None
+    return Split(*(_product(x, inner.term.span) for x in (weight, entry, outside)))
+
+
+def _product(factors: Sequence[tuple[str, Node]], span: slice) -> Node:
+    one = _joined(number(1, span), ())
+    if not factors:
+        return one
+    signs, parts = zip(*factors, strict=True)
+    term = Term("chain", span, "", (one.term, *(part.term for part in parts)), signs)
+    return _joined(term, (one, *parts))

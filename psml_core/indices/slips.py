@@ -1,0 +1,70 @@
+"""What to say of a subscript that names nothing, and of a position that is taken for a label."""
+
+from collections.abc import Collection, Iterator, Sequence
+
+from psml_core.errors import listed, quote, suggest
+from psml_core.expressions.functions import COMPARISONS
+from psml_core.expressions.names import as_label, labelled
+from psml_core.indices.labels import Indices, Positions
+from psml_core.indices.nodes import Node
+from psml_core.results import catalogue
+from psml_core.results.catalogue import Notice
+
+
+def no_such_name(
+    name: Node,
+    labels: Sequence[str],
+    axes: Sequence[Collection[str]],
+    indices: Indices,
+    at: Positions,
+) -> str:
+    """`axes` has the labels that each of its subscripts may have."""
+    written = quote(name.term.text)
+    if len(labels) != len(axes):
+        count = f"{len(axes) or 'no'} subscript{'s' * (len(axes) > 1)}"
+        advice = " Give an index or a label, or add them up with sum." * (not labels)
+        return f"{quote(name.base)} has {count}, and {written} has {len(labels)}.{advice}"
+    fault = f"is {quote(labelled(name.base, labels))}, which does not exist"
+    for subscript, label, axis in zip(name.subscripts, labels, axes, strict=True):
+        if label in axis:
+            continue
+        if isinstance(subscript, str):
+            advice = suggest(label, [*indices.labels, *axis])
+            return (
+                f"{quote(label)} in {written} is neither an index nor one of its labels. {advice}"
+            )
+        return out_of_range(name, f"{fault}, as the labels are {listed([*axis], 6)}", indices, at)
+    return out_of_range(name, fault, indices, at)
+
+
+def out_of_range(name: Node, fault: str, indices: Indices, at: Positions) -> str:
+    own = indices.described({index: at[index] for index in name.free})
+    return (
+        f"{f'for {own}, ' * bool(own)}{quote(name.term.text)} {fault}. Guard it with an ifelse on "
+        "the index or a reaction's `where`, or give that label an entry of its own."
+    )
+
+
+def doubtful_comparisons(whole: Node, indices: Indices, field: str) -> Iterator[Notice]:
+    """Those that would come out otherwise if an index stood for its label."""
+    for node in whole.walk():
+        if len(node.parts) != 2 or node.term.signs[:1] not in [(x,) for x in COMPARISONS]:
+            continue
+        for one, other in (node.parts, node.parts[::-1]):
+            if one.base in indices and _is_misplaced(indices.labels[one.base], other, indices):
+                yield catalogue.INDEX_IS_POSITION(
+                    field=field, index=quote(one.base), other=quote(other.term.text)
+                )
+                break
+
+
+def _is_misplaced(labels: Sequence[str], other: Node, indices: Indices) -> bool:
+    if other.base in indices:
+        places = {label: i for i, label in enumerate(indices.labels[other.base])}
+        return any(places.get(label, i) != i for i, label in enumerate(labels))
+    if other.term.kind != "number" or (value := float(other.term.text)) == 1:
+        return False  # To compare with 1 is to guard the first label.
+    if as_label(value) in labels:
+        return labels.index(as_label(value)) + 1 != value
+    are_numbers = all(label.replace(".", "", 1).isdecimal() for label in labels)
+    return are_numbers and len(labels) < value < max(map(float, labels))

@@ -1,0 +1,42 @@
+"""Data that an indexed `observe` entry passes over."""
+
+from collections.abc import Iterator
+
+from psml_core.data.panel import Panel
+from psml_core.data.table import is_missing
+from psml_core.errors import listed, quote
+from psml_core.indices.expansion import indices_of
+from psml_core.job.spec import Job
+from psml_core.results import catalogue
+from psml_core.results.catalogue import Notice
+
+
+def unobserved_labels(given: Job, written: Job, panel: Panel) -> Iterator[Notice]:
+    """An entry for each label by name leaves the others out on purpose; an index may lack some."""
+    if (pivot := panel.pivot) is None or not given.observe or given.kind == "simulate":
+        return
+    table, indices = panel.table, indices_of(given)
+    places = {
+        name: pivot.split(name, table)
+        for name in written.observe or ()
+        if panel.label_of(name) is not None
+    }
+    entries = {
+        place[0]: key
+        for key in filter(indices.in_key, given.observe)
+        for name in indices.names([key], "observe")
+        if (place := places.get(name))
+    }
+    for column, key in entries.items():
+        cells = zip(table.cells(column), pivot.of_rows.tolist(), strict=True)
+        filled = {
+            label
+            for cell, label in cells
+            if label >= 0 and cell == cell and not (is_missing(cell) or cell in panel.spec.missing)
+        }
+        if left := [x for x in sorted(filled) if (column, x) not in places.values()]:
+            yield catalogue.LABELS_UNOBSERVED(
+                column=quote(table.columns[column]),
+                labels=listed([pivot.labels[label] for label in left], 5),
+                entry=quote(key),
+            )
