@@ -125,7 +125,7 @@ def models(
 
 def job_at(path: Path, changes: list[str] | None) -> "Job":
     """Its tables' paths lead from here, rather than from the job's folder."""
-    from psml_core.data.labelled_tables import with_constant_files
+    from psml_core.data.constant_files import with_constant_files
     from psml_core.job.changes import with_settings
     from psml_core.job.files import read_job
 
@@ -138,7 +138,7 @@ def job_at(path: Path, changes: list[str] | None) -> "Job":
 
 
 def plan_of(path: Path, changes: list[str] | None = None) -> "Plan":
-    from psml_core.data.labelled_tables import with_constant_files
+    from psml_core.data.constant_files import with_constant_files
     from psml_core.job.changes import with_settings
     from psml_core.job.files import read_covariate_file, read_data_file, read_job
     from psml_core.plan.plan import Plan

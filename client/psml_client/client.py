@@ -77,8 +77,8 @@ class Client:
         The same job with the same key returns the first, unless its data are in a file.
         """
         # These load NumPy, which the commands that only ask after a job do without.
+        from psml_core.data.constant_files import with_constant_files
         from psml_core.data.frames import with_covariate_text, with_frame
-        from psml_core.data.labelled_tables import with_constant_files
 
         job, folder = load_job(with_covariate_text(job))
         job = with_constant_files(job, folder)

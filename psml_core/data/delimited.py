@@ -86,7 +86,9 @@ def has_row_names(rows: list[list[Cell]]) -> bool:
     return not all(first.lstrip("-+").isdigit() for first in firsts)
 
 
-def _split(line: str, following: Iterator[str], delimiter: str | None) -> list[Cell]:
+def _split(
+    line: str, following: Iterator[str], delimiter: str | None, most: int = limits.COLUMNS
+) -> list[Cell]:
     """`following` gives the next lines, for a quoted cell that runs on."""
     if delimiter == SPACES:
         line = line.strip().replace("\t", " ")
@@ -96,24 +98,26 @@ def _split(line: str, following: Iterator[str], delimiter: str | None) -> list[C
     elif delimiter is None:
         cells = [line]
     else:
-        cells = line.split(None if delimiter == SPACES else delimiter, limits.COLUMNS + 1)
+        cells = line.split(None if delimiter == SPACES else delimiter, most + 1)
     return [cell.strip() for cell in cells]
 
 
-def split_records(lines: list[str], name: str, delimiter: str | None) -> list[Record]:
+def split_records(
+    lines: list[str], name: str, delimiter: str | None, most_columns: int = limits.COLUMNS
+) -> list[Record]:
     """Every line's cells, comments included: a comment may turn out to be the header."""
     records: list[Record] = []
     numbered, cells_so_far = enumerate(lines, 1), 0
     for number, line in numbered:
         following = iter(()) if is_comment(line) else (text for _, text in numbered)
         try:
-            cells = _split(line, following, delimiter)
+            cells = _split(line, following, delimiter, most_columns)
         except csv.Error:
             raise _unclosed(name, number) from None
         if '"' in line and _swallowed_rows(cells, delimiter):
             raise _unclosed(name, number)
         cells_so_far += len(cells)
-        if len(cells) > limits.COLUMNS or cells_so_far > limits.CELLS:
+        if len(cells) > most_columns or cells_so_far > limits.CELLS:
             check_size(name, 1, len(cells), cells_so_far)
         records.append((number, cells))
     return records

@@ -1,62 +1,22 @@
 """Constants from tables whose rows, and perhaps columns, are named by an index's labels."""
 
-import csv
-import io
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
+from psml_core import limits
 from psml_core.arrays import Floats
-from psml_core.data import workbook
-from psml_core.data.dates import as_text
-from psml_core.data.decoding import decode
 from psml_core.data.delimited import DELIMITER_NAMES, is_comment, split_lines, split_records
 from psml_core.data.numbers import read_numbers
-from psml_core.data.table import Record, Table, folded, is_value
+from psml_core.data.table import Table, is_value, label_form
 from psml_core.errors import InputError, listed, quote, suggest
 from psml_core.job.data import DataSpec
-from psml_core.job.files import read_file
-from psml_core.job.model import ConstantSpec, LabelledTable, ModelSpec
-from psml_core.job.spec import Job
+from psml_core.job.model import LabelledTable
 
-_NAME = "the table"
-
-
-def with_constant_files(job: Job, folder: Path) -> Job:
-    """Return the job with the text of each constant's file in place of its path."""
-
-    def filled(constants: Mapping[str, ConstantSpec], group: str) -> dict[str, ConstantSpec]:
-        return {
-            key: _with_text(spec, folder, f"{group}.{quote(key)[1:-1]}")
-            for key, spec in constants.items()
-        }
-
-    if job.constants:
-        job = job.model_copy(update={"constants": filled(job.constants, "constants")})
-    if isinstance(model := job.model, ModelSpec) and model.constants:
-        model = model.model_copy(update={"constants": filled(model.constants, "model.constants")})
-        job = job.model_copy(update={"model": model})
-    return job
-
-
-def _with_text(spec: ConstantSpec, folder: Path, field: str) -> ConstantSpec:
-    if not isinstance(spec, LabelledTable) or spec.path is None or spec.csv is not None:
-        return spec
-    content = read_file(folder / Path(spec.path).expanduser(), f"{field}.path")
-    name = quote(Path(spec.path).name)[1:-1]
-    try:
-        if content.startswith(workbook.SIGNATURE):
-            written = io.StringIO()
-            records = workbook.read_workbook(content, name, DataSpec())[0]
-            csv.writer(written).writerows(map(as_text, cells) for _, cells in records)
-            text = written.getvalue()
-        else:
-            text = decode(content, name, None)[0]
-    except InputError as error:
-        raise InputError(error.message, field) from None
-    kept = spec.model_dump(exclude_unset=True, exclude={"path"})
-    return LabelledTable(**kept | {"csv": "\n".join(split_lines(text, name))})
+_NAME, _SAMPLE_LINES = "the table", 50
+# A row's number as an editor shows it, and its cells.
+_Row = tuple[int, list[str]]
 
 
 def read_labelled(
@@ -75,45 +35,97 @@ def read_labelled(
             field,
         )
     try:
-        table, row_labels = _table(spec.csv)
+        table, row_labels = _Layout(spec, labels).table()
         rows = _places(labels[0], row_labels, "row")
         wanted = labels[1] if labels[1:] else [spec.column or _only_column(table, name)]
-        part = table.among(np.unique(rows))
-        columns = [
-            _numbers(part, int(index), field)[np.searchsorted(np.unique(rows), rows)]
-            for index in _places(wanted, table.columns, "column", may_skip=not labels[1:])
-        ]
+        columns = _places(wanted, table.columns, "column", may_skip=not labels[1:])
+        values = np.column_stack([_numbers(table, index, spec, field) for index in columns])
     except InputError as error:
-        raise InputError(error.message.split(" Correct it, or if")[0], field) from None
-    return np.column_stack(columns) if labels[1:] else columns[0]
+        # The advice on cells is meant for a job's data.
+        message = error.message.split(" Correct it, or if")[0].replace("data.decimal", "`decimal`")
+        raise InputError(message, field) from None
+    return values[rows] if labels[1:] else values[rows, 0]
 
 
-def _table(text: str) -> tuple[Table, list[str]]:
-    """The first row is the header, even if its labels are numbers. R writes it one cell short."""
-    lines = split_lines(text, _NAME)
-    lines = ["" if is_comment(line) or line.lower().startswith("sep=") else line for line in lines]
-    first = next((line for line in lines if line.strip()), "")
-    delimiter = next((mark for mark in DELIMITER_NAMES if mark in first.strip(" ")), None)
-    delimiter = delimiter or next((mark for mark in DELIMITER_NAMES if mark in text), ",")
-    records: list[Record] = [
-        (number, cells) for number, cells in split_records(lines, _NAME, delimiter) if any(cells)
-    ]
-    if len(records) < 2:
-        raise InputError("the table needs a header, and then a row for each label.")
-    (_, header), *body = records
-    width = max(max(i for i, cell in enumerate(cells) if cell) for _, cells in body) + 1
-    names = [str(cell) for cell in header]
-    while names and not names[-1]:
-        names.pop()
-    names = names[len(names) >= width :]
-    if len(names) < width - 1:
-        raise InputError(f"the header has {len(names)} cells, but some rows have {width}.")
+class _Layout:
+    """Finds a table in its text by the labels that it must have, since those may be numbers."""
 
-    def cells_of(index: int) -> list[str]:
-        return [str(cells[index + 1]) if index + 1 < len(cells) else "" for _, cells in body]
+    def __init__(self, spec: LabelledTable, labels: Sequence[Sequence[str]]) -> None:
+        self._spec, self._rows = spec, set(map(label_form, labels[0]))
+        self._columns = set(map(label_form, labels[1])) if labels[1:] else set()
+        lines = split_lines(spec.csv or "", _NAME)
+        self._lines = ["" if is_comment(x) or "sep=" in x[:5].lower() else x for x in lines]
+        self._delimiter = max(DELIMITER_NAMES, key=self._fit)
 
-    table = Table(_NAME, names, cells_of, [number for number, _ in body], delimiter=delimiter)
-    return table, cells_of(-1)
+    def _split(self, lines: list[str], delimiter: str) -> list[_Row]:
+        records = split_records(lines, _NAME, delimiter, most_columns=limits.INDEX_LABELS + 2)
+        rows = [(number, list(map(str, cells))) for number, cells in records if any(cells)]
+        margin = min((next(i for i, x in enumerate(cells) if x) for _, cells in rows), default=0)
+        return [(number, cells[margin:]) for number, cells in rows]
+
+    def _fit(self, delimiter: str) -> tuple[int, int]:
+        """Count the rows that then begin with a label, and those that it splits at all."""
+        with suppress(InputError):
+            rows = [cells for _, cells in self._split(self._lines[:_SAMPLE_LINES], delimiter)]
+            split = [cells for cells in rows if cells[1:]]
+            return sum(any(map(self._is_label, cells[:2])) for cells in split), len(split)
+        return 0, 0
+
+    def _is_label(self, cell: str) -> bool:
+        return label_form(cell) in self._rows
+
+    def _names_the_columns(self, cells: list[str]) -> bool:
+        return bool(self._columns) and self._columns <= set(map(label_form, cells))
+
+    def _is_text(self, cells: list[str]) -> bool:
+        return not (self._is_label(cells[0]) or any(map(is_value, cells[1:])))
+
+    def table(self) -> tuple[Table, list[str]]:
+        """Return its columns of numbers, and each row's label."""
+        rows = self._split(self._lines, self._delimiter)
+        # Titles above it, and notes below.
+        while rows[2:] and not self._names_the_columns(rows[0][1]):
+            is_header = self._is_text(rows[1][1]) or self._names_the_columns(rows[1][1])
+            if self._is_label(rows[0][1][0]) or not is_header:
+                break
+            del rows[0]
+        while rows and self._is_text(rows[-1][1]) and not any(rows[-1][1][1:]):
+            del rows[-1]
+        firsts = [label_form(cells[0]) for _, cells in rows]
+        is_bare = len(firsts) == len(self._rows) and set(firsts) == self._rows
+        if is_bare and not self._columns and not any(x for _, cells in rows for x in cells[2:]):
+            rows.insert(0, (0, ["", self._spec.column or "value"]))
+        if len(rows) < 2:
+            raise InputError("the table needs a header, and then a row for each label.")
+        header, body = self._header(rows[0], rows[1:]), rows[1:]
+
+        def column(index: int) -> list[str]:
+            return [cells[index] if index < len(cells) else "" for _, cells in body]
+
+        first = int(self._is_numbered(header, column(0), column(1)))
+        numbers = [number for number, _ in body]
+        table = Table(_NAME, header[first + 1 :], lambda i: column(first + 1 + i), numbers)
+        table.delimiter = self._delimiter
+        return table, column(first)
+
+    def _header(self, first: _Row, body: list[_Row]) -> list[str]:
+        """R writes it one cell short. So does a stray comma in each number, so that needs proof."""
+        number, names = first
+        width = max(max(i for i, cell in enumerate(cells) if cell) for _, cells in body) + 1
+        is_from_r = self._lines[number - 1].startswith('"') or self._delimiter in "\t;"
+        is_sure = is_from_r or len(names) == 1 or self._names_the_columns(names)
+        if len(names) == width - 1 and is_sure and all(len(cells) >= width for _, cells in body):
+            return ["", *names]
+        if len(names) < width:
+            raise InputError(f"the header has {len(names)} cells, but some rows have {width}.")
+        return names[: max(width, *(i + 1 for i, name in enumerate(names) if name))]
+
+    def _is_numbered(self, header: list[str], first: list[str], second: list[str]) -> bool:
+        """Whether the labels follow the numbers that R and pandas give to rows."""
+        if header[0] or len(header) < 3 or not all(map(str.isdecimal, first)):
+            return False
+        is_wanted = label_form(header[1]) in {*self._columns, label_form(self._spec.column or "?")}
+        return not is_wanted and self._rows <= set(map(label_form, second))
 
 
 def _only_column(table: Table, name: str) -> str:
@@ -128,32 +140,27 @@ def _places(
     wanted: Sequence[str], found: Sequence[str], what: str, may_skip: bool = False
 ) -> list[int]:
     """A label that the model lacks is refused, since its part of a matrix would be lost."""
-    is_exact = set(wanted) <= set(found)
-    forms = [label if is_exact else _form(label) for label in found]
-    places = {form: i for i, form in enumerate(forms)}
-    picks = []
+    form = str if set(wanted) <= set(found) else label_form
+    places: dict[str, list[int]] = {}
+    for place, label in enumerate(found):
+        places.setdefault(form(label), []).append(place)
+    picks: dict[int, str] = {}
     for label in wanted:
-        form = label if is_exact else _form(label)
-        if form not in places:
+        if (own := places.get(form(label))) is None or own[0] in picks:
             raise InputError(f"the table has no {what} {quote(label)}. {suggest(label, found)}")
-        if forms.index(form) != places[form]:
+        if own[1:]:
             raise InputError(f"the table has the {what} {quote(label)} twice.")
-        picks.append(places[form])
-    if not may_skip and (spare := sorted(set(range(len(found))).difference(picks))):
+        picks[own[0]] = label
+    if not may_skip and (spare := [x for i, x in enumerate(found) if i not in picks]):
         raise InputError(
-            f"the table has {what}s that are no labels of the index: "
-            f"{listed([found[i] for i in spare], 5)}. Remove them, or add them to the index."
+            f"the table has {what}s that are no labels of the index: {listed(spare, 5)}. Remove "
+            "them, or add them to the index."
         )
-    return picks
+    return list(picks)
 
 
-def _form(label: str) -> str:
-    """Return a label apart from its case, and a whole number apart from its decimals."""
-    return folded(label.removesuffix(".0") if is_value(label) else label)
-
-
-def _numbers(table: Table, index: int, field: str) -> Floats:
-    values = read_numbers(table, index, DataSpec(), field)
+def _numbers(table: Table, index: int, spec: LabelledTable, field: str) -> Floats:
+    values = read_numbers(table, index, DataSpec(decimal=spec.decimal), field)
     if (empty := np.flatnonzero(np.isnan(values))).size:
         raise InputError(
             f"{table.where(int(empty[0]))} has no number for {quote(table.columns[index])}. "

@@ -13,7 +13,7 @@ from psml_core.arrays import Flags, Floats, Integers
 from psml_core.data.dates import as_text
 from psml_core.data.nonmem import ITEMS, OBSERVATION, Records, find_item
 from psml_core.data.series import numbered
-from psml_core.data.table import Cell, Table, folded
+from psml_core.data.table import Cell, Table, folded, label_form
 from psml_core.errors import InputError, listed, quote
 from psml_core.job.data import DataSpec
 
@@ -40,6 +40,8 @@ class Pivot:
         for column, written in cuts:
             found = [i for i, label in enumerate(self.labels) if label == written]
             found = found or [i for i, x in enumerate(self.labels) if folded(x) == folded(written)]
+            form = label_form(written)
+            found = found or [i for i, x in enumerate(self.labels) if label_form(x) == form]
             if len(found) == 1 and column and (index := table.find(column)) is not None:
                 return index, found[0]
         return None

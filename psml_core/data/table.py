@@ -25,6 +25,8 @@ _VALUE = re.compile(
     r"|\d{4}[- ]?Q\d|(?:\d{1,2}[-/. ]+)?[A-Z][a-z]{2,8}\.?[-/ ](?:\d{1,2},? )?\d{4}"
 )
 _GROUPED_NUMBER = re.compile(r"[-+−]?[.,]?\d+(?:[.,\s'’]\d+)*\.?(?:[eE][-+]?\d+)?")
+_DECIMAL = re.compile(r"-?[0-9]{1,9}(?:[.,][0-9]{1,6})?")
+_DASHES = dict.fromkeys(map(ord, "‐–—−"), "-")
 _FULL_WIDTH = {0xFEE0 + code: code for code in range(0x21, 0x7F)} | {0x3000: 0x20}
 # What a header in an unmarked legacy file may really be in. It was read as Windows-1252.
 _CODE_PAGES = (
@@ -59,6 +61,13 @@ def is_missing(cell: Cell) -> bool:
 def folded(name: str) -> str:
     """A name apart from its case, its padding and how its accents are composed."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def label_form(label: str) -> str:
+    """A label apart from its form; if it is a number, apart from its zeros and its decimal mark."""
+    if _DECIMAL.fullmatch(label := folded(label)):
+        return f"{float(label.replace(',', '.')):.15g}"
+    return label.translate(_DASHES)
 
 
 def check_size(name: str, rows: int, columns: int, cells: int = 0) -> None:

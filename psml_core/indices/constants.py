@@ -59,6 +59,7 @@ def read_constants(
             check_name(base := split_name(key)[0], given.field)
             if base in indices:
                 raise InputError(f"{quote(base)} is an index already.", given.field)
+            indices.check_labels(key, split_name(key)[1], group)
             own.setdefault(base, []).append(given)
         for base, entries in own.items():
             for number, whole in enumerate(x for x in entries if x.is_whole):
@@ -66,7 +67,6 @@ def read_constants(
                     raise InputError(f"{quote(base)} is given twice.", whole.field)
                 wholes[base], changes[base] = whole, []
             if base not in wholes:
-                indices.check_labels(entries[0].key, split_name(entries[0].key)[1], group)
                 raise InputError(
                     f"give all of {quote(base)} too, with an index for each subscript."
                     + " The job has no `indices`." * (not indices.labels),
@@ -94,7 +94,6 @@ def _change(constant: Constant, parts: Sequence[_Given], indices: Indices) -> No
         values = _values(split_name(part.key)[0], part.spec, part.axes, indices, part.field)
         for name, at in names:
             if constant.at(labels := split_name(name)[1]) is None:
-                indices.check_labels(part.key, labels, part.field)
                 raise InputError(f"there is no {quote(name)}.", part.field)
             value = float(values[tuple(at.values())])
             first, held = claims.setdefault(name, (part, value))

@@ -151,6 +151,8 @@ class _Expansion:
     def _keyed(self, part: Mapping[str, T], field: str, may_share: bool = True) -> dict[str, T]:
         fields = {key: f"{field}.{quote(key)[1:-1]}" for key in part}
         for key, value in part.items():
+            if field != "observe":  # A column's name may have brackets of its own.
+                self._indices.check_labels(key, split_name(key)[1], field)
             self._spend(value, self._indices.in_key(key), fields[key])
         return {
             name: self._value(part[key], at, fields[key], may_share)

@@ -10,6 +10,7 @@ import numpy as np
 from psml_core.arrays import Floats, Integers
 from psml_core.codegen.expr import Expr, evaluate
 from psml_core.errors import quote, suggest
+from psml_core.expressions.functions import COMPARISONS
 from psml_core.expressions.laws import LAWS
 from psml_core.expressions.names import as_label, split_name
 from psml_core.expressions.parser import SUM, meaning, names_in
@@ -76,6 +77,12 @@ class Node:
         for sign, part in zip(("*", *self.term.signs), self.parts, strict=True):
             yield from part.factors() if sign == "*" else [(sign, part)]
 
+    def sides(self) -> list[tuple["Node", "Node"]]:
+        """Return a comparison's two parts, in both orders; nothing, for any other node."""
+        if self.term.signs and self.term.signs[0] in COMPARISONS:
+            return [(self.parts[0], self.parts[1]), (self.parts[1], self.parts[0])]
+        return []
+
     def walk(self) -> Iterator["Node"]:
         yield self
         for part in self.parts:
@@ -108,6 +115,12 @@ class Reader:
         if term.kind == "call" and term.text == SUM and len(term.parts) > 1:
             return self._sum(term)
         node = _joined(term, list(map(self._node, term.parts)))
+        for index, other in node.sides():
+            if other.term.text in self.indices.labels.get(index.base, ()) and not other.is_number:
+                self._fail(
+                    f"{quote(index.base)} by itself is its position, from 1, and not a label. "
+                    f"Compare it with a number, or give {quote(other.base)} an entry of its own."
+                )
         if node.lookups is not None and not self._is_sound(node):
             return replace(node, lookups=None)
         return node

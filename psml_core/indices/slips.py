@@ -3,7 +3,6 @@
 from collections.abc import Collection, Iterator, Sequence
 
 from psml_core.errors import listed, quote, suggest
-from psml_core.expressions.functions import COMPARISONS
 from psml_core.expressions.names import as_label, labelled
 from psml_core.indices.labels import Indices, Positions
 from psml_core.indices.nodes import Node
@@ -48,9 +47,7 @@ def out_of_range(name: Node, fault: str, indices: Indices, at: Positions) -> str
 def doubtful_comparisons(whole: Node, indices: Indices, field: str) -> Iterator[Notice]:
     """Those that would come out otherwise if an index stood for its label."""
     for node in whole.walk():
-        if len(node.parts) != 2 or node.term.signs[:1] not in [(x,) for x in COMPARISONS]:
-            continue
-        for one, other in (node.parts, node.parts[::-1]):
+        for one, other in node.sides():
             if one.base in indices and _is_misplaced(indices.labels[one.base], other, indices):
                 yield catalogue.INDEX_IS_POSITION(
                     field=field, index=quote(one.base), other=quote(other.term.text)

@@ -33,6 +33,9 @@ class LabelledTable(Spec):
     csv: str | None = Field(None, max_length=limits.FILE_BYTES)
     # For a constant with one index, if the table has several.
     column: Text | None = None
+    # For what the file itself does not settle.
+    sheet: Text | None = None
+    decimal: Literal[".", ","] | None = None
 
 
 def _form(value: Any) -> str:

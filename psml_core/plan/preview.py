@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 import numpy as np
 
 from psml_core.arrays import Flags, Floats, Integers, nullable
+from psml_core.data.constant_files import with_constant_files
 from psml_core.data.covariate_table import read_covariate_table
 from psml_core.data.frames import with_covariate_text
-from psml_core.data.labelled_tables import with_constant_files
 from psml_core.data.panel import Panel
 from psml_core.data.preview import observable_columns
 from psml_core.inference.curves import Ensemble, simulated

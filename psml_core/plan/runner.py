@@ -12,8 +12,8 @@ from concurrent.futures.process import BrokenProcessPool
 from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING, Any
 
+from psml_core.data.constant_files import with_constant_files
 from psml_core.data.frames import with_covariate_text
-from psml_core.data.labelled_tables import with_constant_files
 from psml_core.errors import FitError, InputError
 from psml_core.job.arguments import AnyJob, Progress, load_job
 from psml_core.job.files import read_covariate_file, read_data_file
