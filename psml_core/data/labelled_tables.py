@@ -9,7 +9,7 @@ from psml_core import limits
 from psml_core.arrays import Floats
 from psml_core.data.delimited import DELIMITER_NAMES, is_comment, split_lines, split_records
 from psml_core.data.numbers import read_numbers
-from psml_core.data.table import Table, is_value, label_form
+from psml_core.data.table import Table, is_value, label_form, narrowed
 from psml_core.errors import InputError, listed, quote, suggest
 from psml_core.job.data import DataSpec
 from psml_core.job.model import LabelledTable
@@ -35,7 +35,8 @@ def read_labelled(
             field,
         )
     try:
-        table, row_labels = _Layout(spec, labels).table()
+        layout = _Layout(spec, name, labels)
+        table, row_labels = layout.table() if spec.has_labels else layout.in_order(labels)
         rows = _places(labels[0], row_labels, "row")
         wanted = labels[1] if labels[1:] else [spec.column or _only_column(table, name)]
         columns = _places(wanted, table.columns, "column", may_skip=not labels[1:])
@@ -50,82 +51,120 @@ def read_labelled(
 class _Layout:
     """Finds a table in its text by the labels that it must have, since those may be numbers."""
 
-    def __init__(self, spec: LabelledTable, labels: Sequence[Sequence[str]]) -> None:
+    def __init__(self, spec: LabelledTable, name: str, labels: Sequence[Sequence[str]]) -> None:
         self._spec, self._rows = spec, set(map(label_form, labels[0]))
-        self._columns = set(map(label_form, labels[1])) if labels[1:] else set()
+        self._columns = (
+            set(map(label_form, labels[1])) if labels[1:] else {label_form(spec.column or name)}
+        )
+        self._is_matrix = len(labels) > 1
         lines = split_lines(spec.csv or "", _NAME)
         self._lines = ["" if is_comment(x) or "sep=" in x[:5].lower() else x for x in lines]
         self._delimiter = max(DELIMITER_NAMES, key=self._fit)
 
     def _split(self, lines: list[str], delimiter: str) -> list[_Row]:
         records = split_records(lines, _NAME, delimiter, most_columns=limits.INDEX_LABELS + 2)
-        rows = [(number, list(map(str, cells))) for number, cells in records if any(cells)]
+        rows = [(n, [str(narrowed(x)) for x in cells]) for n, cells in records if any(cells)]
         margin = min((next(i for i, x in enumerate(cells) if x) for _, cells in rows), default=0)
         return [(number, cells[margin:]) for number, cells in rows]
 
     def _fit(self, delimiter: str) -> tuple[int, int]:
-        """Count the rows that then begin with a label, and those that it splits at all."""
+        """Count the rows that then hold a label, and those that it splits at all."""
         with suppress(InputError):
             rows = [cells for _, cells in self._split(self._lines[:_SAMPLE_LINES], delimiter)]
             split = [cells for cells in rows if cells[1:]]
-            return sum(any(map(self._is_label, cells[:2])) for cells in split), len(split)
+            return sum(any(map(self._is_label, cells)) for cells in split), len(split)
         return 0, 0
 
     def _is_label(self, cell: str) -> bool:
         return label_form(cell) in self._rows
 
     def _names_the_columns(self, cells: list[str]) -> bool:
-        return bool(self._columns) and self._columns <= set(map(label_form, cells))
+        return self._columns <= set(map(label_form, cells))
 
     def _is_text(self, cells: list[str]) -> bool:
         return not (self._is_label(cells[0]) or any(map(is_value, cells[1:])))
 
+    def _without_titles(self, rows: list[_Row]) -> list[_Row]:
+        while rows[2:] and not (
+            self._names_the_columns(rows[0][1]) or self._is_label(rows[0][1][0])
+        ):
+            if not (self._names_the_columns(rows[1][1]) or self._is_text(rows[1][1])):
+                break
+            rows = rows[1:]
+        # Units, and notes below it.
+        return rows[:1] + [row for row in rows[1:] if not self._is_text(row[1])]
+
     def table(self) -> tuple[Table, list[str]]:
         """Return its columns of numbers, and each row's label."""
-        rows = self._split(self._lines, self._delimiter)
-        # Titles above it, and notes below.
-        while rows[2:] and not self._names_the_columns(rows[0][1]):
-            is_header = self._is_text(rows[1][1]) or self._names_the_columns(rows[1][1])
-            if self._is_label(rows[0][1][0]) or not is_header:
-                break
-            del rows[0]
-        while rows and self._is_text(rows[-1][1]) and not any(rows[-1][1][1:]):
-            del rows[-1]
+        rows = self._without_titles(self._split(self._lines, self._delimiter))
         firsts = [label_form(cells[0]) for _, cells in rows]
         is_bare = len(firsts) == len(self._rows) and set(firsts) == self._rows
-        if is_bare and not self._columns and not any(x for _, cells in rows for x in cells[2:]):
+        if is_bare and not self._is_matrix and not any(x for _, cells in rows for x in cells[2:]):
             rows.insert(0, (0, ["", self._spec.column or "value"]))
         if len(rows) < 2:
             raise InputError("the table needs a header, and then a row for each label.")
         header, body = self._header(rows[0], rows[1:]), rows[1:]
+        if header[0] and not (self._is_matrix or self._spec.column) and is_value(header[-1]):
+            raise InputError(
+                f"the table needs a header, but its first row has the number {quote(header[-1])}. "
+                "If that names a column, give it as `column`."
+            )
+        columns = [[x[i] if i < len(x) else "" for _, x in body] for i in range(len(header))]
+        of_labels = self._label_column(header, columns)
+        # The rows' numbers are no part of it, and nor are a matrix's remarks.
+        kept = [
+            i
+            for i, name in enumerate(header)
+            if i != of_labels and (i or name)
+            if any(map(is_value, columns[i]))
+            or (label_form(name) in self._columns if self._is_matrix else name)
+        ]
+        names, numbers = [header[i] for i in kept], [number for number, _ in body]
+        table = Table(_NAME, names, lambda i: columns[kept[i]], numbers, delimiter=self._delimiter)
+        return table, columns[of_labels]
 
-        def column(index: int) -> list[str]:
-            return [cells[index] if index < len(cells) else "" for _, cells in body]
-
-        first = int(self._is_numbered(header, column(0), column(1)))
-        numbers = [number for number, _ in body]
-        table = Table(_NAME, header[first + 1 :], lambda i: column(first + 1 + i), numbers)
-        table.delimiter = self._delimiter
-        return table, column(first)
+    def in_order(self, labels: Sequence[Sequence[str]]) -> tuple[Table, list[str]]:
+        """The same, for one that has no labels."""
+        names = list(labels[1]) if labels[1:] else [self._spec.column or "value"]
+        for delimiter in DELIMITER_NAMES if names[1:] else "\t":
+            rows = self._split(self._lines, delimiter)
+            if [len(cells) for _, cells in rows] == [len(names)] * len(labels[0]):
+                numbers = [number for number, _ in rows]
+                columns = list(zip(*(cells for _, cells in rows), strict=True))
+                table = Table(_NAME, names, columns.__getitem__, numbers)
+                table.delimiter = delimiter
+                return table, list(labels[0])
+        raise InputError(
+            f"with no labels, the table needs {len(labels[0]):,} rows of {len(names):,} number(s)."
+        )
 
     def _header(self, first: _Row, body: list[_Row]) -> list[str]:
         """R writes it one cell short. So does a stray comma in each number, so that needs proof."""
         number, names = first
         width = max(max(i for i, cell in enumerate(cells) if cell) for _, cells in body) + 1
         is_from_r = self._lines[number - 1].startswith('"') or self._delimiter in "\t;"
-        is_sure = is_from_r or len(names) == 1 or self._names_the_columns(names)
+        is_sure = (
+            is_from_r or len(names) == 1 or (self._is_matrix and self._names_the_columns(names))
+        )
         if len(names) == width - 1 and is_sure and all(len(cells) >= width for _, cells in body):
             return ["", *names]
         if len(names) < width:
             raise InputError(f"the header has {len(names)} cells, but some rows have {width}.")
         return names[: max(width, *(i + 1 for i, name in enumerate(names) if name))]
 
-    def _is_numbered(self, header: list[str], first: list[str], second: list[str]) -> bool:
-        """Whether the labels follow the numbers that R and pandas give to rows."""
-        if header[0] or len(header) < 3 or not all(map(str.isdecimal, first)):
-            return False
-        is_wanted = label_form(header[1]) in {*self._columns, label_form(self._spec.column or "?")}
-        return not is_wanted and self._rows <= set(map(label_form, second))
+    def _label_column(self, header: list[str], columns: list[list[str]]) -> int:
+        """Labels that are numbers come first, or after the numbers that R and pandas give rows."""
+        others = [i for i, name in enumerate(header) if i and label_form(name) not in self._columns]
+        if all(map(is_value, self._rows)):
+            is_numbered = not header[0] and len(header) > 2 and all(map(str.isdecimal, columns[0]))
+            others = [i for i in others if i == 1 and is_numbered]
+        forms = {i: list(map(label_form, columns[i])) for i in [0, *others]}
+        if len({tuple(x) for x in forms.values() if set(x) == self._rows}) > 1:
+            raise InputError(
+                "two of the table's columns hold the index's labels, in different orders. Remove "
+                "the one that is not meant, which may be the rows' numbers."
+            )
+        return max(forms, key=lambda i: len(self._rows.intersection(forms[i])))
 
 
 def _only_column(table: Table, name: str) -> str:
@@ -147,7 +186,10 @@ def _places(
     picks: dict[int, str] = {}
     for label in wanted:
         if (own := places.get(form(label))) is None or own[0] in picks:
-            raise InputError(f"the table has no {what} {quote(label)}. {suggest(label, found)}")
+            advice = suggest(label, found)
+            if all(map(is_value, found)) and not places.keys() & set(map(form, wanted)):
+                advice = "If it has no labels at all, set has_labels to false."
+            raise InputError(f"the table has no {what} {quote(label)}. {advice}")
         if own[1:]:
             raise InputError(f"the table has the {what} {quote(label)} twice.")
         picks[own[0]] = label

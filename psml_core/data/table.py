@@ -25,7 +25,7 @@ _VALUE = re.compile(
     r"|\d{4}[- ]?Q\d|(?:\d{1,2}[-/. ]+)?[A-Z][a-z]{2,8}\.?[-/ ](?:\d{1,2},? )?\d{4}"
 )
 _GROUPED_NUMBER = re.compile(r"[-+−]?[.,]?\d+(?:[.,\s'’]\d+)*\.?(?:[eE][-+]?\d+)?")
-_DECIMAL = re.compile(r"-?[0-9]{1,9}(?:[.,][0-9]{1,6})?")
+_DECIMAL = re.compile(r"-?[0-9]{1,9}(?:[.,][0-9]{1,6})?(?:e[-+][0-9]{2})?")
 _DASHES = dict.fromkeys(map(ord, "‐–—−"), "-")
 _FULL_WIDTH = {0xFEE0 + code: code for code in range(0x21, 0x7F)} | {0x3000: 0x20}
 # What a header in an unmarked legacy file may really be in. It was read as Windows-1252.

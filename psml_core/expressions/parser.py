@@ -144,8 +144,8 @@ class _Meaning:
     def _name(self, name: str) -> Expr:
         if name in self.defined:
             read, has_draw = _ingredients(self.defined[name])
-            # The vector that a sum's rows share has a name that the user never saw.
-            what = "the sum" if self.defined[name].op == "vector" else quote(name)
+            # A sum that labels share has a name that the user never saw.
+            what = "the sum" if " " in split_name(name)[0] else quote(name)
             if missing := sorted(filterfalse(self.names.__contains__, read)):
                 self._fail(f"{what} is made from {quote(missing[0])}, which cannot be used here.")
             if has_draw and not self.may_draw:

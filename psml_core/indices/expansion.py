@@ -81,7 +81,7 @@ class _Expansion:
         job, indices, formulas = self._job, self._indices, self.formulas
         model = self._written_model()
         of_model = formulas.definitions()
-        self._spend(job.condition, [], "condition")
+        self._spend(job.condition, [], "condition", may_share=False)
         changes: dict[str, Any] = {
             "define": self._keyed(job.define, "define"),
             # In these, a state's name may be a column's, which no definition could read.
@@ -101,9 +101,9 @@ class _Expansion:
         self._check_read(self._model.define, "model.define")
         self._check_read(job.define, "define")
         # A job's sum may read what a model cannot, such as a column of doses.
-        vectors = formulas.definitions()
-        changes["define"] |= {name: x for name, x in vectors.items() if name not in of_model}
-        defined = model.define | {name: vectors[name] for name in of_model}
+        shared = formulas.definitions()
+        changes["define"] |= {name: x for name, x in shared.items() if name not in of_model}
+        defined = model.define | {name: shared[name] for name in of_model}
         return job.model_copy(
             update=changes | {"model": model.model_copy(update={"define": defined})}
         )
@@ -140,20 +140,21 @@ class _Expansion:
         }
         return data.model_copy(update={"nonmem": nonmem.model_copy(update=doses)})
 
-    def _spend(self, value: Any, bound: list[str], field: str) -> None:
+    def _spend(self, value: Any, bound: list[str], field: str, may_share: bool = True) -> None:
         if isinstance(value, dict):  # A state's noises, by name.
             for key, formula in value.items():
                 self._spend(formula, bound + self._new_indices(key, bound, field), field)
         else:
-            size = self.formulas.size_of(_formulas_in(value), field)
-            self.formulas.spend(self._indices.count(bound) * size, field)
+            times = self._indices.count(bound)
+            cost = self.formulas.cost_of(_formulas_in(value), times, field, may_share)
+            self.formulas.spend(cost, field)
 
     def _keyed(self, part: Mapping[str, T], field: str, may_share: bool = True) -> dict[str, T]:
         fields = {key: f"{field}.{quote(key)[1:-1]}" for key in part}
         for key, value in part.items():
             if field != "observe":  # A column's name may have brackets of its own.
                 self._indices.check_labels(key, split_name(key)[1], field)
-            self._spend(value, self._indices.in_key(key), fields[key])
+            self._spend(value, self._indices.in_key(key), fields[key], may_share)
         return {
             name: self._value(part[key], at, fields[key], may_share)
             for name, (key, at) in self._indices.entries(part, field).items()

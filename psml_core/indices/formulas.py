@@ -4,9 +4,11 @@ Subscripts become labels, constants become numbers, and whatever is then a numbe
 term that a zero multiplies is dropped, and so is the branch that an `ifelse` does not take.
 
 A sum such as Σ_b C[a, b] I[b] / N[b] is a matrix times a vector. Its vector is written once, as a
-definition, and each row then adds one node to the model and not one for each term.
+definition, and each row then adds one node to the model and not one for each term. A long sum that
+many labels share, such as a total, is a definition too.
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import NoReturn
@@ -14,6 +16,7 @@ from typing import NoReturn
 import numpy as np
 
 from psml_core import limits
+from psml_core.arrays import Floats
 from psml_core.codegen.expr import Weights
 from psml_core.errors import InputError, quote
 from psml_core.expressions.laws import LAWS
@@ -24,12 +27,15 @@ from psml_core.indices import slips
 from psml_core.indices.constants import Constant
 from psml_core.indices.declarations import Shapes
 from psml_core.indices.labels import Indices, Positions
-from psml_core.indices.nodes import Node, Reader, Split, number
+from psml_core.indices.nodes import FEWEST_SHARED, Node, Reader, number
 from psml_core.results.catalogue import Notice
 
-# A row shares the vector if it has so many weights, and this share of them, that are not zero.
-_FEWEST_WEIGHTS, _LEAST_DENSITY = 8, 0.25
-_INNER_SUM = "Give an inner sum a definition of its own, so that it is written once."
+# A row shares the vector if this share of its weights are not zero.
+_LEAST_DENSITY = 0.25
+_CHEAPER = (
+    "A sum is cheap if it is a constant times a formula of its own index, as in "
+    "sum(b, C[a, b]*X[b]), or if that constant is mostly zero."
+)
 
 Formula = str | float
 
@@ -39,8 +45,6 @@ class _Vector:
     """An entry that no row weighs stays zero, since it may divide by an empty group's size."""
 
     name: str
-    text: str
-    field: str
     entries: list[Term]
     is_written: list[bool]
 
@@ -54,7 +58,10 @@ class Formulas:
         # Each node is written once for each set of its own labels.
         self.terms: dict[tuple[object, ...], Term] = {}
         self.vectors: dict[tuple[object, ...], _Vector] = {}
+        self.positions: dict[Node, Floats] = {}
+        self._shared: dict[str, tuple[str, Term | list[Term], str]] = {}
         self._nodes: dict[str, Node | None] = {}
+        self._keys: dict[str, Node | None] = {}
         self._spent = 0.0
 
     def node(self, formula: Formula | None, field: str) -> Node | None:
@@ -75,11 +82,13 @@ class Formulas:
         free = {name for node in nodes for name in node.free}
         return [name for name in self.indices.labels if name in free]
 
-    def size_of(self, formulas: Iterable[Formula | None], field: str) -> float:
+    def cost_of(
+        self, formulas: Iterable[Formula | None], times: float, field: str, may_share: bool = True
+    ) -> float:
         nodes = (self.node(formula, field) for formula in formulas if formula is not None)
-        return sum(node.size if node else 1 for node in nodes)
+        return sum(x.cost(times, self.indices, may_share) if x else times for x in nodes)
 
-    def spend(self, terms: float, field: str, advice: str = _INNER_SUM) -> None:
+    def spend(self, terms: float, field: str, advice: str = _CHEAPER) -> None:
         """Count terms before they are written, so that too many are refused at once."""
         self._spent += terms
         if self._spent > limits.EXPANDED_TERMS:
@@ -110,22 +119,31 @@ class Formulas:
 
     def key_node(self, key: str, field: str) -> Node | None:
         """Read a name's subscripts alone. The rest may be any text, as a column's or a noise's."""
-        return self.node(labelled("_", split_name(key)[1]), field) if key.endswith("]") else None
+        if key not in self._keys:
+            base, subscripts = split_name(key)
+            node = self.node(labelled("_", subscripts), field) if subscripts else None
+            self._keys[key] = node and replace(node, term=replace(node.term, text=key), base=base)
+        return self._keys[key]
 
     def name(self, key: str, at: Positions, field: str) -> str:
         """Return a state's, a column's or a noise's name for these labels."""
-        if (node := self.key_node(key, field)) is None or not node.subscripts:
+        if (node := self.key_node(key, field)) is None:
             return key
-        whole = replace(node, term=replace(node.term, text=key), base=split_name(key)[0])
-        writer = _Writer(self, key, field, False)
-        return labelled(whole.base, writer.labels(whole, at))
+        return labelled(node.base, _Writer(self, key, field, False).labels(node, at))
+
+    def define(self, text: str, value: Term | list[Term], field: str) -> str:
+        """Return a name for a sum or a vector, which no user could have given."""
+        self._shared[name := f"sum number {len(self._shared) + 1}"] = text, value, field
+        return name
 
     def definitions(self) -> dict[str, Written]:
-        """Return the vectors that sums share."""
-        return {
-            x.name: Written(x.text, Term("vector", slice(0, 0), parts=tuple(x.entries)), x.field)
-            for x in self.vectors.values()
-        }
+        found = {}
+        for name, (text, value, field) in self._shared.items():
+            term = (
+                Term("vector", slice(0), parts=tuple(value)) if isinstance(value, list) else value
+            )
+            found[name] = Written(text, term, field)
+        return found
 
 
 @dataclass(frozen=True)
@@ -141,12 +159,13 @@ class _Writer:
     def written(self, node: Node, at: Positions) -> Term:
         if node.term.kind == "number":
             return node.term
-        key, terms = (node, self.may_share, *map(at.__getitem__, node.free)), self.job.terms
+        terms = self.job.terms
+        key = node, self.may_share, len(at), *map(at.__getitem__, node.free)
         if key not in terms:
             if node.term.kind == "name":
                 terms[key] = self._name(node, at)
             elif node.index is not None:
-                terms[key] = self._sum(node, node.index, at)
+                terms[key] = self._shared(self._sum(node, node.index, at), node, at)
             else:
                 terms[key] = self._operation(node, at)
         return terms[key]
@@ -213,7 +232,7 @@ class _Writer:
         indices = self.job.indices
         if subscript.base in indices:
             return indices.labels[subscript.base][at[subscript.base]]
-        position = float(self.written(subscript, at).text)
+        position = self._position(subscript, at)
         if not subscript.free:
             return f"{position:.15g}"
         if (label := indices.label_at(subscript.free[0], position)) is None:
@@ -221,49 +240,65 @@ class _Writer:
             self.fail(slips.out_of_range(name, fault, indices, at))
         return label
 
+    def _position(self, subscript: Node, at: Positions) -> float:
+        """A large network has many, so NumPy computes them all at once."""
+        job, free = self.job, subscript.free
+        if subscript.lookups is not None and job.indices.count(free) <= limits.NAMES:
+            if subscript not in job.positions:
+                job.positions[subscript] = subscript.on_grid(free, job.indices)
+            found = float(job.positions[subscript][tuple(map(at.__getitem__, free))])
+            if math.isfinite(found):
+                return found
+        return float(self.written(subscript, at).text)
+
+    def _shared(self, total: Term, node: Node, at: Positions) -> Term:
+        is_reused = self.may_share and len(at) > len(node.free) and node.is_shared(self.job.indices)
+        if not is_reused or total.kind in ("number", "name"):
+            return total
+        return Term("name", total.span, self.job.define(self.text, total, self.field))
+
     def _sum(self, node: Node, index: str, at: Positions) -> Term:
-        inner, count = node.parts[0], len(self.job.indices.labels[index])
-        places = np.arange(count)
+        indices, inner, span = self.job.indices, node.parts[0], node.term.span
+        places = np.arange(count := indices.count([index]))
         if (split := node.split) is not None:
             weights = np.broadcast_to(split.weight.values({**at, index: places}), count)
-            places = np.flatnonzero(weights)
-            is_dense = len(places) >= max(_FEWEST_WEIGHTS, _LEAST_DENSITY * count)
-            if is_dense and np.isfinite(weights).all():
-                row = self._row(split, index, Weights(places, weights[places]), at)
-                if row is not None:
-                    parts = self.written(split.outside, at), row
-                    return self._folded(Term("chain", node.term.span, "", parts, ("*",)), node, at)
-            self.job.spend(len(places) * inner.size, self.field)
+            places, row = np.flatnonzero(weights), None
+            is_finite, is_plain = np.isfinite(weights).all(), split.entry.term.kind == "number"
+            has_vector = self.may_share and split.has_vector
+            if is_finite and is_plain:
+                row = number(weights.sum(), span)
+            elif is_finite and has_vector and len(places) >= _fewest_weights(count):
+                row = self._row(split.entry, index, Weights(places, weights[places]), at)
+            if row is not None and places.size:
+                parts = self.written(split.outside, at), row
+                return self._folded(Term("chain", span, "", parts, ("*",)), node, at)
+            if is_plain or has_vector:
+                self.job.spend(inner.cost(len(places), indices, self.may_share), self.field)
         terms = (self.written(inner, at | {index: i}) for i in places.tolist())
         kept = tuple(term for term in terms if not _is_zero(term))
         if len(kept) < 2:
-            return kept[0] if kept else number(0, node.term.span)
-        total = Term("chain", node.term.span, "", kept, ("+",) * (len(kept) - 1))
-        return self._folded(total, node, at)
+            return kept[0] if kept else number(0, span)
+        return self._folded(Term("chain", span, "", kept, ("+",) * (len(kept) - 1)), node, at)
 
-    def _row(self, split: Split, index: str, weights: Weights, at: Positions) -> Term | None:
-        """Return the weighted sum of the entries, unless it must be written term by term."""
-        entry, span, vectors = split.entry, split.entry.term.span, self.job.vectors
-        is_shared = not {index, *entry.free}.issuperset(split.weight.free)
-        if not (entry.is_number or (is_shared and self.may_share)):
-            return None
-        key = (entry, *(at[name] for name in entry.free if name != index))
-        if entry.is_number:  # So that the sum is a number too, which a condition may read.
-            if entry.lookups is None:
-                return None
-            values = entry.values({**at, index: weights.places})
-            total = (weights.values * values).sum()
-            return number(total, span) if np.isfinite(total) else None
-        if key not in vectors:
-            count = len(self.job.indices.labels[index])
-            self.job.spend(count * entry.size, self.field)
-            name, zeros = f"sum number {len(vectors) + 1}", [number(0, span)] * count
-            vectors[key] = _Vector(name, self.text, self.field, zeros, [False] * count)
-        vector = vectors[key]
+    def _row(self, entry: Node, index: str, weights: Weights, at: Positions) -> Term:
+        job, span = self.job, entry.term.span
+        if (key := (entry, *(at[x] for x in entry.free if x != index))) not in job.vectors:
+            count = job.indices.count([index])
+            job.spend(entry.cost(count, job.indices), self.field)
+            zeros = [number(0, span)] * count
+            name = job.define(self.text, zeros, self.field)
+            job.vectors[key] = _Vector(name, zeros, [False] * count)
+        vector = job.vectors[key]
+        own = {name: at[name] for name in entry.free if name != index}
         for i in () if all(vector.is_written) else weights.places.tolist():
             if not vector.is_written[i]:
-                vector.entries[i], vector.is_written[i] = self.written(entry, at | {index: i}), True
+                vector.entries[i] = self.written(entry, own | {index: i})
+                vector.is_written[i] = True
         return Term("weighted", span, parts=(Term("name", span, vector.name),), weights=weights)
+
+
+def _fewest_weights(count: int) -> float:
+    return max(FEWEST_SHARED, _LEAST_DENSITY * count)
 
 
 def _is_zero(term: Term) -> bool:

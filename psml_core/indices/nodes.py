@@ -19,7 +19,10 @@ from psml_core.indices.constants import Constant
 from psml_core.indices.labels import Indices
 
 # A number that NumPy computes costs about this share of a term that is written out.
-NUMBER_COST = 0.02
+NUMBER_COST = 0.01
+# A sum over fewer labels is written afresh wherever it stands.
+FEWEST_SHARED = 8
+_SAMPLE = 4096
 
 
 class Lookup(NamedTuple):
@@ -39,6 +42,13 @@ class Split(NamedTuple):
     weight: "Node"
     entry: "Node"
     outside: "Node"
+    # About what share of the weights are not zero.
+    density: float
+
+    @property
+    def has_vector(self) -> bool:
+        """Whether several rows of weights multiply the same entries."""
+        return not (self.entry.is_number or set(self.weight.free) <= set(self.entry.free))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +56,6 @@ class Node:
     term: Term
     parts: tuple["Node", ...] = ()
     free: tuple[str, ...] = ()
-    # How many terms it is when written out.
-    size: float = 1
     # Whether it holds only numbers, indices and constants.
     is_number: bool = False
     # If NumPy can compute it for all labels at once: where to find each name's values.
@@ -60,6 +68,28 @@ class Node:
     index: str | None = None
     split: Split | None = None
 
+    def is_shared(self, indices: Indices) -> bool:
+        """Whether it is a sum that is written once, for all the labels that it does not read."""
+        is_long = self.index is not None and indices.count([self.index]) >= FEWEST_SHARED
+        return is_long and not self.has_draw
+
+    def cost(self, times: float, indices: Indices, may_share: bool = True) -> float:
+        """Return how many terms it is, if it is written so many times.
+
+        A sum that may have a vector is charged later, when its row's weights are known.
+        """
+        if self.index is None:
+            return times + sum(part.cost(times, indices, may_share) for part in self.parts)
+        rows, length, inner = times, indices.count([self.index]), self.parts[0]
+        if self.is_number or (may_share and self.is_shared(indices)):
+            rows = min(times, indices.count(self.free))
+        if (split := self.split) is None:
+            return times + inner.cost(rows * length, indices, may_share)
+        is_one_node = split.entry.term.kind == "number" or (may_share and split.has_vector)
+        terms = rows if is_one_node else rows * length * split.density
+        weights = NUMBER_COST * split.weight.cost(rows * length, indices)
+        return times + weights + inner.cost(terms, indices, may_share)
+
     @cached_property
     def _graph(self) -> Expr:
         return meaning("", self.term, self.lookups or (), "")
@@ -68,6 +98,12 @@ class Node:
         """Compute one that has `lookups`. The positions may be arrays."""
         known = {name: lookup.at(positions) for name, lookup in (self.lookups or {}).items()}
         return evaluate([self._graph], known)[0]
+
+    def on_grid(self, names: Sequence[str], indices: Indices) -> Floats:
+        """The same, for all labels of these indices, with an axis for each."""
+        shape = [indices.count([name]) for name in names]
+        positions = dict(zip(names, np.ix_(*map(range, shape)), strict=True))
+        return np.broadcast_to(self.values(positions), shape)
 
     def factors(self) -> Iterator[tuple[str, "Node"]]:
         """Yield each with its sign, which is * or /."""
@@ -182,18 +218,27 @@ class Reader:
             written = self.text[term.parts[0].span].strip()
             self._fail(f"{quote(written)} is not an index. {suggest(written, self.indices.labels)}")
         inner = self._node(term.parts[1])
-        split = _split(inner, index)
-        each = NUMBER_COST * split.weight.size / 3 if split else inner.size
         return Node(
             term,
             (inner,),
             free=tuple(name for name in inner.free if name != index),
-            size=inner.size + len(self.indices.labels[index]) * each,
             is_number=inner.is_number,
             has_draw=inner.has_draw,
             index=index,
-            split=split,
+            split=None if inner.has_draw else self._split(inner, index),
         )
+
+    def _split(self, inner: Node, index: str) -> Split | None:
+        groups: dict[str, list[tuple[str, Node]]] = {"weight": [], "entry": [], "outside": []}
+        for sign, factor in inner.factors():
+            kind = "entry" if factor.lookups is None else "weight"
+            groups[kind if index in factor.free else "outside"].append((sign, factor))
+        if not groups["weight"]:
+            return None
+        weight, entry, outside = (_product(x, inner.term.span) for x in groups.values())
+        rng = np.random.default_rng(0)
+        sample = {x: rng.integers(self.indices.count([x]), size=_SAMPLE) for x in weight.free}
+        return Split(weight, entry, outside, float(np.mean(weight.values(sample) != 0)))
 
 
 def _free_in(parts: Iterable[Node]) -> tuple[str, ...]:
@@ -208,28 +253,10 @@ def _joined(term: Term, parts: Sequence[Node]) -> Node:
         term,
         tuple(parts),
         free=_free_in(parts),
-        size=1 + sum(part.size for part in parts),
         is_number=not has_draw and all(part.is_number for part in parts),
         lookups=lookups if is_at_once else None,
         has_draw=has_draw,
     )
-
-
-def _split(inner: Node, index: str) -> Split | None:
-    """Only a number with an index that the formulas lack is worth taking as a weight."""
-    factors = list(inner.factors())
-    own = set(_free_in(x for _, x in factors if index in x.free and not x.is_number))
-    weight, entry, outside = [], [], []
-    for sign, factor in factors:
-        if index not in factor.free:
-            outside.append((sign, factor))
-        elif factor.lookups is not None and not own.issuperset(factor.free):
-            weight.append((sign, factor))
-        else:
-            entry.append((sign, factor))
-    if inner.has_draw or not weight:
-        return None
-    return Split(*(_product(x, inner.term.span) for x in (weight, entry, outside)))
 
 
 def _product(factors: Sequence[tuple[str, Node]], span: slice) -> Node:

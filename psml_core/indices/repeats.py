@@ -37,10 +37,9 @@ class _Repeats:
             for part in ("change", "set")
             for key in getattr(spec, part)
         }
-        parts = [*others, *spec.change.values(), *spec.set.values()]
+        self._parts = parts = [*others, *spec.change.values(), *spec.set.values()]
         free = {*named, *formulas.free_in([*parts, spec.where], field)}.union(*self._own.values())
         self.free = [name for name in labels if name in free]
-        self._size = len(self._own) + formulas.size_of(parts, field)
         formulas.spend(formulas.indices.count(self.free) * NUMBER_COST, field, _FEWER)
         self._shape = [len(labels[name]) for name in self.free]
         self.kept = self._where()
@@ -48,10 +47,9 @@ class _Repeats:
     def _values(self, node: Node) -> Floats:
         indices = self._formulas.indices
         self._formulas.spend(
-            indices.count(node.free) * node.size * NUMBER_COST, self._field, _FEWER
+            NUMBER_COST * node.cost(indices.count(node.free), indices), self._field, _FEWER
         )
-        positions = dict(zip(self.free, np.ix_(*map(range, self._shape)), strict=True))
-        return np.broadcast_to(node.values(positions), self._shape)
+        return node.on_grid(self.free, indices)
 
     def _where(self) -> Flags:
         where, formulas, field = self._spec.where, self._formulas, f"{self._field}.where"
@@ -61,7 +59,7 @@ class _Repeats:
         if node is not None and node.lookups is not None:
             holds = np.array(self._values(node), dtype=float)
         unsettled = np.asarray(~np.isfinite(holds))
-        formulas.spend(unsettled.sum() * formulas.size_of([where], field), field, _FEWER)
+        formulas.spend(formulas.cost_of([where], unsettled.sum(), field), field, _FEWER)
         for at in self._cells(unsettled):
             if isinstance(value := formulas.written(where, at, field), str):
                 raise InputError(
@@ -76,7 +74,9 @@ class _Repeats:
         return [dict(zip(self.free, cell, strict=True)) for cell in np.argwhere(chosen).tolist()]
 
     def each(self) -> list[Positions]:
-        self._formulas.spend(self.kept.sum() * self._size, self._field, _FEWER)
+        times = int(self.kept.sum())
+        cost = times * len(self._own) + self._formulas.cost_of(self._parts, times, self._field)
+        self._formulas.spend(cost, self._field, _FEWER)
         return self._cells(self.kept)
 
     def states_changed(self) -> list[str]:

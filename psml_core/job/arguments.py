@@ -1,7 +1,7 @@
 """Jobs as Python callers give them, to the library or to the client."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, KeysView, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict
 
@@ -16,6 +16,8 @@ AnyJob = Mapping[str, Any] | Job | str | os.PathLike[str]
 # Called with the units done and the units expected in all.
 Progress = Callable[[int, int], None]
 Model = str | Mapping[str, Any]
+# A larger matrix goes as a table, since a job may hold only so many values.
+_LONGEST_LIST = 10_000
 
 
 class FieldsButCovariates(TypedDict, total=False):
@@ -106,18 +108,29 @@ def given(**values: Any) -> dict[str, Any]:
 def _constants(values: Any) -> Any:
     if not isinstance(values, Mapping):
         return values
-    return {key: _as_table(x) or _plain(x) for key, x in values.items()}
+    return {key: _as_table(x) or _plain(_numeric(x)) for key, x in values.items()}
 
 
-def _as_table(value: Any) -> dict[str, str] | None:
+def _as_table(value: Any) -> dict[str, Any] | None:
     """A DataFrame or a Series is matched by its labels, unless pandas merely numbered it."""
-    if not hasattr(value, "to_csv"):
-        return None
-    numbered = [type(axis).__name__ == "RangeIndex" and axis.start == 0 for axis in value.axes]
-    if all(numbered):
-        return None
-    # As read_csv leaves it, a frame has its labels in its first column.
-    return {"csv": value.to_csv(index=not numbered[0], lineterminator="\n")}
+    axes = value.axes if hasattr(value, "to_csv") else []
+    if not all(numbered := [type(x).__name__ == "RangeIndex" and x.start == 0 for x in axes]):
+        if value.ndim == 1 and axes[0].nlevels == 2:  # As groupby leaves a matrix.
+            value = value.unstack()
+        # As read_csv leaves it, a frame has its labels in its first column.
+        text = _numeric(value).to_csv(index=not numbered[0], sep="\t", lineterminator="\n")
+        return {"csv": text, "decimal": "."}
+    if len(getattr(value, "shape", ())) == 2 and value.size > _LONGEST_LIST:
+        lines = ("\t".join(map(repr, row)) for row in _plain(_numeric(value)))
+        return {"csv": "\n".join(lines), "decimal": ".", "has_labels": False}
+    return None
+
+
+def _numeric(value: Any) -> Any:
+    """A matrix of truth values, such as `distances < 5`, is one of ones and zeros."""
+    types = getattr(value, "dtypes", getattr(value, "dtype", None))
+    kinds = {getattr(x, "kind", "") for x in (types if hasattr(value, "columns") else [types])}
+    return value * 1 if kinds == {"b"} else value
 
 
 def _plain(value: Any) -> Any:
@@ -127,7 +140,7 @@ def _plain(value: Any) -> Any:
             key: _constants(entry) if key == "constants" else _plain(entry)
             for key, entry in value.items()
         }
-    if isinstance(value, list | tuple | range):
+    if isinstance(value, list | tuple | range | KeysView):
         return [_plain(entry) for entry in value]
     value = value.to_numpy() if hasattr(value, "to_csv") else value
     return _plain(value.tolist()) if hasattr(value, "tolist") else value

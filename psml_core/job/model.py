@@ -33,6 +33,8 @@ class LabelledTable(Spec):
     csv: str | None = Field(None, max_length=limits.FILE_BYTES)
     # For a constant with one index, if the table has several.
     column: Text | None = None
+    # If not, it holds only numbers, in the order of the indices.
+    has_labels: bool = True
     # For what the file itself does not settle.
     sheet: Text | None = None
     decimal: Literal[".", ","] | None = None

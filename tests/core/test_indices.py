@@ -186,7 +186,8 @@ def test_a_sum_of_constants_is_a_number_however_dense():
     rate = {"rate": "g", "change": {"X[a]": 1}, "where": "sum(b, D[a, b]*N[b]) > 7"}
     kept = [next(iter(x.change)) for x in _of_model(reactions=[rate]).reactions]
     expected = [f"X[{x}]" for x in np.compress(CONSTANTS["D"] @ CONSTANTS["N"] > 7, LABELS)]
-    assert kept == expected and 0 < len(kept) < SIZE
+    assert kept == expected
+    assert 0 < len(kept) < SIZE
 
 
 def test_a_dense_sum_runs_in_a_kernel():
@@ -323,7 +324,8 @@ def test_each_label_has_its_own_delay_and_history():
 
 def test_two_labels_formulas_are_never_taken_for_one():
     first, second, _ = expanded().model.drift.values()
-    assert len({first, second}) == 2 and first != second
+    assert len({first, second}) == 2
+    assert first != second
     assert pickle.loads(pickle.dumps(second)) == second
 
 
@@ -354,7 +356,8 @@ def test_where_acts_before_subscripts_are_checked():
     assert [x.change for x in found] == [{"E[1]": -1, "E[2]": 1}, {"E[2]": -1, "E[3]": 1}]
     for rate in ("r*E[k]", "(k < 3)*E[k]"):
         message = refusal(problem_of, whole=CHAIN | {"reactions": [step | {"rate": rate}]})
-        assert message.startswith("model.reactions[0].change") and "for k = 3" in message
+        assert message.startswith("model.reactions[0].change")
+        assert "for k = 3" in message
 
 
 def test_two_changes_of_one_state_add_up():
@@ -368,7 +371,8 @@ def test_a_zero_rate_is_left_out_and_its_state_is_still_a_count():
     model = {"drift": None, "dynamics": "jump", "reactions": [MOVE], "constants": constants}
     model = problem_of(model).model
     assert np.count_nonzero(values([x.rate for x in model.reactions])) == 1
-    assert len(model.reactions) == 2 and len(model.jumping) == 3
+    assert len(model.reactions) == 2
+    assert len(model.jumping) == 3
 
 
 def test_one_patch_needs_no_migration():
@@ -503,7 +507,8 @@ def test_a_long_tables_labels_match_the_index(labels, written):
     written = written or ([1, 2, 3] if labels == 3 else labels)
     frame = pd.DataFrame({"t": 1, "age": written, "y": [4, 5, 6]})[::-1]
     problem = _observed(labels, frame, data={"pivot": "age"})
-    assert problem.values[-1].tolist() == [4, 5, 6] and not problem.warnings
+    assert problem.values[-1].tolist() == [4, 5, 6]
+    assert not problem.warnings
 
 
 @pytest.mark.parametrize("form", ["y[{}]", "y_{}", "Y_{}"])
@@ -601,6 +606,39 @@ def test_a_job_overrules_a_saved_models_entries_for_the_labels_that_it_covers():
         return starts
 
     assert (found("b"), found("old"), found("adult")) == ([5, 5, 5], [2, 5, 5], [2, 5, 1])
+
+
+def test_a_nonmem_data_set_doses_and_resets_each_label_by_its_own_formula():
+    csv = "ID,TIME,AMT,CMT,EVID,DV\n1,0,10,2,1,\n1,1,,,0,4\n1,2,10,1,4,\n1,3,,,0,5\n"
+    doses = {"compartments": ["X[old]"], "bioavailability": {"X[old]": "r*old"}}
+    doses |= {"lag": {"X[old]": "r/old"}}
+    job = job_of(
+        kind="loglik",
+        data={"csv": csv, "nonmem": doses},
+        initial={"X[a]": "r*N[a]"},
+        observe={"DV": {"of": "sum(old, X[old])", "error": "normal", "sd": 20}},
+    )
+    means = np.exp(-R) * (R * 80 + 10 * R * np.array([2 * np.exp(R * R / 2), np.exp(R * R)]))
+    expected = stats.norm.logpdf([4, 5], means, 20).sum()
+    assert psml_core.run(job).loglik == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_fit_estimates_one_value_for_each_label():
+    model = {"indices": {"a": AGES[:2]}, "states": ["X[a]"], "parameters": ["r[a]"]}
+    job = job_of(
+        whole=model | {"drift": {"X[a]": "r[a]"}},
+        kind="profile",
+        data={"csv": "t,y_child,y_adult\n1,3,9\n2,9,15\n", "time": "t", "start": 0},
+        initial={"X[a]": 0},
+        observe={"y[a]": {"of": "X[a]", "error": "poisson"}},
+        parameters={"r[a]": {"start": 1, "lower": 0}},
+        derived={"share[a]": "r[a]/sum(a, r[a])"},
+        profile={"parameters": ["share[a]"], "points": 9},
+    )
+    result = psml_core.run(job)
+    assert result.estimates == pytest.approx({"r[child]": 4, "r[adult]": 8}, rel=1e-3)
+    assert result.derived == pytest.approx({"share[child]": 1 / 3, "share[adult]": 2 / 3}, rel=1e-3)
+    assert list(result.profiles) == list(result.derived)
 
 
 # Refusals.
@@ -704,7 +742,8 @@ _IN_JOB = [
 )
 def test_a_slip_is_told_with_its_field_and_its_cause(job, field, cause):
     message = refusal(problem_of, **job)
-    assert message.startswith(field) and cause in message, message
+    assert message.startswith(field), message
+    assert cause in message
 
 
 def test_a_subscript_or_a_where_with_no_indices_says_so():
@@ -736,8 +775,15 @@ def written(monkeypatch):
     ("model", "job", "field"),
     [
         ({"drift": {"X[i]": "sum(j, sum(m, X[j]*X[m]))"}}, {}, "model.drift.X[i]"),
-        ({"drift": {"X[i]": "sum(j, " * 15 + "X[j]" + ")" * 15}}, {}, "model.drift.X[i]"),
+        (
+            {"drift": {"X[i]": "sum(k, " * 15 + "r" + ")" * 15}},
+            {"indices": {"k": 7}},
+            "model.drift.X[i]",
+        ),
         ({"drift": {"X[i]": "sum(j, sum(m, i*j*m))"}}, {}, "model.drift.X[i]"),
+        ({"drift": {"X[i]": "sum(j, sum(m, m*X[j]*X[m]))"}}, {}, "model.drift.X[i]"),
+        ({"drift": {"X[i]": "sum(j, exp(-abs(i - j)/99)*(X[j] - X[i]))"}}, {}, "model.drift.X[i]"),
+        ({}, {"derived": {"q[i]": "r/sum(j, r^j)"}}, "derived.q[i]"),
         ({"diffusion": {"X[i]": {"w[j, m]": "r"}}}, {}, "model.diffusion.X[i]"),
         ({"states": ["X[i, j]"]}, {}, "model.states"),
         ({"states": ["X[i]", "Y[i]"]}, {}, "model.states"),
@@ -752,8 +798,17 @@ def written(monkeypatch):
 )
 def test_too_much_is_refused_before_it_is_written(model, job, field, written):
     message = refusal(expanded, whole=_LARGE | model, **job)
-    assert message.startswith(field + ":") and "limit" in message
+    assert message.startswith(field + ":")
+    assert "limit" in message
     assert written[0] <= 1000
+
+
+def test_a_total_and_a_sparse_network_cost_little(written):
+    network = "sum(j, (abs(i - j) == 1)*(X[j] - X[i])) + X[i]/sum(j, X[j])"
+    job = expanded(whole=_LARGE | {"drift": {"X[i]": network}})
+    assert written[0] < 50_000
+    assert len(job.model.define) == 1
+    assert sum(len(x.names) for x in job.model.drift.values()) == 4000 - 2
 
 
 def test_a_large_model_is_written_in_proportion_to_what_is_not_zero(written):
