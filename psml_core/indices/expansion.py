@@ -48,6 +48,14 @@ def template_written_out(template: Template) -> Template:
     return template.model_copy(update={"model": job.model, **parts})
 
 
+def data_to_read(job: Job) -> DataSpec:
+    """A NONMEM data set numbers its compartments, so those are needed before it can be read."""
+    if (nonmem := job.data.nonmem) is None:
+        return job.data
+    names = indices_of(job).names(nonmem.compartments, "data.nonmem.compartments")
+    return job.data.model_copy(update={"nonmem": nonmem.model_copy(update={"compartments": names})})
+
+
 def with_labelled_settings(job: Job) -> Job:
     """Return the job with labels for the indices in the settings of its kind."""
     if not (indices := indices_of(job)).labels:
@@ -131,10 +139,9 @@ class _Expansion:
         return model.model_copy(update=changes)
 
     def _data(self) -> DataSpec:
-        if (nonmem := (data := self._job.data).nonmem) is None:
+        if (nonmem := (data := data_to_read(self._job)).nonmem) is None:
             return data
         doses = {
-            "compartments": self._indices.names(nonmem.compartments, "data.nonmem.compartments"),
             "lag": self._keyed(nonmem.lag, "data.nonmem.lag"),
             "bioavailability": self._keyed(nonmem.bioavailability, "data.nonmem.bioavailability"),
         }

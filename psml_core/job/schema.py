@@ -19,6 +19,7 @@ from pydantic_core import ErrorDetails
 
 from psml_core import limits
 from psml_core.errors import InputError, quote, suggest
+from psml_core.expressions.syntax import Written
 
 # Names the arms of a union in pydantic's error paths; users never wrote it, so it is left out.
 ARM = "arm:"
@@ -48,6 +49,11 @@ def _printable(text: str) -> str:
     return text
 
 
+def _kept_if_written(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+    """pydantic would make it plain text, which has lost its labels."""
+    return value if isinstance(value, Written) else handler(value)
+
+
 _Bounded = Annotated[str, Field(max_length=limits.TEXT_LENGTH)]
 Text = Annotated[_Bounded, AfterValidator(_printable)]
 Formula = Annotated[
@@ -56,6 +62,7 @@ Formula = Annotated[
         "a finite number or an expression in quotes, of up to "
         f"{limits.EXPRESSION_LENGTH:,} characters"
     ),
+    WrapValidator(_kept_if_written),
 ]
 
 # A length of time in words, such as "3 months".

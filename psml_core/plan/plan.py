@@ -17,7 +17,7 @@ from psml_core.data.panel import Panel, arrange
 from psml_core.data.reading import read_table, table_from_frame
 from psml_core.data.table import Table
 from psml_core.errors import InputError
-from psml_core.indices.expansion import with_labelled_settings
+from psml_core.indices.expansion import data_to_read, with_labelled_settings
 from psml_core.inference.settings import check_kind, check_method, check_sampler, with_usual_budget
 from psml_core.job.data import DataSpec
 from psml_core.job.files import File
@@ -56,7 +56,7 @@ class Plan(Pipeline):
         unused = check_method(job.method) + check_kind(job)
         self.source, job = (job, data, name, covariates), with_labelled_settings(job)
         with np.errstate(all="ignore"):  # What is not finite is refused by name.
-            panel = read_panel(job.data, data, name)
+            panel = read_panel(data_to_read(job), data, name)
             spec = job.covariates
             table = read_covariate_table(spec, covariates, panel) if spec else None
             problem = assemble(job, panel, table)

@@ -16,6 +16,7 @@ from psml_core.data.covariate_table import read_covariate_table
 from psml_core.data.frames import with_covariate_text
 from psml_core.data.panel import Panel
 from psml_core.data.preview import observable_columns
+from psml_core.indices.expansion import data_to_read
 from psml_core.inference.curves import Ensemble, simulated
 from psml_core.inference.settings import SIMULATION_SUBSTEPS, STEP_WORK, sampling_of, unit_stepping
 from psml_core.job.arguments import AnyJob, load_job
@@ -71,7 +72,8 @@ def preview_job(job: AnyJob, data: "DataFrame | None" = None) -> "Figure":
 
     job, folder = load_job(with_covariate_text(job))
     job = with_constant_files(job, folder)
-    panel = read_panel(job.data, read_data_file(job, folder) if data is None else data, None)
+    content = read_data_file(job, folder) if data is None else data
+    panel = read_panel(data_to_read(job), content, None)
     spec, file = job.covariates, read_covariate_file(job, folder)
     with np.errstate(all="ignore"):
         table = read_covariate_table(spec, file, panel) if spec else None

@@ -636,9 +636,9 @@ def test_a_fit_estimates_one_value_for_each_label():
         profile={"parameters": ["share[a]"], "points": 9},
     )
     result = psml_core.run(job)
-    assert result.estimates == pytest.approx({"r[child]": 4, "r[adult]": 8}, rel=1e-3)
-    assert result.derived == pytest.approx({"share[child]": 1 / 3, "share[adult]": 2 / 3}, rel=1e-3)
-    assert list(result.profiles) == list(result.derived)
+    shares = {"share[child]": 1 / 3, "share[adult]": 2 / 3}
+    assert result.estimates == pytest.approx({"r[child]": 4, "r[adult]": 8} | shares, rel=1e-3)
+    assert list(result.profiles) == list(shares)
 
 
 # Refusals.

@@ -14,6 +14,7 @@ from psml_api.helpers.serving import Allowance
 from psml_core.data.covariate_table import read_covariate_table
 from psml_core.data.panel import Panel
 from psml_core.errors import InputError, PsmlError
+from psml_core.indices.expansion import data_to_read
 from psml_core.job.data import DataSpec
 from psml_core.job.schema import validate
 from psml_core.job.spec import Job, parse_job
@@ -67,6 +68,8 @@ def better_views(
             job = with_saved_model(database, user_id, parse_job(draft | {"data": doses}))
             view["equations"] = equations_fragment(job, [])
         spec = validate(DataSpec, draft.get("data"), "data")
+        if spec.nonmem and any("[" in name for name in spec.nonmem.compartments):
+            spec = data_to_read(with_saved_model(database, user_id, parse_job(draft)))
         # Asked each time: the helper may have served another user, or the data set be deleted.
         if dataset_of(database, user_id, spec, "data") is None:
             raise InputError("choose a file.", "data.dataset")
