@@ -13,6 +13,7 @@ import psml_core
 from tests.pairs import judge
 from tests.pairs.features import FACTORS, covering
 from tests.reference.answers import answer
+from tests.reference.indices import written_out
 
 # About a minute of one core. benchmarks/pairs.py runs 2,000.
 JOBS, SEED = 20, 0
@@ -185,3 +186,21 @@ def test_the_judge_tells_a_refusal_from_a_crash():
         judge.try_case(case, lambda job: psml_core.run(job | {"seed": -1})).outcome == judge.REFUSED
     )
     assert judge.try_case(case, lambda job: np.zeros(1)[2]).outcome == judge.TRACEBACK
+
+
+def test_the_reference_writes_out_indices_and_the_judge_sees_a_difference():
+    model = {"indices": {"i": ["n", "s"], "j": "i"}, "constants": {"M[i, j]": [[0, 2], [3, 0]]}}
+    model |= {"states": ["X[i]"], "drift": {"X[i]": "k*sum(j, M[i, j]*X[j])/10 - i"}}
+    job = job_of(model, "t,y\n2,9\n", NORMAL | {"of": "X[s]"}, initial={"X[i]": 10}, events=[])
+    assert written_out(job)["model"]["drift"]["X_s"] == "k*(((3)*X_n) + ((0)*X_s))/10 - 2"
+
+    plain = job_of(DECAY, "t,y\n2,4\n", NORMAL)
+    case = judge.Case(plain, [], answer(plain), patches=job)
+    assert judge.try_case(case).outcome == judge.RIGHT
+
+    def transposed(given):
+        return psml_core.run(
+            job | {"constants": {"M[j, i]": [[0, 3], [2, 0]]}} if given is job else given
+        )
+
+    assert judge.try_case(case, transposed).outcome == judge.WRONG
