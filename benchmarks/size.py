@@ -56,7 +56,7 @@ def peak_mib():
 
 
 def measured(what, dynamics, states, seen=None):
-    """In a process of its own. A small job of the same kind first loads all that is not the model."""
+    """In a process of its own, where a small job first loads all that is not the model."""
     if what == "fit":
         job = job_of(dynamics, states, "fit")
         psml_core.run(job_of(dynamics, 20, "fit") | {"method": {"starts": 1, "budget": 1}})

@@ -33,6 +33,10 @@ def _flag(name: str, bit: int) -> str:
     return f"{name}.bit = and i64 $c.n, {bit}\n{name} = icmp ne i64 {name}.bit, 0"
 
 
+def _partial_sum(k: int) -> str:
+    return f"$sum.{k} = phi {_V} [zeroinitializer, $begin], [$next.{k}, $run]"
+
+
 def _term(k: int) -> str:
     return f"""$place.{k} = getelementptr i64, ptr $terms, i64 {2 * k}
 $offset.{k} = load i64, ptr $place.{k}
@@ -95,7 +99,7 @@ $stop = getelementptr i8, ptr %tape, i64 $b.n
 br label $run
 @run:
 $terms = phi ptr [$first, $begin], [$rest, $run]
-{_NEWLINE.join(f"$sum.{k} = phi {_V} [zeroinitializer, $begin], [$next.{k}, $run]" for k in range(RUN))}
+{_NEWLINE.join(map(_partial_sum, range(RUN)))}
 {_NEWLINE.join(map(_term, range(RUN)))}
 $rest = getelementptr i64, ptr $terms, i64 {2 * RUN}
 $more = icmp ult ptr $rest, $stop
@@ -126,7 +130,7 @@ OPERATIONS = {name: number for number, name in enumerate(_OPERATIONS)}
 
 
 def interpreter_module() -> str:
-    """Return its LLVM IR. Each operation jumps to the next itself, which processors predict best."""
+    """Return its LLVM IR. Each operation jumps to the next itself, which is predicted best."""
     labels = [f"op{number}.begin" for number in OPERATIONS.values()]
     addresses = ", ".join(f"ptr blockaddress(@{ENTRY_POINT}, %{label})" for label in labels)
     targets = ", ".join(f"label %{label}" for label in labels)

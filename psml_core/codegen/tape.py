@@ -74,7 +74,7 @@ class _Instruction(NamedTuple):
 
 
 class _Recorder:
-    """Values are numbered. Each is computed once, in the outermost section that has its operands."""
+    """Each numbered value is computed once, in the outermost section that has its operands."""
 
     def __init__(self, routine: Routine, subroutines: Subroutines) -> None:
         self.routine, self._subroutines = routine, subroutines

@@ -28,6 +28,8 @@ from psml_core.problem.grid import Stepping
 from psml_core.results.records import Fitted
 
 _FEWEST_ERRORS = 600
+# With fewer, a regression on all the states would mostly fit noise.
+_PATHS_PER_STATE = 8
 
 
 @dataclass(frozen=True)
@@ -200,5 +202,7 @@ def _moved_to(free: Floats, ends: Floats) -> Floats:
     spread = centred[-1].std(axis=0)
     # What differs only by rounding explains nothing.
     scale = np.where(spread > 1e-10 * np.abs(free[-1]).max(axis=0), spread, np.inf)
-    gains = np.linalg.pinv(np.nan_to_num(centred[-1] / scale), 1e-6) @ centred
-    return np.asarray(free + (ends - free[-1]) / scale @ gains)[:-1]
+    last, misses = np.nan_to_num(centred[-1] / scale), (ends - free[-1]) / scale
+    if len(ends) < _PATHS_PER_STATE * len(scale):  # Each state goes by its own end alone.
+        return np.asarray(free + misses * (last * centred).mean(axis=1, keepdims=True))[:-1]
+    return np.asarray(free + misses @ (np.linalg.pinv(last, 1e-6) @ centred))[:-1]

@@ -26,6 +26,7 @@ LEVEL = 0.95
 TAILS = (1 - LEVEL) / 2, (1 + LEVEL) / 2
 _FEWEST_EFFECTIVE = 20
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_VALUES = 1000, 100, 4_000_000
+_FULL_BULK = 3
 
 
 class Filtered(NamedTuple):
@@ -59,7 +60,9 @@ class _Draws:
 
     def __init__(self, problem: Problem, theta: Floats, seed: Seed) -> None:
         rows, size = len(problem.values), len(problem.model.states)
-        self._count = min(max(_DRAWN_VALUES // (rows * size), _FEWEST_DRAWS), _MOST_DRAWS)
+        # The fitted curve carries each draw through a dozen or more times between two rows.
+        most = min(_DRAWN_VALUES // (rows * size), int(_MOST_DRAWS / problem.bulk * _FULL_BULK))
+        self._count = min(max(most, _FEWEST_DRAWS), _MOST_DRAWS)
         self._rng = generator(seed)
         self.values = np.full((rows, self._count, size), np.nan)
         starts = problem.initial.draws(problem.named(theta), self._count, self._rng)

@@ -79,7 +79,7 @@ def rough_fit(
 def _by_surrogate(
     workspace: Workspace, sampling: Sampling, method: MethodSpec, thetas: list[Floats], seed: Seed
 ) -> LocalOptimum:
-    """A few paths say little of many states, so the extended Kalman filter climbs in their place."""
+    """A few paths say little of many states, so the extended Kalman filter climbs instead."""
     space, sampling = (
         make_coordinates(workspace.data.parameters),
         _roughly_laid(workspace, method, sampling, thetas[0]),

@@ -111,9 +111,8 @@ class Corrected(Engine):
     def _corrections(self, thetas: Floats) -> Floats:
         moves, gap = np.array([self._space.of(theta) for theta in thetas]) - self._centre, self.gap
         bends = (moves @ gap.information * moves).sum(axis=1) / 2 * self._is_curved
-        return np.nan_to_num(
-            gap.value + moves @ gap.gradient - bends, nan=-np.inf, posinf=-np.inf, neginf=-np.inf
-        )
+        found = gap.value + moves @ gap.gradient - bends
+        return np.where(np.isfinite(found), found, -np.inf)
 
     def logliks(self, thetas: Floats) -> Floats:
         return self._stand_in.logliks(thetas) + self._corrections(thetas)

@@ -52,8 +52,9 @@ def check_workload(
         )
     if fits and (memory := _memory_for_slopes(design, problem)) > limits.MEMORY_BYTES:
         raise InputError(
-            f"the slopes by {len(problem.free)} parameters need {memory / 2**30:.3g} GiB of memory; "
-            f"the limit is {limits.MEMORY_BYTES >> 30} GiB. Use fewer rows, states or parameters.",
+            f"the slopes by {len(problem.free)} parameters need {memory / 2**30:.3g} GiB of "
+            f"memory; the limit is {limits.MEMORY_BYTES >> 30} GiB. Use fewer rows, states or "
+            "parameters.",
             "parameters",
         )
     work = runs * steps * paths * len(problem.model.states)

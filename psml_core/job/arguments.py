@@ -128,8 +128,8 @@ def _as_table(value: Any) -> dict[str, Any] | None:
 
 def _numeric(value: Any) -> Any:
     """A matrix of truth values, such as `distances < 5`, is one of ones and zeros."""
-    types = getattr(value, "dtypes", getattr(value, "dtype", None))
-    kinds = {getattr(x, "kind", "") for x in (types if hasattr(value, "columns") else [types])}
+    types = value.dtypes if hasattr(value, "columns") else [getattr(value, "dtype", None)]
+    kinds = {getattr(x, "kind", "") for x in types}
     return value * 1 if kinds == {"b"} else value
 
 

@@ -36,6 +36,6 @@ WeightBuffers = namedtuple("WeightBuffers", "log_weights largest weights")
 # `theta` holds the parameters, and then these.
 RHO, LOG_RHO = -2, -1
 # The solver's `control`. An adaptive step covers SIZE of its piece, from BEGUN on, and looks no
-# nearer than MARGIN to the piece's ends, where a condition on time may switch. One stage of it is at
-# PLACE. For the exact step, SIZE is the share of the piece before any doubling.
+# nearer than MARGIN to the piece's ends, where a condition on time may switch. One stage of it is
+# at PLACE. For the exact step, SIZE is the share of the piece before any doubling.
 CONTROLS = BEGUN, SIZE, MARGIN, TOLERANCE, IS_SHORTEST, IS_ROUGH, PLACE = range(7)

@@ -49,7 +49,7 @@ def local_moments(scheme: Scheme) -> Routine:
 
 
 def _responses(z: Expr, is_euler: bool, jumps: bool) -> tuple[Expr, Expr | float]:
-    """Return what a step leaves of a change at its start, and of its own noise. z is δ times a rate."""
+    """Return what a step leaves of an early change, and of its own noise. z is δ times a rate."""
     if jumps:
         return exp(z), exp(z / 2)
     return (1 + z, 1) if is_euler else (1 + z + z * z / 2, 1 + z / 2)

@@ -34,21 +34,21 @@ def independent_cells(problem: Problem) -> Flags:
     if problem.model.is_map and not problem.model.has_gaussian_steps:
         _check_densities(problem.model, observations)
         return problem.scored
-    drift, covariance = _sample(problem)
-    if not len(drift):
-        return (
-            problem.scored
-        )  # The model is nowhere finite; the first evaluation says where it fails.
-    moves = _movements(problem, drift, covariance)
-    codes = scored[:, : len(states)] @ (1 << np.arange(len(states)))
-    for code in np.unique(codes):
+    drift, covariance = _sample(problem, states)
+    if not len(drift):  # The model is nowhere finite; the first evaluation says where it fails.
+        return problem.scored
+    # Columns that all have noises of their own have them in every subset too.
+    is_plain = _least_noise(covariance) > _RANK_TOLERANCE
+    patterns, codes = np.unique(scored[:, : len(states)], axis=0, return_inverse=True)
+    moves = _movements(problem, states, drift, covariance)
+    for code, pattern in enumerate([] if is_plain else patterns):
         rows = np.flatnonzero(codes == code)
         kept: list[int] = []
-        for c in np.flatnonzero(scored[rows[0], : len(states)]).tolist():
-            weights = _combination(moves[[states[j] for j in kept]], moves[states[c]])
+        for c in np.flatnonzero(pattern).tolist():
+            weights = _combination(moves[kept], moves[c])
             if weights is None:
                 kept.append(c)
-                _check_noise([observations[j] for j in kept], covariance)
+                _check_noise(observations[c], covariance[:, kept][:, :, kept])
             else:
                 terms = {c: 1.0} | {j: -w for j, w in zip(kept, weights, strict=True) if w}
                 _check_total(problem, terms, rows)
@@ -108,28 +108,29 @@ def scattered_points(problem: Problem) -> dict[str, Floats]:
     return points
 
 
-def _sample(problem: Problem) -> tuple[Floats, Floats]:
-    """f (points by states) and G (points by states by states), where both are finite."""
-    model, points = problem.model, scattered_points(problem)
-    formulas = [*model.drift, *(entry for row in model.covariance for entry in row)]
+def _sample(problem: Problem, states: list[int]) -> tuple[Floats, Floats]:
+    """Of these states, f (points by states) and G (points by states by states), where finite."""
+    model, points, size = problem.model, scattered_points(problem), len(states)
+    formulas = [model.drift[i] for i in states]
+    formulas += [model.covariance[i][j] for i in states for j in states]
     found = np.array([np.broadcast_to(x, _POINTS) for x in evaluate(formulas, points)]).T
-    found, size = found[np.isfinite(found).all(axis=1)], len(model.states)
+    found = found[np.isfinite(found).all(axis=1)]
     return found[:, :size], found[:, size:].reshape(-1, size, size)
 
 
-def _movements(problem: Problem, drift: Floats, covariance: Floats) -> Floats:
-    """Columns that span the directions in which the states can move."""
-    size, changes = drift.shape[1], problem.model.stoichiometry
-    between = [drift, covariance.reshape(-1, size)] if changes is None else [changes.T]
-    sudden = [*_event_moves(problem), np.eye(size)[problem.initial.drawn]]
+def _movements(problem: Problem, states: list[int], drift: Floats, covariance: Floats) -> Floats:
+    """Columns that span the directions in which these states can move."""
+    changes, drawn = problem.model.stoichiometry, np.equal.outer(problem.initial.drawn, states)
+    between = [drift, *covariance] if changes is None else [changes[states].T]
+    sudden = [*(moves[:, states] for moves in _event_moves(problem)), drawn]
     moves = np.concatenate(between + sudden).T
-    if changes is not None and moves.shape[1] == len(changes[0]):
-        return moves
-    # Even out the columns, measuring each state in its own units.
-    for _ in range(3):
-        relative = np.abs(moves) / _or_one(np.abs(moves).max(axis=1, keepdims=True))
-        moves = moves / _or_one(relative.max(axis=0))
-    return moves
+    if changes is None or moves.shape[1] > len(changes[0]):
+        # Even out the columns, measuring each state in its own units.
+        for _ in range(3):
+            relative = np.abs(moves) / _or_one(np.abs(moves).max(axis=1, keepdims=True))
+            moves = moves / _or_one(relative.max(axis=0))
+    # These have the same lengths and angles, with no more columns than states.
+    return np.linalg.qr(moves.T, mode="r").T
 
 
 def _event_moves(problem: Problem) -> Iterator[Floats]:
@@ -154,17 +155,17 @@ def _combination(others: Floats, row: Floats) -> Floats | None:
     return np.asarray(np.where(np.abs(scaled) > _RANK_TOLERANCE * size, scaled, 0) / sizes)
 
 
-def _check_noise(together: list[Observation], covariance: Floats) -> None:
-    latest = together[-1]
-    if not latest.error.is_exact:
+def _least_noise(covariance: Floats) -> float:
+    """The correlations' least eigenvalue, at the point where that is largest."""
+    sizes = np.sqrt(_or_one(np.diagonal(covariance, axis1=1, axis2=2)))
+    return float(np.linalg.eigvalsh(covariance / sizes[:, :, None] / sizes[:, None, :])[:, 0].max())
+
+
+def _check_noise(latest: Observation, block: Floats) -> None:
+    """`block` is the covariance of the row's columns so far, which end with `latest`."""
+    if not latest.error.is_exact or (least := _least_noise(block)) > _RANK_TOLERANCE:
         return
-    states = _states_of(together)
-    block = covariance[:, states][:, :, states]
-    sizes = np.sqrt(_or_one(np.diagonal(block, axis1=1, axis2=2)))
-    smallest = np.linalg.eigvalsh(block / sizes[:, :, None] / sizes[:, None, :])[:, 0]
-    if (smallest > _RANK_TOLERANCE).any():
-        return
-    if smallest.max() < -1e-6:
+    if least < -1e-6:
         raise InputError("this is not positive semidefinite at the start.", "model.covariance")
     shared = " apart from that of the other exact columns" if block[:, -1, -1].any() else ""
     raise InputError(

@@ -73,7 +73,7 @@ def _vanishes(variance: Expr, problem: Problem, points: dict[str, Floats]) -> bo
 
 
 class _Signs:
-    """Proves from their form that formulas are not negative, given that the `known` names are not."""
+    """Proves from their form that formulas are not negative, if the `known` names are not."""
 
     def __init__(self, known: set[str]) -> None:
         self._known, self._seen, self._proved = known, set[Expr](), set[Expr]()

@@ -65,7 +65,7 @@ def stationary_laws(model: Model, marked: list[str]) -> Iterator[Law]:
     while left:
         group = [left.pop(0)]
         for state in group:  # The list grows as it is read.
-            group += (linked := [other for other in left if is_linked(state, other)])
+            group += [other for other in left if is_linked(state, other)]
             left = [other for other in left if not is_linked(state, other)]
         yield _law_of(model, group)
 

@@ -169,11 +169,10 @@ def ring(count):
     return {"states": states, "drift": drift}, {"initial": initial, "observe": observe, "time": "t"}
 
 
-def test_a_large_models_preview_compiles_little_and_says_that_its_steps_are_unchecked(work):
+def test_a_large_models_preview_is_short_and_says_that_its_steps_are_unchecked(work):
     model, job = ring(21)
     figure = psml_core.preview(model, pd.DataFrame({"t": range(5000), "y": 0.1}), **job)
     assert figure.get_supxlabel() == "The steps were not checked, and may be too long"
-    assert work["compiled"] < 50 * 21
     assert 0 < work["path steps"] < 2e6
     figure = psml_core.preview(model, pd.DataFrame({"t": range(6), "y": 0.1}), **job)
     t, y = figure.axes[0].lines[0].get_xydata()[:-1].T

@@ -90,7 +90,7 @@ class LargeFilter:
         return found
 
     def start(self, series: int, theta: Floats) -> tuple[float, Belief]:
-        """Return the log density of a series' first exact values, and the belief that they leave."""
+        """Return the log density of a series' first exact values, and the belief after them."""
         problem, initial, one = self._problem, self._problem.initial, np.array([series])
         self._inputs.theta[:RHO] = theta
         self._workspace.tally.work += self._table.update(self._inputs.theta)
@@ -277,14 +277,17 @@ class _Writer:
             )
         ]
         record = row_record(equations, x, x, self._baselines, scores)
+        events, slopes, noise = in_step
         return Terms(
-            opening * bool(counted),
-            stepping,
-            targets,
-            self._add("score", Buffer("record", len(record)).store(record)),
-            *at_opening,
-            *in_step,
-            *at_row,
+            opening=opening * bool(counted),
+            step=stepping,
+            targets=targets,
+            score=self._add("score", Buffer("record", len(record)).store(record)),
+            baselines=at_opening[0],
+            events=events,
+            slopes=slopes,
+            noise=noise,
+            gradients=at_row[0],
             values=np.zeros(self._width),
             is_first_order=self._scheme.is_first_order,
             nonnegative=np.flatnonzero([state in model.nonnegative for state in model.states]),

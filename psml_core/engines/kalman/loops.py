@@ -193,7 +193,7 @@ def observe(terms: Terms, inputs: Inputs, belief: Belief, gap: int, record: Floa
             for j in range(len(loads)):
                 factors[i, j] -= share * after * loads[j]
             shift[i] += residual / variance * (link[i] + (0.0 if belief.are_slopes else before))
-        # Joseph's form. The slip is zero but for rounding, which a very wide covariance makes large.
+        # Joseph's form. The slip is only rounding, which a very wide covariance makes large.
         for i in range(size):
             slip[i] = -error * link[i] * per_own
         for k in range(first, stop):

@@ -232,7 +232,7 @@ def _gap(
     quadratic: tuple[Floats, Floats],
     exact: Floats,
 ) -> _Gap:
-    """Each law is a mean and a root. `exact` has the states that the row gives, and otherwise NaN."""
+    """Each law is a mean and a root. `exact` has the states that the row gives, or else NaN."""
     (mean, root), (centre, noise), is_hidden = filtered, from_known, np.isnan(exact)
     root, slopes, noise = (x * is_hidden[:, None] for x in (root, slopes, noise))
     offset, mean = (centre - mean) * is_hidden, np.where(is_hidden, mean, exact)

@@ -369,8 +369,8 @@ class Flow:
             for key, x in row.items()
             if key != SHARE
         ]
-        values = [*(x for _, _, x in found), *(finite_or_zero(row.get(SHARE, ZERO)) for row in rows)]
-        values = self._at_point(values)
+        by_time = [finite_or_zero(row.get(SHARE, ZERO)) for row in rows]
+        values = self._at_point([x for _, _, x in found] + by_time)
         self._add("jacobian", Buffer("rates", len(values), per_path=True).store(values))
         where_found = np.array([entry[:2] for entry in found], dtype=np.int64).reshape(-1, 2)
         self.pattern = Pattern.of(len(places), *where_found.T)
@@ -417,7 +417,7 @@ class Flow:
         The error's estimate sees the drift at a few points, and a pulse can lie between them.
         """
         model, along = self._model, symbol(_ALONG)
-        in_time = []
+        in_time: list[Expr] = []
         if problem.varies_in_time:
             _, in_time = separate_forcing(model.formulas, problem.timed_names, model.states)
         sharp = [x for x in depending(model.drift, model.places) if x.op in _SHARP]

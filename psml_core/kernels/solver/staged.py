@@ -43,7 +43,7 @@ _STIFF_TIMES, _BY_TIME = np.array(rosenbrock.TIMES), np.array(rosenbrock.BY_TIME
 # The last row gives the step's end.
 _INSIDE = _table((*rosenbrock.INSIDE, (*rosenbrock.INSIDE[-1], 1)))
 _OUTSIDE = _table(rosenbrock.OUTSIDE)
-# An explicit step is held back by a fast rate if their product is above this. At 3.3 it is unstable.
+# A fast rate holds an explicit step back if their product is above this. At 3.3 it is unstable.
 _HELD_BACK = 1.5
 
 
@@ -70,15 +70,17 @@ class Stages(NamedTuple):
     @classmethod
     def of(cls, addresses: tuple[int, int, int], pattern: Pattern, strides: list[int]) -> "Stages":
         size = len(pattern.order)
-        shapes = (
-            (size,),
-            (size,),
-            (size,),
-            (STAGES + 1, size + 1),
-            (len(pattern.places) + size,),
-            (len(pattern.columns),),
+        return cls(
+            *addresses,
+            pattern,
+            point=np.zeros((size, LANES)),
+            earlier=np.zeros((size, LANES)),
+            zeros=np.zeros((size, LANES)),
+            rates=np.zeros((STAGES + 1, size + 1, LANES)),
+            slopes=np.zeros((len(pattern.places) + size, LANES)),
+            factors=np.zeros((len(pattern.columns), LANES)),
+            strides=np.array(strides),
         )
-        return cls(*addresses, pattern, *(np.zeros((*x, LANES)) for x in shapes), np.array(strides))
 
 
 @compiled

@@ -73,11 +73,10 @@ class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
         if traits.needs_scores:
             return self._by_scores(given)
         if self.problem.has_many_parameters:  # The climb has found the expected information.
-            found, _ = self._from_informations(
-                given, [np.array(given.curvature)] * 2, given.scatter
-            )
-            found.warnings.append(catalogue.EXPECTED_INFORMATION(count=len(self.problem.free)))
-            return Uncertainty(**found._asdict(), errors=given.errors)
+            informations = [np.array(given.curvature)] * 2
+            expected, _ = self._from_informations(given, informations, given.scatter)
+            expected.warnings.append(catalogue.EXPECTED_INFORMATION(count=len(self.problem.free)))
+            return Uncertainty(**expected._asdict(), errors=given.errors)
         if not traits.is_separable:
             return self._by_differences(given, workspace)
         part, space, sets = self.part(given, index, workspace), self.space(given), []

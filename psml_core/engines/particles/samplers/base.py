@@ -79,5 +79,5 @@ class ForwardSampler(Sampler):
 
 
 def may_steer(problem: Problem) -> bool:
-    """Steering many states takes costly matrices, so only values with no noise repay it at first."""
+    """Steering many states is costly, so only values with no noise repay it at first."""
     return not problem.has_many_states or any(o.direct for o in problem.observations)
