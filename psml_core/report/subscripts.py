@@ -6,12 +6,11 @@ import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.errors import InputError
-from psml_core.expressions.names import split_name
+from psml_core.expressions.names import as_label, split_name
 from psml_core.expressions.parser import SUM, names_in
 from psml_core.expressions.syntax import Term
 from psml_core.indices.constants import read_constants
 from psml_core.indices.expansion import indices_of
-from psml_core.indices.labels import as_label
 from psml_core.job.model import ModelSpec
 from psml_core.job.spec import Job
 from psml_core.report.typesetting import (
