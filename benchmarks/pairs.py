@@ -8,6 +8,7 @@ import os
 import pickle
 import signal
 from collections import Counter
+from contextlib import nullcontext
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -41,7 +42,8 @@ def trial_of(options, numbered):
         case = judge.draw_case(features, (options.seed, number))
         if path:
             path.write_bytes(pickle.dumps(case))
-    trial = case and judge.try_case(case, partial(run_within, options.seconds))
+    with judge.as_if_large() if options.large else nullcontext():
+        trial = case and judge.try_case(case, partial(run_within, options.seconds))
     if trial and trial.outcome != judge.RIGHT:
         print(f"{number}, {trial.outcome}: {features}\n    {trial.detail[-500:]}", flush=True)
     return trial
@@ -56,6 +58,7 @@ def main():
         "--keep", type=Path, help="a folder of your own for the reference's answers"
     )
     parser.add_argument("--having", choices=FACTORS, help="only jobs that have this feature")
+    parser.add_argument("--large", action="store_true", help="by the routes for many states")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     options = parser.parse_args()
     print_machine()

@@ -5,10 +5,12 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
 import psml_core
+from psml_core.problem.problem import Problem
 from tests.pairs.jobs import draw_job
 from tests.pairs.patches import ONE, in_patches, own_name
 from tests.pairs.twins import twin_of
@@ -58,6 +60,11 @@ class Case(NamedTuple):
 
 class TooSlowError(BaseException):
     """For a benchmark's timer to raise."""
+
+
+def as_if_large():
+    """Send every model down the routes for many states, where the reference can still judge it."""
+    return mock.patch.object(Problem, "has_many_states", True)
 
 
 def draw_case(features, seed):
