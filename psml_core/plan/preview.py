@@ -48,7 +48,8 @@ _PANELS, _PATHS, _INDIVIDUALS, _LINES = 6, 256, 48, 12
 _WORK = 3e8
 _KEPT_DESIGNS, _FEWEST_POINTS = 8, 100
 # Steps that follow the model take time to compile, as the cube of the states. Above the first
-# number that is over a second, so Euler's steps give a first picture; above the second, the only.
+# number that is over a second, so Euler's steps give a first picture; above the second, the only,
+# unless the model is large enough to have steps in loops.
 _STATES_FOR_A_SKETCH, _STATES_FOR_EULER = 5, 12
 _TOO_LONG = "The steps are too long for these values"
 _UNCHECKED = "The steps were not checked, and may be too long"
@@ -185,9 +186,8 @@ def preview_chart(
     kept = timeline.up_to_last(np.any(problem.scored, axis=1) | (job.kind == "simulate"))[rows]
     design = (designs or Designs()).of(job, problem).at_rows_of(part)
     first = sampling_of(job.model_copy(update={"kind": "simulate"}), part, design)
-    is_sketch = _lays_steps(job, problem) and (
-        is_sketch or len(problem.model.states) > _STATES_FOR_EULER
-    )
+    is_too_slow = len(problem.model.states) > _STATES_FOR_EULER and not problem.has_many_states
+    is_sketch = _lays_steps(job, problem) and (is_sketch or is_too_slow)
     if is_sketch:
         first = replace(first, stepping=unit_stepping(part).refined(SIMULATION_SUBSTEPS))
     with computing("preview"):

@@ -73,8 +73,8 @@ def with_delays(problem: Problem, job: Job, scope: Scope) -> Problem:
     else:
         if not problem.has_no_noise and _delays_in([*in_columns, *model.sudden_formulas]):
             raise InputError(
-                "in continuous time with noise, a delay may stand only in a drift, a noise or a "
-                "rate. For one elsewhere, give the model a `step`.",
+                "in continuous time with noise or draws, a delay may stand only in a drift, a "
+                "noise or a rate. For one elsewhere, give the model a `step`.",
                 "observe" if _delays_in(in_columns) else "model",
             )
         problem, delayed = _in_rings(problem, lags, history, job.method.delay_cells)

@@ -169,11 +169,13 @@ def ring(count):
     return {"states": states, "drift": drift}, {"initial": initial, "observe": observe, "time": "t"}
 
 
-def test_a_large_models_preview_is_short_and_says_that_its_steps_are_unchecked(work):
+def test_a_large_models_preview_is_bounded_and_follows_a_stiff_state(work):
     model, job = ring(21)
-    figure = psml_core.preview(model, pd.DataFrame({"t": range(5000), "y": 0.1}), **job)
-    assert figure.get_supxlabel() == "The steps were not checked, and may be too long"
-    assert 0 < work["path steps"] < 2e6
+    model["states"].append("fast")
+    model["drift"]["fast"], job["initial"]["fast"] = "1e6*(X1 - fast)", 0
+    job["observe"]["y"]["of"] = "fast"
+    psml_core.preview(model, pd.DataFrame({"t": range(5000), "y": 0.1}), **job)
+    assert work["path steps"] < 2e6
     figure = psml_core.preview(model, pd.DataFrame({"t": range(6), "y": 0.1}), **job)
     t, y = figure.axes[0].lines[0].get_xydata()[:-1].T
     assert y == pytest.approx(t * np.exp(-t), abs=0.005)

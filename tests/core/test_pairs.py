@@ -1,6 +1,7 @@
 """Generated jobs against a second implementation; and that it, and its judge, can be believed."""
 
 import math
+from contextlib import nullcontext
 from functools import cache
 from itertools import combinations, islice
 from pathlib import Path
@@ -16,7 +17,7 @@ from tests.reference.answers import answer
 from tests.reference.indices import written_out
 
 # About a minute of one core. benchmarks/pairs.py runs 2,000.
-JOBS, SEED = 20, 0
+JOBS, AS_IF_LARGE, SEED = 20, 8, 0
 
 
 @cache
@@ -25,11 +26,12 @@ def drawn():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", range(JOBS))
+@pytest.mark.parametrize("number", range(JOBS + AS_IF_LARGE))
 def test_a_generated_job_and_its_twin_are_right_or_say_why_not(number):
     if (case := judge.draw_case(drawn()[number], (SEED, number))) is None:
         pytest.skip("the reference has no answer")
-    trial = judge.try_case(case)
+    with judge.as_if_large() if number >= JOBS else nullcontext():
+        trial = judge.try_case(case)
     # The manual lists this limit: an increment of a state that is reflected at zero.
     # That warning is as true where the numbers come out right, as on a chain that crosses zero.
     is_warned = trial.outcome in (judge.WARNED, judge.WARNED_NEEDLESSLY)

@@ -100,7 +100,8 @@ class Dynamics:
         """`x` has a value for each state. Formulas see a nonnegative one as zero or more."""
         pairs = zip(self.states, x, strict=True)
         states = {s: np.maximum(y, 0) if s in self.nonnegative else y for s, y in pairs}
-        return {"t": time} | parameters | self.series.covariates(time) | states
+        late = self.step / 20 if self.next else 0
+        return {"t": time} | parameters | self.series.covariates(time, late=late) | states
 
     def changes(self, reaction):
         """Those that are plain numbers."""

@@ -104,12 +104,13 @@ class Series:
         names = {"t": time} | parameters | self.covariates(time, self._past_curves)
         return value(self.job.get("history", {}).get(state), names)
 
-    def covariates(self, time, curves=None):
+    def covariates(self, time, curves=None, late=0):
+        """A held value that comes no more than `late` after the time counts."""
         found = {}
         for name, (times, values, is_linear) in (
             self._curves if curves is None else curves
         ).items():
-            held = values[np.searchsorted(times, time + SAME_TIME) - 1]
+            held = values[np.searchsorted(times, time + max(late, SAME_TIME)) - 1]
             found[name] = np.interp(time, times, values) if is_linear else held
             if time > times[-1] + SAME_TIME:
                 found[name] = value(self.job["forecast"]["covariates"][name])

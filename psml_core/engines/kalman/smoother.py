@@ -253,8 +253,17 @@ def _quadratic(record: Floats, lengths: Floats) -> tuple[Floats, Floats]:
 
 
 def _root(matrix: Floats) -> Floats:
-    """Return a root of a matrix that may be singular, whatever the units of its rows."""
-    scales = np.sqrt(matrix.diagonal().clip(0))
-    correlations = np.nan_to_num(matrix / np.outer(scales, scales), posinf=0, neginf=0)
-    values, vectors = np.linalg.eigh(correlations.clip(-1, 1))
-    return np.asarray(scales[:, None] * vectors * np.sqrt(values.clip(0)))
+    """Return a root of a matrix that may be singular, whatever the units of its rows.
+
+    It is Cholesky's, with the largest variance first. An exactly known state's row is all
+    rounding, and so it comes last and cannot spoil the others.
+    """
+    left, root = matrix.diagonal().clip(0), np.zeros(matrix.shape)
+    for k in range(len(matrix)):
+        sds, row = np.sqrt(left), left.argmax()
+        if not sds[row] > 0:
+            break
+        root[k] = ((matrix[row] - root[:k, row] @ root[:k]) / sds[row]).clip(-sds, sds)
+        left = (left - root[k] ** 2).clip(0)
+        left[row] = 0
+    return root.T

@@ -221,12 +221,15 @@ class ParticleFilter(Engine):
         It is the one not given exactly that acts most directly on what is seen.
         """
         model, observations = self.data.model, self.data.observations
-        reads, places = symbols_by_node(model.formulas), model.places
+        rows = [
+            [f, *(g[j] for j in nonzero(g))]
+            for f, g in zip(model.drift, model.covariance, strict=True)
+        ]
+        reads, places = symbols_by_node(x for row in rows for x in row), model.places
         seen = symbols(o.mean for o in observations)
         nearest = [state for state in model.states if state in seen]
         for state in nearest:  # Breadth first: the list grows as it is read.
-            row = model.covariance[places[state]]
-            acting = reads[model.drift[places[state]]].union(*(reads[row[j]] for j in nonzero(row)))
+            acting = set().union(*(reads[x] for x in rows[places[state]]))
             nearest += (new := sorted(places.keys() & acting - seen, key=places.__getitem__))
             seen.update(new)
         direct = {o.mean.value for o in observations if o.direct and not o.increment}
