@@ -164,7 +164,8 @@ def _compared(
     halvings = None if in_time is None or on_path is None else np.append(in_time, on_path)
     timed = [i for i in range(equations.size * problem.varies_in_time) if problem.is_timed(i)]
     most_steps = _steps_in_memory(equations)
-    if halvings is None or _FINER * len(halvings) > most_steps:
+    # A grid that is long anyway can bear as many again.
+    if halvings is None or len(halvings) > max(most_steps / _FINER, len(grid.steps)):
         return None, StepError(
             np.inf, describe_fault(problem, grid, None, min(timed, default=0), is_fast=False)
         )
