@@ -128,6 +128,7 @@ def _divergences(coarse: Moments, fine: Moments) -> Floats:
     floors[:, :size] = least_sd(fine.means[:, :size], state_ranges(fine)) ** 2
     ours, theirs = (np.abs(m.variances) + floors + 1e-300 for m in (coarse, fine))
     found = (coarse.seen_means - fine.seen_means) ** 2 / theirs + np.log(ours / theirs) ** 2 / 2
+    found[:, fine.unshown] = 0
     return _ranked(found, fine.means + fine.variances)
 
 
