@@ -3,7 +3,7 @@
 PEERS_PYTHON=ENV/bin/python python -m benchmarks.size [growth peers fits]
 
 The peers need an environment of their own. Run it alone. Times are CPU seconds on one core. Each
-of psml's figures comes from a new process that has compiled psml's own loops but no model.
+of psml's figures comes from a new process that has compiled psml's own code, but not the model.
 """
 
 import json
@@ -57,8 +57,9 @@ def peak_mib():
 
 def measured(what, dynamics, states, seen=None):
     """In a process of its own, where a small job first loads all that is not the model."""
-    if what == "fit":
+    if what in ("fit", "climb"):
         job = job_of(dynamics, states, "fit")
+        job |= {"method": {"starts": 1}, "states": False} if what == "climb" else {}
         psml_core.run(job_of(dynamics, 20, "fit") | {"method": {"starts": 1, "budget": 1}})
         started = time.process_time()
         result = psml_core.run(job)
@@ -69,7 +70,9 @@ def measured(what, dynamics, states, seen=None):
             "peak": peak_mib(),
         }
     job = job_of(dynamics, states, "loglik", seen)
-    engine, theta = engine_for(job_of("ode" if dynamics == "sir" else dynamics, 16, "loglik"), 8)
+    engine, theta = engine_for(
+        job_of(*(("ode", 4) if states < 16 else (dynamics, 16)), "loglik"), 8
+    )
     engine.at(theta)
     before, started = peak_mib(), time.process_time()
     engine, theta = engine_for(job, 1000)
@@ -88,7 +91,7 @@ def measured(what, dynamics, states, seen=None):
 
 
 def ours(*request):
-    """Only the loops are cached, so the model and all that its kernels share are compiled anew."""
+    """Only the loops are cached, so the model is compiled anew."""
     with tempfile.TemporaryDirectory() as folder:
         loops = Path(tempfile.gettempdir(), "psml-benchmark-loops")
         loops.mkdir(exist_ok=True)
@@ -129,9 +132,9 @@ def growth():
 
 
 def peers():
-    def epidemic(groups):
+    def epidemic(groups, is_noisy=False):
         names = "people", "contacts", "times", "cases"
-        known = dict(zip(names, structured.ages(groups), strict=True))
+        known = dict(zip(names, structured.ages(groups, is_noisy), strict=True))
         return known | {"onset": structured.ONSET, "seeded": structured.SEEDED}
 
     def row(measure, own, other, key="seconds", times=1):
@@ -151,13 +154,14 @@ def peers():
         f"Compiling: sir {small['compiling']:.3f} s, the 64-state ODE {large['compiling']:.3f} s\n"
     )
     diffrax = theirs("diffrax_fit", **epidemic(16), start=list(FIRST_GUESS.values()))
-    pypomp = theirs("pypomp_pass", **epidemic(8), theta=EPIDEMIC, step=0.5)
+    pypomp = theirs("pypomp_pass", **epidemic(8, True), theta=EPIDEMIC, step=structured.STEP)
     chain = dict(
         zip(("rates", "push", "start", "seen", "values"), structured.heat(100), strict=True)
     )
     statsmodels = theirs("statsmodels_loglik", **chain, noise=HEAT["sigma"], sd=HEAT["s"])
     rows = [
         row("The 64-state ODE's fit; diffrax", ours("fit", "ode", 64), diffrax),
+        row("The same from one start, with no states", ours("climb", "ode", 64), diffrax),
         row("A pass of 1,000 paths with jumps; pypomp", ours("loglik", "jump", 32), pypomp, "each"),
         row("That model's fit; 100 of pypomp's passes", ours("fit", "jump", 32), pypomp, times=100),
         row("A Kalman likelihood; statsmodels", ours("loglik", "linear", 100), statsmodels, "each"),

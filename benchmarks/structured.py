@@ -4,7 +4,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-ONSET, SEEDED, WEEKS = 0.33, 20, 20
+ONSET, SEEDED, WEEKS, STEP = 0.33, 20, 20, 0.5
 EPIDEMIC = {"beta": 0.5, "gamma": 0.25, "rho": 0.4, "phi": 20.0}
 FIRST_GUESS = {"beta": 0.7, "gamma": 0.3, "rho": 0.5, "phi": 5.0}
 HEAT = {"D": 4.0, "loss": 0.04, "sigma": 0.6, "s": 0.25}
@@ -16,8 +16,8 @@ def csv_of(columns):
     return "\n".join([",".join(columns), *(",".join(map(str, row)) for row in rows)]) + "\n"
 
 
-def ages(groups, seed=1):
-    """Return the people, the contacts, and the weeks' times and cases along the mean path."""
+def ages(groups, is_noisy=False, seed=1):
+    """Return the people, the contacts, and the weeks' times and cases."""
     rng = np.random.default_rng(seed)
     people = rng.integers(10, 30, groups) * 1000.0
     contacts = rng.uniform(0.2, 1, (groups, groups))
@@ -36,13 +36,30 @@ def ages(groups, seed=1):
         [people - 2 * SEEDED, *np.outer([SEEDED, SEEDED, 0], np.ones(groups))],
     )
     path = solve_ivp(rates, times[[0, -1]], np.hstack(start), t_eval=times, rtol=1e-9, atol=1e-9)
-    means, size = EPIDEMIC["rho"] * np.diff(path.y[-groups:]).T, EPIDEMIC["phi"]
+    totals = _by_jumps(start, contacts / people, rng) if is_noisy else path.y[-groups:].T
+    means, size = EPIDEMIC["rho"] * np.diff(totals, axis=0), EPIDEMIC["phi"]
     return people, contacts, times[1:], rng.negative_binomial(size, size / (size + means))
+
+
+def _by_jumps(start, contacts, rng):
+    """Return the onsets so far at each week's end, by binomial steps."""
+    well, exposed, sick, total = np.array(start, dtype=int)
+    found = [total]
+    for _ in range(round(7 * WEEKS / STEP)):
+        hazards = EPIDEMIC["beta"] * contacts @ sick, ONSET, EPIDEMIC["gamma"]
+        infections, onsets, recoveries = (
+            rng.binomial(count, -np.expm1(-STEP * hazard))
+            for count, hazard in zip((well, exposed, sick), hazards, strict=True)
+        )
+        well, exposed = well - infections, exposed + infections - onsets
+        sick = sick + onsets - recoveries
+        found.append(found[-1] + onsets)
+    return found[:: round(7 / STEP)]
 
 
 def epidemic_job(groups, dynamics, kind="fit", seen=None):
     """`dynamics` is ode, diffusion or jump. The first `seen` groups are observed, or else all."""
-    people, contacts, times, cases = ages(groups)
+    people, contacts, times, cases = ages(groups, dynamics != "ode")
     seen, states = min(seen or groups, groups), ["S[a]", "E[a]", "I[a]", "C[a]"]
     model = {
         "indices": {"a": groups, "b": "a", "c": seen},
@@ -56,7 +73,7 @@ def epidemic_job(groups, dynamics, kind="fit", seen=None):
         model["drift"] = dict(zip(states, [*changes, "onset*E[a]"], strict=True))
     else:
         model |= {"dynamics": dynamics, "nonnegative": states}
-        model |= {"step": 0.5} if dynamics == "jump" else {}
+        model |= {"step": STEP} if dynamics == "jump" else {}
         model["reactions"] = [
             {"rate": "force[a]*S[a]", "change": {"S[a]": -1, "E[a]": 1}},
             {"rate": "onset*E[a]", "change": {"E[a]": -1, "I[a]": 1, "C[a]": 1}},

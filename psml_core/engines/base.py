@@ -24,6 +24,9 @@ from psml_core.results.fields import SchemeName
 # The columns of `Inspection.by_gap`. A gap's likelihood is exp(LARGEST) RELATIVE_MEAN.
 REPORT_COLUMNS = LARGEST, RELATIVE_MEAN, CV, STEPS_OUTSIDE, PATHS_LOST = range(5)
 
+# So many in one row may be more than any path can agree with.
+MANY_COLUMNS = 10
+
 
 @dataclass(frozen=True)
 class Traits:

@@ -157,7 +157,9 @@ def _at_starts(problem: Problem, theta: Floats) -> Floats:
 def band_of(problem: Problem, sample: WeightedSample) -> Floats:
     if sample.normal is not None:
         means, sds = sample.normal
-        return means + np.outer(ndtri([0.5, *TAILS]), sds)
+        found, size = means + np.outer(ndtri([0.5, *TAILS]), sds), len(problem.model.states)
+        found[:, :size] = problem.model.as_seen(found[:, :size])
+        return found
     seen = problem.state_totals.appended(problem.model.as_seen(sample.states))
     return band(seen, LEVEL, sample.weights)
 

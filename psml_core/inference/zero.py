@@ -8,7 +8,7 @@ import numpy as np
 from psml_core.arrays import Floats
 from psml_core.codegen.derivative import jacobian
 from psml_core.codegen.expr import evaluate
-from psml_core.engines.base import LARGEST, PATHS_LOST, Engine, Inspection, Traits
+from psml_core.engines.base import LARGEST, MANY_COLUMNS, PATHS_LOST, Engine, Inspection, Traits
 from psml_core.errors import listed, quote
 from psml_core.inference.estimate import ZeroLikelihoodError
 from psml_core.kernels.workspace import Sampling
@@ -44,10 +44,6 @@ def refuse_zero(engine: Engine, theta: Floats) -> NoReturn:
         f"the likelihood is zero at or right beside the starting values{where}. "
         f"Try {', or '.join(tries)}."
     )
-
-
-# So many in one row may be more than any path can agree with.
-MANY_COLUMNS = 10
 
 
 class _Failure(NamedTuple):

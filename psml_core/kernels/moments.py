@@ -10,7 +10,7 @@ import numpy as np
 
 from psml_core.arrays import Floats, Integers
 from psml_core.codegen.call import bound, call_kernel, compiled, row_address
-from psml_core.codegen.expr import ZERO, evaluate, symbol, symbols
+from psml_core.codegen.expr import ZERO, evaluate, symbol
 from psml_core.codegen.jit import Kernel
 from psml_core.codegen.matrix import (
     Vector,
@@ -60,7 +60,7 @@ class Moments:
     ) -> None:
         workspace.checkpoint()
         design, size = workspace.design, equations.size
-        self._problem = workspace.data
+        self._problem, self.unshown = workspace.data, workspace.data.unshown_states
         self._tally, self._scheme = workspace.tally, design.scheme(stepping, equations)
         self.stepping, self.grid = stepping, design.grid(stepping, theta)
         self._inputs, table = design.inputs(
@@ -93,14 +93,6 @@ class Moments:
         """`means`, with no nonnegative state below zero."""
         size = self.nominal.shape[1]
         return np.hstack([self._problem.model.as_seen(self.means[:, :size]), self.means[:, size:]])
-
-    @property
-    def unshown(self) -> list[int]:
-        """The states that psml added and no column reads. They matter only through the others."""
-        model = self._problem.model
-        shown = symbols(x for o in self._problem.observations for x in o.formulas)
-        added = model.states[len(model.own_states) :]
-        return [model.places[state] for state in added if state not in shown]
 
     def at_steps(self, formulas: Vector) -> Floats:
         """Return the formulas at each step's start, shape (steps, formulas)."""

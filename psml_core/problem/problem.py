@@ -141,6 +141,12 @@ class Problem:
         return not symbols(self.model.formulas).isdisjoint(self.timed_names)
 
     @cached_property
+    def unshown_states(self) -> list[int]:
+        """Those that psml added and no column reads. They matter only through the others."""
+        model, read = self.model, symbols(x for o in self.observations for x in o.formulas)
+        return [model.places[x] for x in model.states[len(model.own_states) :] if x not in read]
+
+    @cached_property
     def has_no_noise(self) -> bool:
         zeros = {p.name: ZERO for p in self.pooled.parameters if p.fixed and p.start == 0}
         variances = substitute([row[i] for i, row in enumerate(self.model.covariance)], zeros)

@@ -241,6 +241,19 @@ def test_a_filter_that_sees_too_much_says_so():
     assert found.verdict.level == "unreliable"
 
 
+def test_the_extended_filter_finds_the_states_where_paths_cannot():
+    model, frame, options, exact = growing(60, 3, 0.03)
+    options |= {"parameters": at(r=0.2, s=0.15), "method": {"name": "kalman"}, "states": True}
+    found = psml_core.loglik(model, frame, **options)
+    assert "rough_states" not in codes(found)
+    assert found.loglik == pytest.approx(exact([0.2, 0.15]), abs=0.05 * frame.size)
+    times = np.arange(1, 4)
+    spread = 0.15**2 * np.minimum.outer(times, times)
+    gains = spread @ np.linalg.inv(spread + 0.03**2 * np.eye(3))
+    expected = np.exp(0.2 * times + gains @ (np.log(frame["y7"]) - 0.2 * times))
+    assert found.states.smoothed["X[7]"].mean == pytest.approx(expected, rel=0.03)
+
+
 def test_a_tie_is_found_among_more_exact_columns_than_a_word_has_bits():
     count = 70
     model = {"indices": {"i": count}, "states": ["X[i]", "Z"], "parameters": ["s"]}

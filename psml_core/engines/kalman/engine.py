@@ -28,7 +28,7 @@ from psml_core.codegen.matrix import (
     times,
     transpose,
 )
-from psml_core.engines.base import Offer, Request, Traits
+from psml_core.engines.base import MANY_COLUMNS, Offer, Request, Traits
 from psml_core.engines.kalman.large import LargeFilter
 from psml_core.engines.kalman.loops import LEAST_KEPT
 from psml_core.engines.kalman.smoother import LargeSmoother, SmallSmoother
@@ -108,8 +108,13 @@ class Kalman(SolvedEngine):
     def exact_states(
         cls, workspace: Workspace, fitted: Sampling, wanted: Sampling, theta: Floats, seed: Seed
     ) -> StateSource | None:
-        """The extended filter's laws are only roughly right, so there paths find them."""
-        if not is_linear_and_normal(workspace.data):
+        """The extended filter's laws are only roughly right, so there paths find them.
+
+        But no paths agree with many columns at once, which is why a job would ask for this filter.
+        """
+        problem = workspace.data
+        is_crowded = problem.has_many_states and len(problem.observations) >= MANY_COLUMNS
+        if not (is_linear_and_normal(problem) or (is_crowded and not problem.model.jumps)):
             return None
         engine = cls(workspace, fitted, seed)
         found = (

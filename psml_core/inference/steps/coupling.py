@@ -47,6 +47,7 @@ def coupled_error(workspace: Workspace, stepping: Stepping, theta: Floats, seed:
         found.append(_shifts(ours, theirs, ranges, 5 * len(blocks) * size))
     # As if the error fell only in proportion to the step.
     shifts = 2 * np.concatenate(found)
+    shifts[:, problem.unshown_states] = 0
     gap = onset(shifts.max(axis=1) ** 2)
     fault = describe_fault(problem, grid, gap, int(shifts[gap].argmax()), is_fast=False)
     return StepError(float(shifts.max()), fault)

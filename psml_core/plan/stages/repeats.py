@@ -8,11 +8,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from psml_core.arrays import Floats, nullable
-from psml_core.engines.base import CV, PATHS_LOST, STEPS_OUTSIDE, Engine
+from psml_core.engines.base import CV, MANY_COLUMNS, PATHS_LOST, STEPS_OUTSIDE, Engine
 from psml_core.engines.choose import engine_of
 from psml_core.errors import InputError, percent
 from psml_core.inference.accuracy import log_mean_exp
-from psml_core.inference.zero import MANY_COLUMNS, explain_zero
+from psml_core.inference.zero import explain_zero
 from psml_core.kernels.workspace import Workspace
 from psml_core.plan.stages.base import AnyStage, AtEstimate, Findings, Stage
 from psml_core.plan.units import Unit
