@@ -70,9 +70,8 @@ def measured(what, dynamics, states, seen=None):
             "peak": peak_mib(),
         }
     job = job_of(dynamics, states, "loglik", seen)
-    engine, theta = engine_for(
-        job_of(*(("ode", 4) if states < 16 else (dynamics, 16)), "loglik"), 8
-    )
+    small = job_of("ode", 4, "loglik") if dynamics == "sir" else job_of(dynamics, 16, "loglik")
+    engine, theta = engine_for(small, 8)
     engine.at(theta)
     before, started = peak_mib(), time.process_time()
     engine, theta = engine_for(job, 1000)

@@ -130,7 +130,7 @@ def _movements(problem: Problem, states: list[int], drift: Floats, covariance: F
             relative = np.abs(moves) / _or_one(np.abs(moves).max(axis=1, keepdims=True))
             moves = moves / _or_one(relative.max(axis=0))
     # These have the same lengths and angles, with no more columns than states.
-    return np.linalg.qr(moves.T, mode="r").T
+    return np.asarray(np.linalg.qr(moves.T, mode="r")).T
 
 
 def _event_moves(problem: Problem) -> Iterator[Floats]:

@@ -277,16 +277,15 @@ class _Writer:
             )
         ]
         record = row_record(equations, x, x, self._baselines, scores)
-        events, slopes, noise = in_step
         return Terms(
             opening=opening * bool(counted),
             step=stepping,
             targets=targets,
             score=self._add("score", Buffer("record", len(record)).store(record)),
             baselines=at_opening[0],
-            events=events,
-            slopes=slopes,
-            noise=noise,
+            events=in_step[0],
+            slopes=in_step[1],
+            noise=in_step[2],
             gradients=at_row[0],
             values=np.zeros(self._width),
             is_first_order=self._scheme.is_first_order,
