@@ -23,6 +23,7 @@ import psml_core
 from benchmarks import structured
 from benchmarks.common import arguments, print_machine, print_table
 from benchmarks.structured import EPIDEMIC, FIRST_GUESS, HEAT, epidemic_job, heat_job
+from psml_core import limits
 from psml_core.engines.choose import choose, engine_of
 from psml_core.job.spec import parse_job
 from psml_core.kernels.workspace import Workspace
@@ -58,7 +59,7 @@ def peak_mib():
 def measured(what, dynamics, states, seen=None):
     """In a process of its own, where a small job first loads all that is not the model."""
     if what in ("fit", "climb"):
-        job = job_of(dynamics, states, "fit")
+        job = job_of(dynamics, states, "fit", limits.OBSERVED_COLUMNS)
         job |= {"method": {"starts": 1}, "states": False} if what == "climb" else {}
         psml_core.run(job_of(dynamics, 20, "fit") | {"method": {"starts": 1, "budget": 1}})
         started = time.process_time()
@@ -171,9 +172,9 @@ def peers():
 
 def fits():
     sizes = {
-        "ode": (64, 200, 800),
+        "ode": (64, 200, 1000),
         "linear": (20, 100, 300),
-        "diffusion": (16, 32, 64, 200),
+        "diffusion": (16, 32, 64),
         "jump": (16, 32, 64),
     }
     found = ((dynamics, n, ours("fit", dynamics, n)) for dynamics in sizes for n in sizes[dynamics])

@@ -28,7 +28,7 @@ from psml_core.problem.grid import Stepping
 from psml_core.problem.problem import Problem
 
 # Sets of random numbers, and the factor between two lengths of step. A population has fewer and a
-# smaller one, since each evaluation costs so much.
+# smaller one, since each evaluation costs so much. Many states have the smaller factor too.
 _REPEATS, _CONTRAST = (8, 4), (4, 2)
 # In Monte Carlo errors: a change with a finer rule that is less than this may be noise.
 _NOISE = 3.5
@@ -166,7 +166,7 @@ def checking_order(sampling: Sampling, traits: Traits) -> int:
 
 def _contrast(problem: Problem, stepping: Stepping) -> float:
     """Return the factor for the number of steps: below 1 if possible, since that is cheaper."""
-    contrast = _CONTRAST[problem.population is not None]
+    contrast = _CONTRAST[problem.population is not None or problem.has_many_states]
     # One linearised step has the right moments, so it can agree with four by accident.
     is_risky = stepping.adapts or (stepping.substeps == contrast and not stepping.is_euler)
     return contrast if stepping.substeps % contrast or is_risky else 1 / contrast

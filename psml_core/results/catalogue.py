@@ -646,6 +646,12 @@ EXPECTED_INFORMATION = _ROUGH_ERRORS.caution(
     "the model as right and its errors as normal. With small counts they may be too small.",
     'Use the kind "profile" for an interval to publish.',
 )
+STAND_IN_INFORMATION = _ROUGH_ERRORS.caution(
+    "rough_standard_errors",
+    "The particle filter is too noisy to show the likelihood's curvature, so the standard errors "
+    "are the extended Kalman filter's. With small counts they may be too small.",
+    "Raise method.budget, or check them with a bootstrap.",
+)
 FAR_ENDS = _ROUGH_ERRORS.caution(
     "understated_errors",
     "Starts that fit about as well ended far apart in {names}. The errors from the scores would be "

@@ -233,6 +233,17 @@ def test_a_fit_of_many_noisy_states_finds_the_exact_maximum():
     assert errors == pytest.approx(np.sqrt(np.diag(best.hess_inv)), rel=0.25)
 
 
+@pytest.mark.slow
+def test_a_filter_too_noisy_for_its_curvature_borrows_the_kalman_filters():
+    model, frame, options, loglik = growing(12, 15, 0.2)
+    best = optimize.minimize(lambda x: -loglik(x), [0.2, 0.15])
+    options |= {"parameters": positive(r=0.1, s=0.3), "method": {"paths": 512}, "states": False}
+    found = psml_core.fit(model, frame, **options)
+    assert any("extended Kalman filter's" in warning.message for warning in found.warnings)
+    errors = list(found.standard_errors.values())
+    assert errors == pytest.approx(np.sqrt(np.diag(best.hess_inv)), rel=0.25)
+
+
 def test_a_filter_that_sees_too_much_says_so():
     model, frame, options, _ = growing(60, 3, 0.03)
     method = {"name": "pedersen", "paths": 500}

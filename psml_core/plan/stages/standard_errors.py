@@ -43,12 +43,16 @@ _JUMPY_PATHS, _MOST_EXTRA = 512, 8
 _APART = 5.0
 # For a long series, in standard errors: differences that are wide, and noise that matters.
 _WIDE, _NOISY = 2.0, 0.5
+# The reported log-likelihood's error at which second differences get a quarter of the curvature
+# wrong. A stand-in's own curvature is then the better guess.
+_TOO_NOISY_TO_BEND = 0.3
 
 
 class AtMaximum(AtEstimate):
     scatter: Matrix | None = None
     rivals: Matrix = []
     climbs: list[Climb] = []
+    loglik_se: float | None = None
     errors: MeasuredErrors = MeasuredErrors()
 
 
@@ -72,11 +76,11 @@ class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
         traits = self.traits(given)
         if traits.needs_scores:
             return self._by_scores(given)
-        if self.problem.has_many_parameters:  # The climb has found the expected information.
-            informations = [np.array(given.curvature)] * 2
-            expected, _ = self._from_informations(given, informations, given.scatter)
-            expected.warnings.append(catalogue.EXPECTED_INFORMATION(count=len(self.problem.free)))
-            return Uncertainty(**expected._asdict(), errors=given.errors)
+        if self.problem.has_many_parameters:
+            count = len(self.problem.free)
+            return self._expected(given, catalogue.EXPECTED_INFORMATION(count=count))
+        if given.sampling.has_stand_in and (given.loglik_se or 0) > _TOO_NOISY_TO_BEND:
+            return self._expected(given, catalogue.STAND_IN_INFORMATION())
         if not traits.is_separable:
             return self._by_differences(given, workspace)
         part, space, sets = self.part(given, index, workspace), self.space(given), []
@@ -119,6 +123,12 @@ class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
         measured = [axes.T @ information @ axes for information in informations if axes.size]
         identification = Identification(self.problem, space, given.estimate, edges, between_starts)
         return identification.of(axes, measured, scatter), axes
+
+    def _expected(self, given: AtMaximum, caution: Notice) -> Uncertainty:
+        """Return the errors from the expected information, which the climb has found."""
+        found, _ = self._from_informations(given, [np.array(given.curvature)] * 2, given.scatter)
+        found.warnings.append(caution)
+        return Uncertainty(**found._asdict(), errors=given.errors)
 
     def _by_scores(self, given: AtMaximum) -> Uncertainty:
         space, count = self.space(given), len(given.climbs)
