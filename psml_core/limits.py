@@ -46,8 +46,8 @@ COINCIDENT_EVENTS = 16
 NODES = 2_000_000
 # In the dynamics, the events and the initial states together.
 DRAWS = 5_000
-# The past values that a path keeps for all its delays.
-PAST_VALUES = 300
+# The past values that a path keeps for all its delays; and if the model has many states.
+PAST_VALUES, PAST_VALUES_OF_MANY = 300, 5_000
 
 PATHS = 1_000_000
 SUBSTEPS = 10_000

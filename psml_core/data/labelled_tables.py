@@ -20,9 +20,12 @@ _Row = tuple[int, list[str]]
 
 
 def read_labelled(
-    spec: LabelledTable, name: str, labels: Sequence[Sequence[str]], field: str
+    spec: LabelledTable, name: str, labels: Sequence[Sequence[str]], index: str, field: str
 ) -> Floats:
-    """Return the numbers of the constant `name`, in the order of the `labels` of each axis."""
+    """Return the numbers of the constant `name`, in the order of the `labels` of each axis.
+
+    `index` is that of the rows.
+    """
     if spec.csv is None or spec.path is not None:
         raise InputError(
             "give either path or csv. A server reads no paths, so there put the text in csv; "
@@ -36,11 +39,11 @@ def read_labelled(
         )
     try:
         layout = _Layout(spec, name, labels)
-        table, row_labels = layout.table() if spec.has_labels else layout.in_order(labels)
+        table, row_labels = layout.table(index) if spec.has_labels else layout.in_order(labels)
         rows = _places(labels[0], row_labels, "row")
         wanted = labels[1] if labels[1:] else [spec.column or _only_column(table, name)]
         columns = _places(wanted, table.columns, "column", may_skip=not labels[1:])
-        values = np.column_stack([_numbers(table, index, spec, field) for index in columns])
+        values = np.column_stack([_numbers(table, place, spec, field) for place in columns])
     except InputError as error:
         # The advice on cells is meant for a job's data.
         message = error.message.split(" Correct it, or if")[0].replace("data.decimal", "`decimal`")
@@ -94,7 +97,7 @@ class _Layout:
         # Units, and notes below it.
         return rows[:1] + [row for row in rows[1:] if not self._is_text(row[1])]
 
-    def table(self) -> tuple[Table, list[str]]:
+    def table(self, index: str) -> tuple[Table, list[str]]:
         """Return its columns of numbers, and each row's label."""
         rows = self._without_titles(self._split(self._lines, self._delimiter))
         firsts = [label_form(cells[0]) for _, cells in rows]
@@ -110,7 +113,10 @@ class _Layout:
                 "If that names a column, give it as `column`."
             )
         columns = [[x[i] if i < len(x) else "" for _, x in body] for i in range(len(header))]
-        of_labels = self._label_column(header, columns)
+        is_square = self._is_matrix and len(body) == len(header) == len(self._rows)
+        if is_square and self._rows == self._columns and self._names_the_columns(header):
+            header, columns = ["", *header], [header, *columns]  # The header serves both sides.
+        of_labels = self._label_column(header, columns, index)
         # The rows' numbers are no part of it, and nor are a matrix's remarks.
         kept = [
             i
@@ -152,19 +158,26 @@ class _Layout:
             raise InputError(f"the header has {len(names)} cells, but some rows have {width}.")
         return names[: max(width, *(i + 1 for i, name in enumerate(names) if name))]
 
-    def _label_column(self, header: list[str], columns: list[list[str]]) -> int:
-        """Labels that are numbers come first, or after the numbers that R and pandas give rows."""
+    def _label_column(self, header: list[str], columns: list[list[str]], index: str) -> int:
+        """It is the one that is named like the index, if any is.
+
+        Labels that are numbers come first, or after the numbers that R and pandas give rows.
+        """
         others = [i for i, name in enumerate(header) if i and label_form(name) not in self._columns]
+        forms = {i: list(map(label_form, columns[i])) for i in [0, *others * (len(header) > 2)]}
+        if named := [
+            i for i in forms if header[i] == index and not self._rows.isdisjoint(forms[i])
+        ]:
+            return named[0]
+        if len({tuple(x) for x in forms.values() if set(x) == self._rows}) > 1:
+            raise InputError(
+                "two of the table's columns hold the index's labels, in different orders. Name the "
+                f"one that is meant {quote(index)}, or remove the other."
+            )
         if all(map(is_value, self._rows)):
             is_numbered = not header[0] and len(header) > 2 and all(map(str.isdecimal, columns[0]))
             others = [i for i in others if i == 1 and is_numbered]
-        forms = {i: list(map(label_form, columns[i])) for i in [0, *others]}
-        if len({tuple(x) for x in forms.values() if set(x) == self._rows}) > 1:
-            raise InputError(
-                "two of the table's columns hold the index's labels, in different orders. Remove "
-                "the one that is not meant, which may be the rows' numbers."
-            )
-        return max(forms, key=lambda i: len(self._rows.intersection(forms[i])))
+        return max([0, *others], key=lambda i: len(self._rows & set(map(label_form, columns[i]))))
 
 
 def _only_column(table: Table, name: str) -> str:

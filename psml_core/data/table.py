@@ -131,12 +131,13 @@ class Table:
     def find(self, name: str) -> int | None:
         """The column that `name` means: the same name, or else one that differs only in form."""
         found = [i for i, column in enumerate(self.columns) if column == name]
+        wide = set[str]()
+        if name.endswith("]"):  # A wide table may have cases_child for cases[child].
+            wide = {name[:-1].replace("[", ",").replace(",", mark) for mark in "_. "}
+            wide.add(name.replace(",", ", "))
+            found = found or [i for i, column in enumerate(self.columns) if column in wide]
         if not found:
-            spellings = {folded(spelling) for spelling in (name, *self._misreadings(name))}
-            if name.endswith("]"):  # A wide table may have cases_child for cases[child].
-                plain = folded(name[:-1]).replace("[", ",")
-                spellings |= {plain.replace(",", mark) for mark in "_. "}
-                spellings.add(folded(name).replace(",", ", "))
+            spellings = set(map(folded, (name, *wide, *self._misreadings(name))))
             found = [i for i, column in enumerate(self.columns) if folded(column) in spellings]
         if len(found) > 1:
             places = " and ".join(str(i + 1) for i in found[:5])

@@ -159,7 +159,9 @@ class _Meaning:
             self._fail(f"{quote(name)} is a function: write {name}(…).")
         known = [x for x in (*self.names, *self.defined) if " " not in split_name(x)[0]]
         if "[" in name and not any("[" in x for x in known):
-            self._fail(f"{quote(name)} has a subscript, but nothing here has `indices`.")
+            self._fail(
+                f"{quote(name)} has a subscript, but nothing that may stand here has `indices`."
+            )
         self._fail(f"unknown name {quote(name)}. {suggest(name, known)}")
 
     def _call(self, term: Term) -> Expr:

@@ -9,7 +9,7 @@ import numpy as np
 from psml_core import limits
 from psml_core.arrays import Floats
 from psml_core.data.labelled_tables import read_labelled
-from psml_core.errors import InputError, quote
+from psml_core.errors import InputError, listed, quote
 from psml_core.expressions.names import split_name
 from psml_core.expressions.parser import check_name
 from psml_core.indices.labels import Indices
@@ -112,11 +112,26 @@ def _values(
 ) -> Floats:
     labels = [indices.labels[name] for name in axes]
     if isinstance(spec, LabelledTable):
-        return read_labelled(spec, base, labels, field)
+        return read_labelled(spec, base, labels, axes[0] if axes else "", field)
     if isinstance(spec, list):
+        orders = [_order_of(name, base, indices, field) for name in axes]
         _check_shape(spec, axes, indices, field)
-        return np.array(spec, dtype=float)
+        return np.array(spec, dtype=float)[np.ix_(*orders)]
     return np.full([len(own) for own in labels], spec, dtype=float)
+
+
+def _order_of(index: str, base: str, indices: Indices, field: str) -> list[int]:
+    """A model's list goes by the model's own labels, which a job may have changed."""
+    labels = indices.labels[index]
+    listed_as = indices.first_labels[index] if field.startswith("model.") else labels
+    if set(listed_as) != set(labels):
+        raise InputError(
+            f"the model's {quote(base)} is for the labels {listed(listed_as, 5)}, and the job "
+            f"gives {quote(index)} others. Give it in the job's `constants` too.",
+            field,
+        )
+    places = {label: place for place, label in enumerate(listed_as)}
+    return [places[label] for label in labels]
 
 
 def _check_shape(value: Any, axes: Sequence[str], indices: Indices, field: str) -> None:

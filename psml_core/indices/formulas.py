@@ -73,7 +73,7 @@ class Formulas:
             found = None
             if "[" in formula or any(x in names for x in names_in(formula) for names in known):
                 found = Reader(self.indices, self.constants, formula, field).whole()
-                self.warnings += slips.doubtful_comparisons(found, self.indices, field)
+                self.warnings += slips.doubtful_positions(found, self.indices, field)
             self._nodes[formula] = found
         return self._nodes[formula]
 
@@ -197,6 +197,9 @@ class _Writer:
             for sign, part in zip(("*", *term.signs), term.parts, strict=True):
                 if sign == "*" and _is_zero(part):
                     return part
+            if node.free and any(map(_is_zero, term.parts)):
+                labels = self.job.indices.described({name: at[name] for name in node.free})
+                self.fail(f"for {labels}, this divides by zero. Guard it with an ifelse.")
         return term
 
     def _name(self, node: Node, at: Positions) -> Term:

@@ -9,7 +9,7 @@ from psml_core import limits
 from psml_core.errors import InputError, quote, suggest
 from psml_core.expressions.names import as_label, labelled, split_name
 from psml_core.expressions.parser import check_name
-from psml_core.job.model import IndexSpec
+from psml_core.job.model import IndexSpec, listed_in
 
 # The position of each bound index, from 0.
 Positions = dict[str, int]
@@ -50,8 +50,18 @@ class Indices:
                 f"{quote(name)} is also a label, so a subscript could mean either. Rename it.",
                 self.fields[name],
             )
-        self._counts = {
-            name for name, x in self.labels.items() if x == tuple(map(str, range(1, len(x) + 1)))
+        # The first label of each index that counts up in whole numbers.
+        self._firsts = {
+            name: int(x[0])
+            for name, x in self.labels.items()
+            if x[0].isdecimal() and x == tuple(map(str, range(int(x[0]), int(x[0]) + len(x))))
+        }
+        # The labels as the first group gave them, which a later one may have changed.
+        earlier = next(iter(groups.values()), {})
+        self.first_labels = self.labels | {
+            name: _labels_of(own, self.fields[name])
+            for name in earlier
+            if not isinstance(own := listed_in(earlier, name), str)
         }
 
     def __contains__(self, name: str) -> bool:
@@ -65,12 +75,12 @@ class Indices:
             yield dict(zip(names, places, strict=True))
 
     def label_at(self, name: str, position: float) -> str | None:
-        """The position counts from 1. An index of 1 to n goes on, since another may be longer."""
+        """The position counts from 1. An index that counts up goes on, as another may be longer."""
         labels = self.labels[name]
         if not position.is_integer():
             return None
-        if name in self._counts:
-            return str(int(position))
+        if name in self._firsts:
+            return str(self._firsts[name] + int(position) - 1)
         return labels[int(position) - 1] if 1 <= position <= len(labels) else None
 
     def described(self, at: Positions) -> str:

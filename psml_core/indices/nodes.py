@@ -119,11 +119,6 @@ class Node:
             return [(self.parts[0], self.parts[1]), (self.parts[1], self.parts[0])]
         return []
 
-    def walk(self) -> Iterator["Node"]:
-        yield self
-        for part in self.parts:
-            yield from part.walk()
-
 
 def number(value: float, span: slice) -> Term:
     return Term("number", span, repr(float(value)))

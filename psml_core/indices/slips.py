@@ -21,8 +21,11 @@ def no_such_name(
     written = quote(name.term.text)
     if len(labels) != len(axes):
         count = f"{len(axes) or 'no'} subscript{'s' * (len(axes) > 1)}"
-        advice = " Give an index or a label, or add them up with sum." * (not labels)
-        return f"{quote(name.base)} has {count}, and {written} has {len(labels)}.{advice}"
+        if not labels:
+            return (
+                f"{written} needs {count}. Give an index or a label, as in sum(a, {name.base}[a])."
+            )
+        return f"{quote(name.base)} has {count}, and {written} has {len(labels)}."
     fault = f"is {quote(labelled(name.base, labels))}, which does not exist"
     for subscript, label, axis in zip(name.subscripts, labels, axes, strict=True):
         if label in axis:
@@ -44,24 +47,26 @@ def out_of_range(name: Node, fault: str, indices: Indices, at: Positions) -> str
     )
 
 
-def doubtful_comparisons(whole: Node, indices: Indices, field: str) -> Iterator[Notice]:
-    """Those that would come out otherwise if an index stood for its label."""
-    for node in whole.walk():
-        for one, other in node.sides():
-            if one.base in indices and _is_misplaced(indices.labels[one.base], other, indices):
-                yield catalogue.INDEX_IS_POSITION(
-                    field=field, index=quote(one.base), other=quote(other.term.text)
-                )
-                break
+def doubtful_positions(node: Node, indices: Indices, field: str) -> Iterator[Notice]:
+    """Warn where an index would give something else if it stood for its label."""
+    others = {id(one): other for one, other in node.sides()}
+    for part in node.parts or [node]:
+        if part.base in indices:
+            if _is_misplaced(indices.labels[part.base], others.get(id(part)), indices):
+                yield catalogue.INDEX_IS_POSITION(field=field, index=quote(part.base))
+                return
+        elif part is not node:
+            yield from doubtful_positions(part, indices, field)
 
 
-def _is_misplaced(labels: Sequence[str], other: Node, indices: Indices) -> bool:
-    if other.base in indices:
+def _is_misplaced(labels: Sequence[str], other: Node | None, indices: Indices) -> bool:
+    """`other` is what it is compared with, if anything."""
+    if other is not None and other.base in indices:
         places = {label: i for i, label in enumerate(indices.labels[other.base])}
         return any(places.get(label, i) != i for i, label in enumerate(labels))
-    if other.term.kind != "number" or (value := float(other.term.text)) == 1:
-        return False  # To compare with 1 is to guard the first label.
-    if as_label(value) in labels:
-        return labels.index(as_label(value)) + 1 != value
     are_numbers = all(label.replace(".", "", 1).isdecimal() for label in labels)
+    if other is None or other.term.kind != "number":
+        return are_numbers and any(float(x) != place for place, x in enumerate(labels, 1))
+    if as_label(value := float(other.term.text)) in labels:
+        return labels.index(as_label(value)) + 1 != value
     return are_numbers and len(labels) < value < max(map(float, labels))

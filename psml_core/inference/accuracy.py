@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from psml_core.arrays import Floats
-from psml_core.engines.base import Engine, Traits
+from psml_core.engines.base import LARGEST, RELATIVE_MEAN, Engine, Traits
 from psml_core.engines.choose import engine_of, traits_of
 from psml_core.engines.marginal.rules import ORDERS, finer
 from psml_core.inference.coordinates import Coordinates
@@ -32,6 +32,7 @@ from psml_core.problem.problem import Problem
 _REPEATS, _CONTRAST = (8, 4), (4, 2)
 # In Monte Carlo errors: a change with a finer rule that is less than this may be noise.
 _NOISE = 3.5
+_STRETCHES = 8
 # In standard errors: the longest step to the repeats' own maximum, and the least Monte Carlo error
 # that makes it worth taking. It relies on the curvature, which is known to about a fifth.
 _LONGEST_STEP, _WORTH_AVERAGING, _CURVATURE_ERROR = 0.6, 0.03, 0.2
@@ -126,8 +127,21 @@ def slopes_at(
 
 
 def value_at(theta: Floats) -> Callable[[Engine], Floats]:
-    """Return what measures a log-likelihood, whose answer is itself."""
-    return lambda engine: np.full(2, engine.at(theta))
+    """Return what measures a log-likelihood, whose answer is itself.
+
+    With many states each stretch of rows has a large error of either sign. Those may cancel in
+    the change between two lengths of step and not in the bias, so they are answers too.
+    """
+
+    def measure(engine: Engine) -> Floats:
+        if not engine.data.has_many_states or engine.traits.is_exact or engine.data.population:
+            return np.full(2, engine.at(theta))
+        found = engine.inspect(theta)
+        by_gap = found.by_gap[:, LARGEST] + np.log(found.by_gap[:, RELATIVE_MEAN])
+        stretches = np.array_split(by_gap, min(len(by_gap), _STRETCHES))
+        return np.array([found.loglik, found.loglik, *map(np.sum, stretches * (len(by_gap) > 1))])
+
+    return measure
 
 
 def repeat(

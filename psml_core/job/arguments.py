@@ -114,9 +114,12 @@ def _constants(values: Any) -> Any:
 def _as_table(value: Any) -> dict[str, Any] | None:
     """A DataFrame or a Series is matched by its labels, unless pandas merely numbered it."""
     axes = value.axes if hasattr(value, "to_csv") else []
-    if not all(numbered := [type(x).__name__ == "RangeIndex" and x.start == 0 for x in axes]):
+    numbered = [type(x).__name__ == "RangeIndex" and (x.start, x.name) == (0, None) for x in axes]
+    if not all(numbered):
         if value.ndim == 1 and axes[0].nlevels == 2:  # As groupby leaves a matrix.
             value = value.unstack()
+        elif value.ndim == 1:  # Its own name may be a number, which would not pass for a header.
+            value = value.rename("value")
         # As read_csv leaves it, a frame has its labels in its first column.
         text = _numeric(value).to_csv(index=not numbered[0], sep="\t", lineterminator="\n")
         return {"csv": text, "decimal": "."}

@@ -1,5 +1,6 @@
 """A model as users write it, and the settings of its parameters."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, PrivateAttr, Tag
@@ -120,3 +121,11 @@ class ParameterSpec(Spec):
     @property
     def has_value(self) -> bool:
         return (self.start, self.range) != (None, None) or not isinstance(self.fixed, bool | None)
+
+
+def listed_in(indices: Mapping[str, IndexSpec], name: str) -> IndexSpec:
+    """Return an index's labels or count, through any other index that it names; or else `name`."""
+    found: IndexSpec = name
+    for _ in indices:
+        found = indices.get(found, found) if isinstance(found, str) else found
+    return found

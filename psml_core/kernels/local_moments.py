@@ -7,11 +7,12 @@ the mean. That places the cuts. The error that they leave is then measured on th
 
 from psml_core.codegen.derivative import own_slopes
 from psml_core.codegen.expr import ZERO, Expr, exp, finite_or_zero, substitute, total, where
-from psml_core.codegen.matrix import nonzero
+from psml_core.codegen.matrix import Vector, nonzero
 from psml_core.codegen.routine import Buffer, Routine
 from psml_core.expressions.parser import TIME
 from psml_core.kernels.buffers import MomentBuffers
 from psml_core.kernels.steps.base import Scheme
+from psml_core.model.model import Model
 
 
 def local_moments(scheme: Scheme) -> Routine:
@@ -24,13 +25,16 @@ def local_moments(scheme: Scheme) -> Routine:
     formulas = own_slopes(model.drift, model.states)
     formulas += [row[i] for i, row in enumerate(model.covariance)]
     middle = step.x if is_euler else [(a + b) / 2 for a, b in zip(step.x, step.mean, strict=True)]
+    formulas += _arrivals(model)
     known = equations.step | dict(zip(model.states, equations.clipped(middle), strict=True))
     known[TIME] += 0 if is_euler else length / 2
     found = [length * finite_or_zero(value) for value in substitute(formulas, known)]
     rates, following = found[:size], []
-    for z, noise, variance in zip(rates, found[size:], variances, strict=True):
+    for z, noise, new, variance in zip(
+        rates, found[size:], found[2 * size :], variances, strict=False
+    ):
         kept, spread = _responses(z, is_euler, model.jumps)
-        following.append(kept * kept * variance + spread * spread * noise)
+        following.append(kept * kept * variance + spread * spread * (noise - new) + new)
     routine.update(x + variances, step.mean + following)
     # What leaves one state enters others, so the fastest rate may be twice a state's own.
     stiffness = [abs(z) * (1 if is_euler else 2) for z in rates]
@@ -46,6 +50,15 @@ def local_moments(scheme: Scheme) -> Routine:
             end[i] = where(column.is_measured, column.value + baseline, x[i])
     routine.final_stores = belief.store(end) + Buffer("moments", len(moments)).store(moments)
     return routine
+
+
+def _arrivals(model: Model) -> Vector:
+    """Return each state's noise from jumps into it. A step draws those, and never thins them."""
+    found = dict.fromkeys(model.states, ZERO)
+    for reaction in model.reactions if model.jumps else ():
+        for state, change in reaction.change.items():
+            found[state] += max(change, 0) ** 2 * reaction.rate
+    return list(found.values())
 
 
 def _responses(z: Expr, is_euler: bool, jumps: bool) -> tuple[Expr, Expr | float]:

@@ -10,7 +10,7 @@ from psml_core.errors import InputError, quote, suggest
 from psml_core.expressions.names import as_label, split_name
 from psml_core.job.events import EventSpec, default_events
 from psml_core.job.initial import InitialSpec
-from psml_core.job.model import IndexSpec, ModelSpec, ParameterSpec
+from psml_core.job.model import ModelSpec, ParameterSpec, listed_in
 from psml_core.job.schema import Spec, Text
 from psml_core.job.spec import Job, ObservationSpec
 from psml_core.model.parameters import with_default
@@ -55,9 +55,7 @@ class Template(Spec):
         """Return the labels that each subscript stands for."""
         indices, found = self.model.indices | job.indices, []
         for part in split_name(key)[1]:
-            spec: IndexSpec = as_label(part)
-            for _ in indices:  # One index may be another's name.
-                spec = indices.get(spec, spec) if isinstance(spec, str) else spec
+            spec = listed_in(indices, as_label(part))
             own = range(1, spec + 1) if isinstance(spec, int) else spec
             found.append({spec} if isinstance(spec, str) else set(map(as_label, own)))
         return found

@@ -136,7 +136,7 @@ class Adviser:
         return self.sharpen() if self.problem.model.step is None else None
 
     def more_cells(self) -> NextStep | None:
-        if 2 * self.problem.model.memories > limits.PAST_VALUES:
+        if 2 * self.problem.model.memories > self.problem.most_past_values:
             return None
         cells = 2 * self.problem.delay_cells
         changes: Changes = {"method": {"delay_cells": cells}}

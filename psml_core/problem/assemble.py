@@ -9,8 +9,9 @@ from psml_core import limits
 from psml_core.arrays import Floats
 from psml_core.codegen.expr import symbols
 from psml_core.data.panel import Panel
-from psml_core.errors import InputError, quote, suggest
+from psml_core.errors import InputError, listed, quote, suggest
 from psml_core.expressions.draws import draws_in
+from psml_core.expressions.names import split_name
 from psml_core.expressions.parser import TIME, check_name, parse
 from psml_core.indices.expansion import written_out_with_doubts
 from psml_core.job.initial import formulas_of
@@ -36,6 +37,11 @@ from psml_core.problem.events import check_count, check_spans, read_events
 from psml_core.problem.future import future_of
 from psml_core.problem.grid import gap_ends
 from psml_core.problem.initial import read_initial
+from psml_core.problem.labelled_columns import (
+    check_labels_differ,
+    unobserved_labels,
+    with_labelled_keys,
+)
 from psml_core.problem.problem import Problem
 from psml_core.problem.scope import Scope
 from psml_core.problem.sinking import with_sinking
@@ -43,7 +49,6 @@ from psml_core.problem.sources import Sources
 from psml_core.problem.square_root import with_square_roots
 from psml_core.problem.timeline import Timeline
 from psml_core.problem.totals import with_totals
-from psml_core.problem.unobserved import unobserved_labels
 from psml_core.problem.values import check_trials, read_values, scored_cells, value_warnings
 from psml_core.problem.variation import Variation
 from psml_core.results import catalogue
@@ -63,11 +68,14 @@ def assemble(
 
     written, doubts = written_out_with_doubts(job)
     given, job = job, with_doses(written, panel)
+    panel = with_labelled_keys(panel, given, "data")
+    covariate_table = covariate_table and with_labelled_keys(covariate_table, given, "covariates")
     template = template_of(job)
     job, spec = template.completed(job), template.model
     simulating, timeline = job.kind in ("simulate", "study"), Timeline.of(panel)
     variation = Variation(job, template, timeline)
-    model, scope = _model_and_scope(job, template, Sources(timeline, covariate_table), variation)
+    sources = Sources(timeline, covariate_table)
+    model, scope = _model_and_scope(job, template, sources, variation)
     parameters, population = scope.parameters, None
     if variation.names:
         parameters, population = variation.population(scope.parameters)
@@ -75,6 +83,7 @@ def assemble(
     schedule, changes = read_events(job.events or [], scope)
     model = replace(model, changes=changes)
     observations, inputs = _observations(job, model, scope, set(schedule.keys))
+    check_labels_differ(inputs, sources)
     is_fit = job.kind not in ("loglik", "simulate")
     estimated = [p.name for p in scope.parameters if is_fit and not p.fixed]
     if len(estimated) > limits.ESTIMATED:
@@ -279,6 +288,11 @@ def _placeholders(job: Job) -> Iterator[Notice]:
     if left := job.placeholders_left:
         values = {key: quote(x) if isinstance(x, str) else f"{x:.10g}" for key, x in left.items()}
         yield catalogue.PLACEHOLDER(values=", ".join(f"{k} = {x}" for k, x in values.items()))
+    if isinstance(job.model, str):
+        own = {split_name(key)[0] for key in job.constants}
+        arrays = (split_name(key)[0] for key in template_of(job).model.constants if "[" in key)
+        if names := [name for name in arrays if name not in own]:
+            yield catalogue.MADE_UP_CONSTANTS(names=listed(names))
 
 
 def _idle_parts(job: Job, spec: ModelSpec, problem: Problem) -> Iterator[Notice]:

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psml_core import limits
 from psml_core.codegen.expr import (
     Expr,
     evaluate,
@@ -142,12 +141,10 @@ def _lag_of(node: Expr, scope: Scope, moving: list[Parameter]) -> Lag:
     return Lag(formula, float(longest), bool(free), field)
 
 
-def _check_size(count: float, remedy: str, field: str) -> None:
-    if count > limits.PAST_VALUES:
+def _check_size(problem: Problem, count: float, remedy: str, field: str) -> None:
+    if count > (most := problem.most_past_values):
         raise InputError(
-            f"the delays need {count:,.0f} past values; the limit is {limits.PAST_VALUES}. "
-            + remedy,
-            field,
+            f"the delays need {count:,.0f} past values; the limit is {most:,}. {remedy}", field
         )
 
 
@@ -157,7 +154,7 @@ def _in_registers(problem: Problem, lags: dict[str, list[Lag]], history: History
     assert model.step is not None
     steps = {lag: _in_steps(lag, model) for own in lags.values() for lag in own}
     depths = {state: math.ceil(max(steps[lag] for lag in own)) for state, own in lags.items()}
-    _check_size(sum(depths.values()), "Use a longer step or a shorter lag.", "model")
+    _check_size(problem, sum(depths.values()), "Use a longer step or a shorter lag.", "model")
     for state, own in lags.items():
         names = [state, *(f"{state} {k} steps earlier" for k in range(1, depths[state] + 1))]
         for k, name in enumerate(names[1:], 1):
@@ -204,9 +201,10 @@ def _in_rings(
     lasting = {s: found for s, own in lags.items() if (found := [x for x in own if x.longest])}
     if not lasting:
         return _Remembering(problem, delayed)
+    remedy = ("Use fewer.", "method.delay_cells") if cells else ("Delay fewer states.", "model")
     cells = cells or usual_cells(problem, list(lasting.values()))
     rings = [Ring.of(problem, state, own, cells) for state, own in lasting.items()]
-    _check_size(sum(ring.values for ring in rings), "Use fewer.", "method.delay_cells")
+    _check_size(problem, sum(ring.values for ring in rings), *remedy)
     for ring in rings:
         problem, values = ring.added_to(problem, history)
         delayed |= {(ring.state, lag): x for lag, x in zip(ring.lags, values, strict=True)}

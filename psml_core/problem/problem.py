@@ -85,6 +85,10 @@ class Problem:
         return self.population is None and len(self.free) > limits.DIFFERENCED_PARAMETERS
 
     @property
+    def most_past_values(self) -> int:
+        return limits.PAST_VALUES_OF_MANY if self.has_many_states else limits.PAST_VALUES
+
+    @property
     def bulk(self) -> float:
         """How many times as much as a small model's each step of a path costs, roughly."""
         size = max(len(self.model.own_states), len(self.model.noises or ()))

@@ -67,7 +67,7 @@ def usual_cells(problem: Problem, lags: list[list[Lag]]) -> int:
     """Return two cells between rows, within what all the rings have room for."""
     rows = max(lag.longest for own in lags for lag in own) / _usual_gap(problem)
     wanted = min(max(2 * rows, _USUAL_CELLS * min(rows, 1)), _MOST_CELLS)
-    room = (limits.PAST_VALUES // _samples(problem) - sum(map(len, lags))) // len(lags)
+    room = (problem.most_past_values // _samples(problem) - sum(map(len, lags))) // len(lags)
     return max(min(math.ceil(wanted), 2 * (room - _SPARE_CELLS) // 3), 2)
 
 

@@ -232,6 +232,11 @@ PLACEHOLDER = _MADE_UP.caution(
     "The result rests on {values}, which psml made up to get the job started.",
     "Put in what you know; if a value is right as it is, take it out of `placeholders`.",
 )
+MADE_UP_CONSTANTS = _MADE_UP.caution(
+    "placeholder",
+    "The result rests on the built-in model's {names}, which psml made up as an example.",
+    "Give your own in `constants`.",
+)
 SETTING_UNUSED = _UNMEANT.note(
     "setting_unused",
     "The method {method} does not use method.{setting}.",
@@ -290,8 +295,8 @@ LABELS_UNOBSERVED = _UNMEANT.caution(
 )
 INDEX_IS_POSITION = _UNMEANT.caution(
     "index_is_position",
-    "In {field}, {index} is compared with {other} by its position, from 1, and not by its label.",
-    "To go by labels, compare a constant that has a number for each.",
+    "In {field}, {index} stands for its position, from 1, and not for its label.",
+    "To go by labels, use a constant that has a number for each.",
 )
 INCREMENT_RESET = _UNMEANT.caution(
     "increment_reset",

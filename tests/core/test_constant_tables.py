@@ -188,3 +188,20 @@ def test_python_gives_an_indexs_labels():
     for labels in (np.int64(2), np.array([1.0, 2.0]), range(1, 3)):
         assert found(labels) == ["1", "2"]
     assert "a list of labels" in refusal(found, set(AGES))
+
+
+def test_labels_that_are_numbers_are_never_guessed_between_two_columns():
+    rows = "\n1,3,900\n2,1,500\n3,2,100\n"
+    assert read("c[a]", {"csv": "id,a,c" + rows}, 3) == [500, 100, 900]
+    assert read("c[a]", {"csv": "a,rank,c" + rows}, 3) == [900, 500, 100]
+    assert "two of the table's columns" in refusal(read, "c[a]", {"csv": "id,rank,c" + rows}, 3)
+
+
+def test_a_pandas_index_with_a_name_holds_labels():
+    people = pd.Series([5, 6, 7], index=pd.RangeIndex(3, name="age"))
+    assert read("c[a]", people, [2, 1, 0]) == [7, 6, 5]
+    assert 'no row "3"' in refusal(read, "c[a]", people, 3)
+
+
+def test_a_square_matrix_may_have_its_labels_in_its_header_alone():
+    assert read("c[a, b]", {"csv": "São Paulo,0-4\n1200,1.5\n4.25,6\n"}) == MATRIX

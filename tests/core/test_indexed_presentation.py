@@ -210,6 +210,7 @@ def test_two_indices_have_totals_over_each():
         initial={"X[a, k]": 100},
         parameters={"r": {"start": 0.1}},
         states=True,
+        seed=1,
     )
     ends = {name: band.mean[-1] for name, band in result.states.totals["smoothed"].items()}
     first, second = 100 * np.exp([-0.2, -0.4])

@@ -544,7 +544,7 @@ def test_labels_that_an_indexed_column_leaves_out_are_named():
 
 @pytest.mark.parametrize(
     ("condition", "is_doubtful"),
-    [("a != old", True), ("age >= 5", True), ("7 > age", True)]
+    [("a != old", True), ("age >= 5", True), ("7 > age", True), ("age - 5 >= 0", True)]
     + [(x, False) for x in ("a != b", "a > k", "k < 2", "age > 1", "age < 3", "a == 2")],
 )
 def test_a_position_that_may_be_meant_as_a_label_is_warned_of(condition, is_doubtful):
@@ -552,6 +552,46 @@ def test_a_position_that_may_be_meant_as_a_label_is_warned_of(condition, is_doub
     reactions = [reaction, {"rate": "r", "change": {"X[a]": 1}}]
     problem = problem_of({"reactions": reactions}, indices={"age": [0, 5, 10]})
     assert codes(problem) == ({"index_is_position"} if is_doubtful else set())
+
+
+def test_a_models_lists_follow_its_own_labels():
+    model = {"indices": {"a": ["u", "v"], "b": "a"}, "constants": {"M[a, b]": [[1, 2], [3, 4]]}}
+    model |= {"states": ["X[a]"], "parameters": ["r"], "drift": {"X[a]": "r*M[a, u]"}}
+    swapped = problem_of(whole=model, indices={"a": ["v", "u"]}).model
+    assert dict(zip(swapped.states, values(swapped.drift, {"r": 1}), strict=True)) == {
+        "X[u]": 1,
+        "X[v]": 3,
+    }
+    assert 'gives "a" others' in refusal(problem_of, whole=model, indices={"a": ["u", "w"]})
+
+
+def test_a_built_ins_made_up_constants_are_named():
+    job = {"model": "seir-age", "kind": "simulate", "initial": {"I[a]": 1}, "seed": 1}
+    job["data"] = {"csv": "t\n1\n", "time": "t", "start": 0}
+    [warning] = psml_core.run(job | {"constants": {"N[a]": 500}, "step": 1}).warnings
+    assert (warning.code, '"contacts"' in warning.message) == ("placeholder", True)
+    assert '"N"' not in warning.message
+
+
+def test_an_index_that_counts_up_goes_on_past_its_start():
+    model = CHAIN | {"indices": {"k": 3, "j": [2, 3]}, "drift": {"E[1]": "r", "E[j]": "E[j - 1]"}}
+    point = {"r": 5, "E[1]": 7, "E[2]": 9}
+    assert list(values(problem_of(whole=model, initial={"E[k]": 0}).model.drift, point)) == [
+        5,
+        7,
+        9,
+    ]
+
+
+def test_labels_that_differ_only_in_case_read_their_own_columns():
+    model = {"indices": {"a": ["AA", "Aa"]}, "states": ["X[a]"], "covariates": ["n[a]"]}
+    job = {"model": model | {"drift": {"X[a]": "n[a]"}}, "kind": "simulate", "initial": {"X[a]": 0}}
+    data = {"time": "t", "interpolation": {"n[a]": "linear"}}
+    result = psml_core.run(job | {"data": data | {"csv": "t,n_Aa,n_AA\n0,0,0\n1,4,8\n"}})
+    assert last_states(result) == pytest.approx({"X[AA]": 4, "X[Aa]": 2})
+    assert "both read" in refusal(
+        psml_core.run, job | {"data": data | {"csv": "t,n_AA\n0,0\n1,8\n"}}
+    )
 
 
 def _parameters(given, **more):
@@ -661,7 +701,7 @@ _IN_MODEL = [
     (_drift("Y[a]"), _DRIFT, 'unknown name "Y[child]"'),
     (_drift("X[1]"), _DRIFT, "neither an index nor one of its labels"),
     (_drift("X[b]"), _DRIFT, 'which label of "b"'),
-    (_drift("X"), _DRIFT, '"X" has 1 subscript'),
+    (_drift("X"), _DRIFT, '"X" needs 1 subscript'),
     (_drift("C[a]"), _DRIFT, '"C" has 2 subscripts'),
     (_drift("a[a]"), _DRIFT, "takes no subscript"),
     (_drift("X[a + 1]"), _DRIFT, "for a = senior"),

@@ -199,6 +199,45 @@ def test_jumps_among_many_states_have_the_multinomial_likelihood():
     assert_agrees(found, expected, largest_error=0.1, slack=0.1)
 
 
+def test_jumps_between_patches_get_the_steps_that_their_variance_needs():
+    count, rate, members = 16, 1.6, 100
+    moves = {"rate": f"{rate / count}*X[i]", "change": {"X[i]": -1, "X[j]": 1}, "where": "i != j"}
+    model = {"indices": {"i": count, "j": "i"}, "states": ["X[i]"], "reactions": [moves]}
+    found = psml_core.simulate(
+        model | {"dynamics": "jump"},
+        table(np.ones((1, 1)), [1], [0]),
+        repeats=2000,
+        **job([0], initial={"X[i]": members}),
+    )
+    shares = (1 - np.exp(-rate)) / count + np.exp(-rate) * np.eye(count)[0]
+    sd = np.sqrt(np.var(list(found.simulations.states.values()), axis=1).mean())
+    miss = abs(sd / np.sqrt(members * shares @ (1 - shares)) - 1)
+    assert miss < min(0.03, 2 * found.method.euler_bias)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_errors_of_the_steps_that_cancel_by_chance_are_still_found(seed):
+    count, sd = 13, 0.2
+    changes = np.random.default_rng(seed).normal(0.1 - sd**2 / 2, sd, (4, count))
+    logs = changes.cumsum(axis=0)
+    found = psml_core.loglik(
+        chain("0.1*X[i]", indices={"i": count}, diffusion={"X[i]": f"{sd}*X[i]"}),
+        table(np.exp(logs), range(1, 5), range(count)),
+        **job(range(count), {}, initial={"X[i]": 1}),
+    )
+    expected = stats.norm.logpdf(changes, 0.1 - sd**2 / 2, sd).sum() - logs.sum()
+    assert_agrees(found, expected, slack=0.05)
+
+
+def test_every_one_of_many_states_may_be_delayed():
+    """By the method of steps, X is x (1 - k t) until t = 1, and then gains x k^2 (t - 1)^2 / 2."""
+    times, rates = np.array([0.5, 1, 2]), (np.array(SEEN) + 1) / SIZE
+    spent, since = np.outer(times, rates), np.outer((times - 1).clip(0), rates)
+    means = START[SEEN] * (1 - spent + since**2 / 2)
+    found = psml_core.loglik(chain(f"-i/{SIZE}*delay(X[i], 1)"), table(means + 0.1, times), **job())
+    assert found.loglik == pytest.approx(means.size * stats.norm.logpdf(0.1, 0, 0.1), abs=1e-3)
+
+
 def growing(count, rows, sd):
     """Patches whose logs are random walks with a drift, seen with lognormal errors."""
     rng = np.random.default_rng(1)

@@ -1,14 +1,38 @@
-"""Data that an indexed `observe` entry passes over."""
+"""Where a job's labels meet its tables' columns."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from psml_core.data.panel import Panel
 from psml_core.data.table import is_missing
-from psml_core.errors import listed, quote
+from psml_core.errors import InputError, listed, quote
 from psml_core.indices.expansion import indices_of
 from psml_core.job.spec import Job
+from psml_core.problem.sources import Sources
 from psml_core.results import catalogue
 from psml_core.results.catalogue import Notice
+
+
+def with_labelled_keys(panel: Panel, given: Job, field: str) -> Panel:
+    """Return the panel with labels for the indices in its `interpolation`."""
+    if isinstance(how := panel.spec.interpolation, str):
+        return panel
+    entries = indices_of(given).entries(how, f"{field}.interpolation")
+    spread = {name: how[key] for name, (key, _) in entries.items()}
+    return replace(panel, spec=panel.spec.model_copy(update={"interpolation": spread}))
+
+
+def check_labels_differ(names: Iterable[str], sources: Sources) -> None:
+    """A column is found whatever its case, but labels such as AA and Aa are not the same."""
+    readers: dict[str, str] = {}
+    for name in (name for name in names if name.endswith("]")):
+        column = sources.panel_of(name).find(name)
+        if column and (other := readers.setdefault(column, name)) != name:
+            raise InputError(
+                f"{quote(other)} and {quote(name)} would both read the column {quote(column)}. "
+                "Give each a column of its own.",
+                "data",
+            )
 
 
 def unobserved_labels(given: Job, written: Job, panel: Panel) -> Iterator[Notice]:
