@@ -11,7 +11,7 @@ import numpy as np
 
 from psml_core.arrays import Floats
 from psml_core.codegen.cache import KERNELS
-from psml_core.codegen.emit import ENTRY_POINT, emit
+from psml_core.codegen.emit import ENTRY_POINT, Listing, emit
 from psml_core.codegen.expr import Expr, apply
 from psml_core.codegen.instructions import Block
 from psml_core.codegen.interpreter import interpreter_module
@@ -22,6 +22,8 @@ from psml_core.codegen.tape import Subroutine, Tape
 # Instructions: in all, which take two seconds; and between two branches, beyond which LLVM's
 # scheduling and register allocation take quadratic time.
 _MOST_COMPILED, _LONGEST_RUN = 24_000, 6_000
+# A tape's values are all vectors, so for one lane even unoptimised code is far quicker.
+_MOST_UNOPTIMISED = 100_000
 
 
 class _Clock(threading.local):
@@ -35,12 +37,12 @@ compile_clock = _Clock()
 class _MachineCode:
     """LLVM IR as code at `address`, for as long as this object lives."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, effort: int = 3) -> None:
         self._text = text
-        recipe = "\n".join([llvmlite.__version__, *_host(), text])
+        recipe = "\n".join([llvmlite.__version__, *_host(), str(effort), text])
         if (code := KERNELS.read(recipe)) is None:
             started = time.perf_counter()
-            code = _machine().emit_object(self._module())
+            code = _machine(effort).emit_object(self._module())
             compile_clock.seconds += time.perf_counter() - started
             KERNELS.write(recipe, code)
         link_special_functions(text)
@@ -71,9 +73,11 @@ class Kernel:
     def __init__(self, routine: Routine, worth_compiling: bool = True) -> None:
         self._last_step_apart, self._scratch_width = routine.last_step_apart, 0
         self.code: _MachineCode | Tape
-        listing = emit(routine, _MOST_COMPILED) if worth_compiling else None
-        if listing and listing.longest_run <= _LONGEST_RUN:
-            self.code = _MachineCode(listing.text)
+        is_scalar = routine.lanes == 1
+        most = _MOST_UNOPTIMISED if is_scalar else _MOST_COMPILED
+        listing = emit(routine, most) if worth_compiling else None
+        if listing and (is_scalar or _is_short(listing)):
+            self.code = _MachineCode(listing.text, 3 * _is_short(listing))
             self._instructions, self._scratch_width = listing.instructions, listing.scratch_width
             self.address = self.code.address
         else:
@@ -92,6 +96,11 @@ class Kernel:
     def scratch(self, steps: int) -> Floats:
         """Room for a call of up to this many steps."""
         return np.empty(steps * self._scratch_width)
+
+
+def _is_short(listing: Listing) -> bool:
+    is_few = sum(listing.instructions.values()) <= _MOST_COMPILED
+    return is_few and listing.longest_run <= _LONGEST_RUN
 
 
 @cache
@@ -123,9 +132,9 @@ def _host() -> tuple[str, str, str]:
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 
-def _machine() -> llvm.TargetMachine:
+def _machine(effort: int = 3) -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     triple, processor, features = _host()
     target = llvm.Target.from_triple(triple)
-    return target.create_target_machine(cpu=processor, features=features, opt=3, jit=True)
+    return target.create_target_machine(cpu=processor, features=features, opt=effort, jit=True)
