@@ -48,11 +48,14 @@ def _form(value: Any) -> str:
     return ARM + ("table" if isinstance(value, dict | LabelledTable) and not depth else str(depth))
 
 
+_BY_LABEL = Field(max_length=limits.INDEX_LABELS)
+_Vector = Annotated[list[Number], _BY_LABEL]
+_Matrix = Annotated[list[_Vector], _BY_LABEL]
 ConstantSpec = Annotated[
     Annotated[Number, Tag(ARM + "0")]
-    | Annotated[list[Number], Tag(ARM + "1")]
-    | Annotated[list[list[Number]], Tag(ARM + "2")]
-    | Annotated[list[list[list[Number]]], Tag(ARM + "3")]
+    | Annotated[_Vector, Tag(ARM + "1")]
+    | Annotated[_Matrix, Tag(ARM + "2")]
+    | Annotated[list[_Matrix], _BY_LABEL, Tag(ARM + "3")]
     | Annotated[LabelledTable, Tag(ARM + "table")],
     Discriminator(_form),
 ]

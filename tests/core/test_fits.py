@@ -283,6 +283,7 @@ def test_every_built_in_is_an_ordinary_description(name):
         "dt": 2 if "next" in builtin["model"] else 0.05,
         "seed": 1,
         "initial": dict.fromkeys(builtin["model"]["states"], 20),
+        "constants": builtin["model"].get("constants", {}),
     }
     frame = pd.DataFrame({"a": [5.0] * 4, "m": 0.1, "dose": 1})
     by_name = psml_core.simulate(name, frame, **job)

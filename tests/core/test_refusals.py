@@ -64,7 +64,10 @@ def covariance(*rows):
         ({"model.drift.X": "beta*sqr(X)"}, 'unknown function "sqr". Did you mean "sqrt"'),
         ({"model.drift.X": "__import__(os)"}, "unknown function"),
         ({"model.drift.X": "X.real"}, '"." at character 2 is not allowed'),
-        ({"model.drift.X": "X[0]"}, "has a subscript, but nothing here has `indices`"),
+        (
+            {"model.drift.X": "X[0]"},
+            "has a subscript, but nothing that may stand here has `indices`",
+        ),
         ({"model.drift.X": "X if beta else Y"}, 'found "if"'),
         ({"model.drift.X": "beta + 9^9^9"}, r'"9\^9\^9" is not a finite number'),
         ({"model.drift.X": "beta/0"}, "division by zero"),

@@ -68,7 +68,7 @@ def with_covariance(matrix):
     ("job", "words"),
     [
         (with_covariance([[None] * 1000] * 1000), "model.covariance: a job may hold up to 200,000"),
-        (with_covariance([["X"] * 33]), "at most 32"),
+        (with_covariance([["X"] * 1001]), "at most 1000"),
         (ou_job(derived={"x" * 5000: 1}), "the limit is 4,096"),
         (ou_job(derived={"x": "1+" * 5000}), "up to 2,000 characters"),
         (ou_job(**{f"key{n}": 0 for n in range(300_000)}), "up to 200,000"),
