@@ -164,12 +164,10 @@ class _Layout:
         Labels that are numbers come first, or after the numbers that R and pandas give rows.
         """
         others = [i for i, name in enumerate(header) if i and label_form(name) not in self._columns]
-        forms = {i: list(map(label_form, columns[i])) for i in [0, *others * (len(header) > 2)]}
-        if named := [
-            i for i in forms if header[i] == index and not self._rows.isdisjoint(forms[i])
-        ]:
+        forms = {i: list(map(label_form, columns[i])) for i in [0, *others]}
+        if named := [i for i in forms if header[i] == index and self._rows & set(forms[i])]:
             return named[0]
-        if len({tuple(x) for x in forms.values() if set(x) == self._rows}) > 1:
+        if header[2:] and len({tuple(x) for x in forms.values() if set(x) == self._rows}) > 1:
             raise InputError(
                 "two of the table's columns hold the index's labels, in different orders. Name the "
                 f"one that is meant {quote(index)}, or remove the other."
@@ -177,7 +175,7 @@ class _Layout:
         if all(map(is_value, self._rows)):
             is_numbered = not header[0] and len(header) > 2 and all(map(str.isdecimal, columns[0]))
             others = [i for i in others if i == 1 and is_numbered]
-        return max([0, *others], key=lambda i: len(self._rows & set(map(label_form, columns[i]))))
+        return max([0, *others], key=lambda i: len(self._rows.intersection(forms[i])))
 
 
 def _only_column(table: Table, name: str) -> str:

@@ -194,6 +194,7 @@ def test_labels_that_are_numbers_are_never_guessed_between_two_columns():
     rows = "\n1,3,900\n2,1,500\n3,2,100\n"
     assert read("c[a]", {"csv": "id,a,c" + rows}, 3) == [500, 100, 900]
     assert read("c[a]", {"csv": "a,rank,c" + rows}, 3) == [900, 500, 100]
+    assert read("c[a]", {"csv": "people,a\n1,2\n2,1\n"}, 2) == [2, 1]
     assert "two of the table's columns" in refusal(read, "c[a]", {"csv": "id,rank,c" + rows}, 3)
 
 
