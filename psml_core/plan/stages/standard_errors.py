@@ -43,9 +43,8 @@ _JUMPY_PATHS, _MOST_EXTRA = 512, 8
 _APART = 5.0
 # For a long series, in standard errors: differences that are wide, and noise that matters.
 _WIDE, _NOISY = 2.0, 0.5
-# The reported log-likelihood's error at which second differences get a quarter of the curvature
-# wrong. A stand-in's own curvature is then the better guess.
-_TOO_NOISY_TO_BEND = 0.3
+# The reported log-likelihood's error above which second differences are not worth their cost.
+_TOO_NOISY_TO_BEND = 0.2
 
 
 class AtMaximum(AtEstimate):
@@ -79,8 +78,8 @@ class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
         if self.problem.has_many_parameters:
             count = len(self.problem.free)
             return self._expected(given, catalogue.EXPECTED_INFORMATION(count=count))
-        if given.sampling.has_stand_in and (given.loglik_se or 0) > _TOO_NOISY_TO_BEND:
-            return self._expected(given, catalogue.STAND_IN_INFORMATION())
+        if given.sampling.has_stand_in:
+            return self._with_stand_in(given, workspace)
         if not traits.is_separable:
             return self._by_differences(given, workspace)
         part, space, sets = self.part(given, index, workspace), self.space(given), []
@@ -129,6 +128,14 @@ class StandardErrors(Sharded[AtMaximum, Uncertainty | Curvatures, Uncertainty]):
         found, _ = self._from_informations(given, [np.array(given.curvature)] * 2, given.scatter)
         found.warnings.append(caution)
         return Uncertainty(**found._asdict(), errors=given.errors)
+
+    def _with_stand_in(self, given: AtMaximum, workspace: Workspace) -> Uncertainty:
+        """Noise can hide a peak that is there. The stand-in's own curvature then says more."""
+        own = self._expected(given, catalogue.STAND_IN_INFORMATION())
+        if (given.loglik_se or 0) > _TOO_NOISY_TO_BEND:
+            return own
+        both = self._by_differences(given, workspace), own
+        return min(both, key=lambda found: list(found.standard_errors.values()).count(None))
 
     def _by_scores(self, given: AtMaximum) -> Uncertainty:
         space, count = self.space(given), len(given.climbs)
